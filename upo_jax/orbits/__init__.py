@@ -1,0 +1,1 @@
+"""Closing loops, their multipliers and identity, and the results that hold them."""

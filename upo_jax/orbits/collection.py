@@ -1,0 +1,140 @@
+"""`Orbits`, the result of every search."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import groupby
+from typing import overload
+
+import numpy as np
+
+from upo_jax.errors import InputError, InputTypeError
+from upo_jax.orbits import display, files, identity
+from upo_jax.orbits.orbit import Orbit
+from upo_jax.orbits.records import Provenance, Report, space_of
+
+
+class Orbits(Sequence[Orbit]):
+    """An immutable sequence of orbits, sorted by period and then by Lyapunov exponent.
+
+    `a | b` is the union of two results for one system, with each orbit once.
+
+    Attributes:
+        provenance: The system's name and parameters, and the seed, method and version.
+        reports: How each period's search ended, and its evidence, by rising period.
+    """
+
+    def __init__(
+        self,
+        orbits: Iterable[Orbit] = (),
+        provenance: Provenance | None = None,
+        reports: Iterable[Report] = (),
+    ) -> None:
+        self._orbits = tuple(sorted(orbits, key=lambda orbit: (orbit.period, orbit.lyapunov)))
+        self._provenance = provenance or Provenance()
+        self._reports = tuple(sorted(reports, key=lambda report: report.period))
+
+    @property
+    def provenance(self) -> Provenance:
+        return self._provenance
+
+    @property
+    def reports(self) -> tuple[Report, ...]:
+        return self._reports
+
+    @property
+    def converged(self) -> bool:
+        """Whether every period ended by its stopping rule and not by a limit. Evidence, and no proof."""
+        return all(report.converged for report in self._reports)
+
+    def of_period(self, period: int) -> "Orbits":
+        """Return the orbits of one period."""
+        return Orbits(
+            (orbit for orbit in self if orbit.period == period),
+            self._provenance,
+            (report for report in self._reports if report.period == period),
+        )
+
+    def union(self, other: "Orbits") -> "Orbits":
+        """Return the orbits of both results, each once."""
+        if not isinstance(other, Orbits):
+            raise InputTypeError(f"A union needs two Orbits, but got {type(other).__name__}.")
+        if not other and not other.reports:
+            other = Orbits((), self._provenance)
+        elif not self and not self.reports:
+            return other | self
+        provenance = _joint_provenance(self._provenance, other.provenance)
+        if self and other and self[0].points.shape[1] != other[0].points.shape[1]:
+            raise InputError("These orbits differ in dimension. Join results of one system only.")
+        orbits: list[Orbit] = []
+        reports = {r.period: r for r in sorted(self._reports + other.reports, key=_strength)}
+        for period, group in groupby(Orbits([*self, *other]), key=lambda orbit: orbit.period):
+            kept = _each_once(list(group), provenance)
+            orbits += kept
+            if period in reports:
+                reports[period] = replace(reports[period], found=max(reports[period].found, len(kept)))
+        return Orbits(orbits, provenance, reports.values())
+
+    __or__ = union
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a .npz, .json or .csv file, whole or not at all."""
+        files.write(path, self._orbits, self._provenance, self._reports)
+
+    def __len__(self) -> int:
+        return len(self._orbits)
+
+    def __iter__(self) -> Iterator[Orbit]:
+        return iter(self._orbits)
+
+    @overload
+    def __getitem__(self, index: int) -> Orbit: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "Orbits": ...
+
+    def __getitem__(self, index: int | slice) -> "Orbit | Orbits":
+        if isinstance(index, slice):
+            return Orbits(self._orbits[index], self._provenance, self._reports)
+        return self._orbits[index]
+
+    def __eq__(self, other: object) -> bool:
+        return self._orbits == other._orbits if isinstance(other, Orbits) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._orbits)
+
+    def __repr__(self) -> str:
+        return display.text(self._orbits, self._provenance, self._reports)
+
+    def _repr_html_(self) -> str:
+        return display.html(self._orbits, self._provenance, self._reports)
+
+
+def _strength(report: Report) -> tuple[bool, float, int]:
+    return report.converged, np.inf if report.wanted is None else report.wanted, report.found
+
+
+def _each_once(orbits: list[Orbit], provenance: Provenance) -> list[Orbit]:
+    loops = np.stack([orbit.points for orbit in orbits])
+    radius = np.array([_radius(orbit) for orbit in orbits])
+    return [orbits[i] for i in identity.distinct(space_of(provenance, loops.shape[2]), loops, radius)]
+
+
+def _radius(orbit: Orbit) -> float:
+    """Bound an orbit's error from its residual, which a multiplier near 1 amplifies."""
+    with np.errstate(all="ignore"):
+        nearest = np.nanmin(np.abs(orbit.multipliers - 1), initial=1.0)
+        spread = 100 * max(orbit.residual, np.finfo(float).eps) / nearest
+    return float(np.clip(spread, identity.DEFAULT_RADIUS, identity.LARGEST_RADIUS))
+
+
+def _joint_provenance(a: Provenance, b: Provenance) -> Provenance:
+    for name in ("system", "kind", "params", "section"):
+        if getattr(a, name) != getattr(b, name):
+            raise InputError(
+                f"These results differ in {name}: {getattr(a, name)!r} and {getattr(b, name)!r}. "
+                "Join results of one system only."
+            )
+    methods = dict.fromkeys(a.method.split("+") + b.method.split("+"))
+    return replace(a, seed=a.seed if a.seed == b.seed else None, method="+".join(methods))

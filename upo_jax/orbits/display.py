@@ -1,0 +1,122 @@
+"""Results as tables, in text and in HTML."""
+
+from collections import Counter
+from collections.abc import Sequence
+from html import escape
+
+import numpy as np
+
+from upo_jax.orbits.orbit import Orbit
+from upo_jax.orbits.records import REMEDIES, Provenance, Report
+
+_MOST_ROWS = 60
+_MOST_COORDINATES = 4
+
+
+def title(provenance: Provenance) -> str:
+    """Return the system's name with its parameters, on one line."""
+    params = ", ".join(f"{name}={_short(value)}" for name, value in provenance.params.items())
+    return _printable(f"{provenance.system}({params})" if params else provenance.system)
+
+
+def text(
+    orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[Report], most: int | None = _MOST_ROWS
+) -> str:
+    """Return a ranked table of at most `most` orbits, with the evidence and any notes under it."""
+    lines = [_heading(orbits, provenance)]
+    for table in _tables(orbits, provenance, reports, most):
+        widths = [max(map(len, column)) for column in zip(*table)]
+        lines += ["", *("  ".join(map(str.rjust, row, widths)) for row in table)]
+    remarks = notes(reports)
+    return "\n".join(lines + ["", *remarks] if remarks else lines)
+
+
+def html(orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[Report]) -> str:
+    """Return what `text` does, for a notebook."""
+
+    def row(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    parts = [f"<p>{escape(_heading(orbits, provenance))}</p>"]
+    for header, *body in _tables(orbits, provenance, reports, _MOST_ROWS):
+        parts.append("<table>" + row(header, "th") + "".join(row(cells, "td") for cells in body) + "</table>")
+    return "\n".join(parts + [f"<p>{escape(note)}</p>" for note in notes(reports)])
+
+
+def notes(reports: Sequence[Report]) -> list[str]:
+    """Return what a reader must know before citing the orbits."""
+    remarks = limits(reports)
+    if empty := [r.period for r in reports if r.found == 0 and r.converged]:
+        remarks.append(f"{_periods(empty)}: no orbit found.")
+    if any(r.wanted is not None and r.found for r in reports):
+        remarks.append("These are the best found; a search cannot prove that no less unstable orbit exists.")
+    return remarks
+
+
+def limits(reports: Sequence[Report]) -> list[str]:
+    """Return a sentence for each way in which some periods ended short of their stopping rule."""
+    return [
+        f"{_periods([r.period for r in reports if r.ended == ended])}: {_printable(REMEDIES.get(ended, ended))}."
+        for ended in dict.fromkeys(r.ended for r in reports if not r.converged)
+    ]
+
+
+def _heading(orbits: Sequence[Orbit], provenance: Provenance) -> str:
+    details = [f"method {provenance.method}"]
+    if provenance.seed is not None:
+        details.append(f"seed {provenance.seed}")
+    if provenance.section:
+        details.append(f"section {provenance.section}")
+    count = f"{len(orbits)} orbit{'' if len(orbits) == 1 else 's'}"
+    return _printable(f"{count} of {title(provenance)}; {', '.join(details)}")
+
+
+def _tables(
+    orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[Report], most: int | None
+) -> list[list[list[str]]]:
+    tables = [_orbit_table(orbits, provenance.kind != "map", most)] if orbits else []
+    if catalogued := [r for r in reports if r.missing is not None]:
+        header = ["period", "found", "candidates", "since last new", "seen once", "est. missing", "ended"]
+        rows = [
+            [*map(str, (r.period, r.found, r.candidates, r.quiet, r.seen_once)), f"{r.missing:.1f}", r.ended]
+            for r in catalogued
+        ]
+        tables.append([header, *([_printable(cell) for cell in row] for row in rows)])
+    return tables
+
+
+def _orbit_table(orbits: Sequence[Orbit], timed: bool, most: int | None) -> list[list[str]]:
+    shown = min(orbits[0].points.shape[1], _MOST_COORDINATES)
+    header = ["period", "rank", *(["time"] if timed else []), "lyapunov", "multiplier", "stability"]
+    header += [f"x[{k}]" for k in range(shown)]
+    ranks: Counter[int] = Counter()
+    table = [header]
+    for index, orbit in enumerate(orbits):
+        ranks[orbit.period] += 1
+        if most is not None and most // 2 <= index < len(orbits) - most // 2:
+            if index == most // 2:
+                table.append(["..."] * len(header))
+            continue
+        rho = orbit.multipliers[0]
+        table.append(
+            [str(orbit.period), str(ranks[orbit.period]), *([f"{orbit.time:.9f}"] if timed else [])]
+            + [f"{orbit.lyapunov:z.9f}", f"{rho:.6g}" if rho.imag else f"{rho.real:.8g}", orbit.stability]
+            + [f"{x:z#.9g}" for x in orbit.points[0, :shown]]
+        )
+    return table
+
+
+def _periods(periods: list[int]) -> str:
+    runs = np.split(periods, np.flatnonzero(np.diff(periods) != 1) + 1)
+    spans = ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+    return f"Period{'s' if len(periods) > 1 else ''} {spans}"
+
+
+def _short(value: object) -> str:
+    shown = f"{value:.12g}" if isinstance(value, float) else str(value)
+    return shown if len(shown) <= 40 else shown[:37] + "..."
+
+
+def _printable(line: str) -> str:
+    """Keep text that came from a file from steering the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)

@@ -1,0 +1,94 @@
+"""What a result says about itself: where it came from, and how each period's search ended."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from upo_jax.systems.space import Space
+from upo_jax.version import __version__
+
+CONVERGED = "converged"
+TIME_LIMIT = "time limit"
+WORK_LIMIT = "work limit"
+INTERRUPTED = "interrupted"
+NOT_ISOLATED = "not isolated"
+UNFINISHED = "unfinished"
+
+# Every way in which a period can end other than by its stopping rule, and what to do about it.
+REMEDIES = {
+    TIME_LIMIT: "stopped at the time limit, so orbits may be missing; allow more time",
+    WORK_LIMIT: "stopped at the work limit, so orbits may be missing; join the results of several seeds",
+    INTERRUPTED: "interrupted, so orbits may be missing; run it again to the end",
+    NOT_ISOLATED: "periodic points are not isolated: they form a continuum, which is not listed; "
+    "fix the conserved quantity or remove the symmetry",
+    UNFINISHED: "the sweep has not finished, so orbits may be missing; let it run, or resume it",
+}
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """The system and the settings behind a result. Every value is plain JSON data.
+
+    Attributes:
+        system: The system's name.
+        kind: "map", "flow" or "forced flow".
+        params: The parameters' values.
+        seed: The seed, or None where none was used or results of several were joined.
+        method: A method of `least_unstable`, or "find_all" or "refine"; joined by "+" in a union.
+        extent: The unit of each coordinate in tolerances and residuals.
+        wrap: Each coordinate's modulus, or None.
+        section: A description of a flow's section.
+        dtype: The precision of the search. Orbits are always closed in float64.
+        version: The version of upo-jax.
+    """
+
+    system: str = "unknown"
+    kind: str = "map"
+    params: dict[str, Any] = field(default_factory=dict)
+    seed: int | None = None
+    method: str = "unknown"
+    extent: tuple[float, ...] = ()
+    wrap: tuple[float | None, ...] = ()
+    section: str | None = None
+    dtype: str = "float64"
+    version: str = __version__
+
+
+@dataclass(frozen=True)
+class Report:
+    """How the search of one period went.
+
+    Attributes:
+        period: The period searched.
+        ended: "converged" if by the stopping rule; otherwise the limit or event that ended it.
+        wanted: The `count` asked of `least_unstable`, or None for a complete catalogue.
+        found: The number of orbits returned.
+        candidates: The number of loops handed to Newton's method.
+        quiet: How many of those came after the result last changed.
+        seen_once: The number of returned orbits that only one batch of candidates led to.
+        missing: For a catalogue, the estimated number of orbits not found.
+        rungs: For each rung of the ladder, (lambda, orbits known, lowest exponent or None).
+    """
+
+    period: int
+    ended: str
+    wanted: int | None = None
+    found: int = 0
+    candidates: int = 0
+    quiet: int = 0
+    seen_once: int = 0
+    missing: float | None = None
+    rungs: tuple[tuple[float, int, float | None], ...] = ()
+
+    @property
+    def converged(self) -> bool:
+        """Whether the stopping rule ended the search. This is evidence, and no proof."""
+        return self.ended == CONVERGED
+
+
+def space_of(provenance: Provenance, dim: int) -> Space:
+    """Return the geometry in which a result's orbits are compared."""
+    modulus = np.array([m or 0.0 for m in provenance.wrap]) if provenance.wrap else np.zeros(dim)
+    extent = np.array(provenance.extent, float) if provenance.extent else np.ones(dim)
+    return Space(extent, modulus, np.zeros(dim))
