@@ -10,7 +10,8 @@ import numpy as np
 
 from upo_jax.orbits.reading import Unreadable
 
-# Relative changes below this pass in silence: 15 digits, and the last bit of log|x| for the largest x.
+_SPREADSHEET_DIGITS = 15
+# Relative changes below this pass in silence: those digits, and the last bit of log|x| for the largest x.
 _NEGLIGIBLE = 1e-12
 # The golden angle, which never gives two rows the same phase.
 _ROW_PHASE = np.pi * (3 - np.sqrt(5))
@@ -30,7 +31,8 @@ def verify(columns: dict[str, np.ndarray], saved: dict[str, Any]) -> str | None:
         if drift <= _NEGLIGIBLE * np.sqrt(len(values)):  # errors of random phase add in quadrature
             continue
         digits = np.array([_digits(x) for x in values[np.isfinite(values)].tolist()])
-        if not drift <= np.sum(10.0 ** (1 - digits)):
+        # Rounding moves each number by less than its last digit, and leaves none with full precision.
+        if not drift <= np.sum(10.0 ** (1 - digits)) or digits.max() > _SPREADSHEET_DIGITS:
             raise Unreadable(
                 f"the numbers in column '{name}' are not those that were saved",
                 "They were edited, sorted apart from their rows, or opened with the wrong decimal mark; "

@@ -56,9 +56,10 @@ def entry(data: dict[str, Any], name: str, kind: type) -> Any:
     """Return an entry that must be present, and of this type."""
     if name not in data:
         raise Unreadable(f"its entry '{name}' is missing")
-    if type(data[name]) is not kind:
-        raise Unreadable(f"its entry '{name}' cannot be {shown(data[name])}")
-    return data[name]
+    try:
+        return _typed(data[name], kind)
+    except ValueError:
+        raise Unreadable(f"its entry '{name}' cannot be {shown(data[name])}") from None
 
 
 def parse(text: str) -> Any:
@@ -124,6 +125,8 @@ def _typed(value: Any, hint: Any) -> Any:
         return {key: _untagged(item) for key, item in value.items()}
     if hint is float and (type(value) is int or value in NOT_FINITE):
         return float(value)
+    if hint is int and type(value) is float and value.is_integer():  # JSON has one kind of number
+        return int(value)
     if type(value) is not hint:
         raise ValueError
     return value
