@@ -335,12 +335,7 @@ def test_users_text_stays_in_one_short_text_cell(tmp_path):
 @pytest.mark.parametrize("act", [files.check_destination, saved])
 @pytest.mark.parametrize(
     ("name", "match"),
-    [
-        ("a.txt", "suffix"),
-        ("absent/a.csv", "no folder"),
-        ("d.csv", "is a folder"),
-        ("a" * 300 + ".csv", "shorter"),
-    ],
+    [("a.txt", "suffix"), ("absent/a.csv", "no folder"), ("d.csv", "is a folder"), ("a" * 300 + ".csv", "shorter")],
 )
 def test_bad_destinations(tmp_path, act, name, match):
     (tmp_path / "d.csv").mkdir()
@@ -361,8 +356,7 @@ def test_checking_a_destination_tries_it_and_leaves_nothing(tmp_path, monkeypatc
 
 
 @pytest.mark.parametrize(
-    ("failure", "raised"),
-    [(OSError(errno.ENOSPC, "Full"), FileError), (KeyboardInterrupt(), KeyboardInterrupt)],
+    ("failure", "raised"), [(OSError(errno.ENOSPC, "Full"), FileError), (KeyboardInterrupt(), KeyboardInterrupt)]
 )
 def test_a_failed_save_leaves_the_old_file_alone(tmp_path, failure, raised):
     (path := tmp_path / "a.csv").write_bytes(b"old")

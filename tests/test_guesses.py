@@ -57,17 +57,7 @@ def test_layouts(read, text):
 
 @pytest.mark.parametrize(
     "encoding",
-    [
-        "utf-8-sig",
-        "utf-16",
-        "utf-16-le",
-        "utf-16-be",
-        "utf-32",
-        "utf-32-le",
-        "utf-32-be",
-        "cp1251",
-        "shift_jis",
-    ],
+    ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be", "cp1251", "shift_jis"],
 )
 def test_encodings(read, encoding):
     assert read("\u0442\u043e\u0447\u043a\u0438\n0.5,-1.25\n0.001,2\n".encode(encoding)) == POINTS

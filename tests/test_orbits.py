@@ -19,9 +19,7 @@ TORUS = replace(PLANE, system="torus", wrap=(1.0, 1.0))
 
 def orbit(points, lyapunov):
     period, exponents = len(points), np.array([lyapunov, -1.0])
-    return Orbit(
-        np.array(points, float), period, float(period), np.exp(period * exponents + 0j), exponents, 0.0
-    )
+    return Orbit(np.array(points, float), period, float(period), np.exp(period * exponents + 0j), exponents, 0.0)
 
 
 def catalogue(provenance=PLANE):

@@ -6,4 +6,38 @@ Importing the package turns on JAX's 64-bit mode.
 
 import jax
 
+from upo_jax.errors import FileError, InputError, InputTypeError, UpoError, UpoWarning
+from upo_jax.loading import load
+from upo_jax.orbits.collection import Orbits
+from upo_jax.orbits.orbit import Orbit
+from upo_jax.orbits.records import Provenance, Report
+from upo_jax.search.api import find_all, least_unstable, refine, stabilize
+from upo_jax.search.matrices import signed_permutations
+from upo_jax.search.progress import Progress
+from upo_jax.systems.gallery import builtin
+from upo_jax.systems.maps import Map
+from upo_jax.version import __version__
+
 jax.config.update("jax_enable_x64", True)
+
+__all__ = [
+    "FileError",
+    "InputError",
+    "InputTypeError",
+    "Map",
+    "Orbit",
+    "Orbits",
+    "Progress",
+    "Provenance",
+    "Report",
+    "UpoError",
+    "UpoWarning",
+    "__version__",
+    "builtin",
+    "find_all",
+    "least_unstable",
+    "load",
+    "refine",
+    "signed_permutations",
+    "stabilize",
+]

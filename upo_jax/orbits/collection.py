@@ -25,10 +25,7 @@ class Orbits(Sequence[Orbit]):
     """
 
     def __init__(
-        self,
-        orbits: Iterable[Orbit] = (),
-        provenance: Provenance | None = None,
-        reports: Iterable[Report] = (),
+        self, orbits: Iterable[Orbit] = (), provenance: Provenance | None = None, reports: Iterable[Report] = ()
     ) -> None:
         self._orbits = tuple(sorted(orbits, key=lambda orbit: (orbit.period, orbit.lyapunov)))
         self._provenance = provenance or Provenance()

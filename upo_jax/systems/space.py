@@ -53,11 +53,11 @@ class Space:
             angle[...] = self.seam[k] + np.where(turn > self.modulus[k] * (1 - _ON_SEAM), 0, turn)
         return x
 
-    def contains(self, loops: np.ndarray) -> np.ndarray:
+    def contains(self, loops: np.ndarray, slack: float = 0) -> np.ndarray:
         """Return which of the loops (n, period, dim) lie wholly within the bounds."""
         if self.bounds is None:
             return np.ones(len(loops), bool)
-        margin = _ON_BOUND * self.extent
+        margin = (_ON_BOUND + slack) * self.extent
         return ((loops >= self.bounds[:, 0] - margin) & (loops <= self.bounds[:, 1] + margin)).all((1, 2))
 
     def embedded(self, x: np.ndarray) -> np.ndarray:

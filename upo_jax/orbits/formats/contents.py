@@ -85,9 +85,7 @@ class Contents:
     def _check_widths(self) -> None:
         dim, m = self.points.shape[1], self.multipliers.shape[1]
         if self.exponents.shape[1] != m or not max(dim - 1, 1) <= m <= dim:
-            raise Unreadable(
-                f"{m} multipliers and {self.exponents.shape[1]} exponents do not fit dimension {dim}"
-            )
+            raise Unreadable(f"{m} multipliers and {self.exponents.shape[1]} exponents do not fit dimension {dim}")
         for name in ("extent", "wrap"):
             if (length := len(getattr(self.provenance, name))) not in (0, dim):
                 raise Unreadable(f"the points have dimension {dim}, but the system's {name} has {length}")

@@ -125,7 +125,5 @@ def _periods(
             cause = fault.format(orbit=orbit[i], period=period[i], point=point[i], count=count)
             raise Unreadable(f"line {numbers[i]} {cause}")
     if len(present) != count:
-        raise Unreadable(
-            f"it has {len(present)} of its {count} orbits: it is cut short, or rows were deleted"
-        )
+        raise Unreadable(f"it has {len(present)} of its {count} orbits: it is cut short, or rows were deleted")
     return sizes.astype(np.int64)

@@ -41,8 +41,7 @@ def decode(header: object) -> tuple[Provenance, list[Report]]:
     version = entry(header, "format_version", int)
     if version > VERSION:
         raise Unreadable(
-            f"it has format version {version}, and this upo-jax reads up to {VERSION}",
-            "Please upgrade upo-jax.",
+            f"it has format version {version}, and this upo-jax reads up to {VERSION}", "Please upgrade upo-jax."
         )
     if version < 1:
         raise Unreadable(f"there is no format version {version}")

@@ -1,0 +1,106 @@
+"""The arguments that several commands share, and how their text is read."""
+
+import contextlib
+import json
+import re
+import runpy
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+import click
+
+from upo_jax.errors import FileError, InputError
+from upo_jax.orbits import files
+from upo_jax.search.ranking import METHODS
+from upo_jax.search.settings import periods_of
+from upo_jax.systems import gallery
+from upo_jax.systems.base import System
+
+
+def _periods(context: click.Context, option: click.Parameter, text: str | None) -> list[int] | None:
+    if text is None:
+        return None
+    periods: list[int] = []
+    for part in text.split(","):
+        match = re.fullmatch(r"\s*(-?\d{1,18})\s*(?:-\s*(\d{1,18})\s*)?", part)
+        if not match or int(match[1]) > int(match[2] or match[1]):
+            raise click.BadParameter(f"{text!r} is no period. Write 20, 16-23 or 4,8,12-16.")
+        periods += periods_of(range(int(match[1]), int(match[2] or match[1]) + 1))
+    return periods_of(periods)
+
+
+def _params(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:
+    params = {}
+    for text in texts:
+        name, _, value = text.partition("=")
+        try:
+            params[name.strip()] = json.loads(value) if re.fullmatch(r"-?\d+|\[.*\]", value) else float(value)
+        except ValueError:
+            raise click.BadParameter(f"{text!r} is no parameter. Write NAME=NUMBER, as in a=1.39.") from None
+    return params
+
+
+def _destination(context: click.Context, option: click.Parameter, path: str | None) -> str | None:
+    if path is not None:
+        files.check_destination(path)  # now, and not after hours of searching
+    return path
+
+
+def period(required: bool = True, help: str = "Prime periods, as in 20, 16-23 or 4,8,12-16.") -> Any:
+    """Return the --period option."""
+    return click.option("--period", "periods", required=required, callback=_periods, metavar="LIST", help=help)
+
+
+system = click.argument("name", metavar="SYSTEM")
+param = click.option(
+    "--param", "params", multiple=True, callback=_params, metavar="NAME=VALUE", help="Set a parameter; repeatable."
+)
+count = click.option("--count", type=int, help="How many of the least unstable orbits of each period.  [default: 1]")
+everything = click.option("--all", "everything", is_flag=True, help="Find every orbit of each period.")
+method = click.option("--method", type=click.Choice(METHODS), help="How to search for --count.  [default: auto]")
+seed = click.option("--seed", type=int, default=0, show_default=True, help="The same seed gives the same result.")
+dtype = click.option("--dtype", type=click.Choice(["float64", "float32"]), help="The precision of the search.")
+time_limit = click.option("--time-limit", type=float, metavar="SECONDS", help="Stop then, with what was found.")
+out = click.option("--out", callback=_destination, metavar="FILE", help="Also save as .npz, .json or .csv.")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
+
+
+def wanted(count: int | None, everything: bool, method: str | None) -> int | None:
+    """Return the number of orbits that --count and --all ask for; None for all."""
+    if everything and (count is not None or method is not None):
+        raise click.UsageError("--all takes neither --count nor --method. Leave one out.")
+    return None if everything else 1 if count is None else count
+
+
+def system_named(name: str, params: dict[str, Any]) -> System:
+    """Return a built-in system, or the one that `file.py:name` defines, with parameters changed."""
+    file, colon, variable = name.rpartition(":")
+    if not colon and not name.endswith(".py"):
+        return gallery.builtin(name, **params)
+    if not colon:
+        raise InputError(f"Say which system in {name} is meant, as in {name}:system.")
+    variables = _run(Path(file).expanduser())
+    found = variables.get(variable)
+    if not isinstance(found, System):
+        if systems := [key for key, value in variables.items() if isinstance(value, System)]:
+            raise InputError(f"{file} has no Map or Flow named {variable!r}. It has {', '.join(systems)}.")
+        raise InputError(
+            f"{file} has no Map or Flow named {variable!r}. Add a line such as "
+            f"`system = upo.Map({variable if callable(found) else 'f'}, x0=[...])`, and give {file}:system."
+        )
+    return found.with_params(**params) if params else found
+
+
+def _run(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise FileError(f"There is no file {path}. Give SYSTEM as a built-in name or as file.py:name.")
+    sys.path.insert(0, str(path.resolve().parent))  # so that it can import its neighbours, as a script can
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            return runpy.run_path(str(path), run_name=path.stem)
+    except Exception as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+        where = f"{path}, line {lines[-1]}" if lines else path
+        raise InputError(f"{where}: {type(error).__name__}: {error}") from error

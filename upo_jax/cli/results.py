@@ -1,0 +1,33 @@
+"""`upo show` and `upo systems`."""
+
+import click
+
+from upo_jax.cli import options, output
+from upo_jax.loading import load
+from upo_jax.orbits.collection import Orbits
+from upo_jax.systems import gallery
+
+
+@click.command()
+@click.argument("path")
+@options.period(required=False, help="Show only these periods.")
+@options.out
+@options.as_json
+def show(path: str, periods: list[int] | None, out: str | None, as_json: bool) -> None:
+    """Print a result file, or a sweep's folder."""
+    orbits = load(path)
+    if periods:
+        reports = (report for report in orbits.reports if report.period in periods)
+        orbits = Orbits((orbit for orbit in orbits if orbit.period in periods), orbits.provenance, reports)
+    if out:
+        orbits.save(out)
+    output.show(orbits, as_json, whole=not out)
+
+
+@click.command()
+def systems() -> None:
+    """List the built-in systems."""
+    for name, equations in gallery.descriptions().items():
+        system = gallery.builtin(name)
+        params = " ".join(f"{key}={value:.10g}" for key, value in system.params.items())
+        click.echo(f"{name}\n    {equations}\n    dimension {system.dim}; {params}")

@@ -1,0 +1,65 @@
+"""`upo search` and `upo refine`."""
+
+from typing import Any
+
+import click
+
+from upo_jax.cli import options, output
+from upo_jax.errors import InputError
+from upo_jax.orbits.guesses import read_guesses
+from upo_jax.search import api
+
+
+@click.command()
+@options.system
+@options.period()
+@options.count
+@options.everything
+@options.param
+@options.method
+@options.seed
+@options.dtype
+@options.time_limit
+@options.out
+@options.as_json
+def search(
+    name: str,
+    periods: list[int],
+    count: int | None,
+    everything: bool,
+    params: dict[str, Any],
+    method: str | None,
+    out: str | None,
+    as_json: bool,
+    **settings: Any,
+) -> int:
+    """Find the least unstable orbits of each period, or all of them."""
+    wanted, system = options.wanted(count, everything, method), options.system_named(name, params)
+    if wanted is None:
+        orbits = api.find_all(system, periods, **settings)
+    else:
+        orbits = api.least_unstable(system, periods, wanted, method=method or "auto", **settings)
+    return output.deliver(orbits, out, as_json)
+
+
+@click.command()
+@options.system
+@click.argument("guesses")
+@options.period(required=False, help="Take each row as a starting point for these periods.")
+@options.param
+@options.out
+@options.as_json
+def refine(
+    name: str, guesses: str, periods: list[int] | None, params: dict[str, Any], out: str | None, as_json: bool
+) -> int:
+    """Close the guesses in a .npy or text file.
+
+    With --period each row is a starting point; without, the rows are the points of one loop.
+    """
+    system = options.system_named(name, params)
+    orbits = api.refine(system, read_guesses(guesses, system.dim), periods)
+    if not orbits:
+        hint = "Check --period" if periods else "If each row is a starting point, give --period"
+        tried = ", ".join(str(report.period) for report in orbits.reports)
+        raise InputError(f"No guess in {guesses} led to an orbit of prime period {tried}. {hint}, or guess closer.")
+    return output.deliver(orbits, out, as_json)

@@ -1,0 +1,210 @@
+"""The searches that users call."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from upo_jax.errors import InputError, UpoWarning
+from upo_jax.orbits import display, shelf
+from upo_jax.orbits.collection import Orbits
+from upo_jax.orbits.records import CONVERGED, INTERRUPTED, NOT_ISOLATED, TIME_LIMIT, Report
+from upo_jax.search import kernel, settings
+from upo_jax.search.driver import Driver, provenance_of
+from upo_jax.search.progress import Listener, describe, listening
+from upo_jax.search.settings import Periods
+from upo_jax.search.terrain import Terrain
+from upo_jax.systems import checks, devices
+from upo_jax.systems.base import System, checked
+
+# A user's guesses are few, so Newton's method may stall for longer than on a search's candidates.
+_REFINE_PATIENCE = 20
+_MOST_NUMBERS = 2**28
+
+
+def least_unstable(
+    system: System,
+    period: Periods,
+    count: int = 1,
+    *,
+    method: str = "auto",
+    seed: int = 0,
+    dtype: Any = None,
+    time_limit: float | None = None,
+    progress: bool | Listener | None = None,
+) -> Orbits:
+    """Return the `count` orbits of lowest Lyapunov exponent for each period; fewer where fewer exist.
+
+    Args:
+        system: A `Map` or a `Flow`.
+        period: A prime period or an iterable of them; for a flow, the number of returns.
+        count: How many orbits to return for each period.
+        method: "stabilize" is the paper's ladder alone, "loop" minimises the closing defect of whole
+            loops, and "auto" is the best mix there is.
+        seed: The same seed gives the same result.
+        dtype: The search's precision: "float64", the default, or "float32", the default on a TPU.
+            Orbits are always closed in float64.
+        time_limit: Seconds after which to return what was found, with `converged` false. Ctrl-C does
+            the same.
+        progress: True or False for a bar, which by default shows on a terminal; or a function that is
+            called with a `Progress` after each round.
+
+    Example:
+        >>> import upo_jax as upo
+        >>> best = upo.least_unstable(upo.builtin("henon"), period=7)[0]
+        >>> print(f"{best.lyapunov:.6f}")
+        0.409986
+    """
+    periods, seconds = settings.periods_of(period), settings.seconds_of(time_limit)
+    count = checks.whole_number(count, "count", settings.MAX_COUNT)
+    with devices.time_limit(seconds):
+        return _search(settings.driver_for(system, count, method, seed, dtype), periods, progress)
+
+
+def find_all(
+    system: System,
+    period: Periods,
+    *,
+    seed: int = 0,
+    dtype: Any = None,
+    time_limit: float | None = None,
+    progress: bool | Listener | None = None,
+) -> Orbits:
+    """Return every prime orbit that can be found for each period. The arguments are `least_unstable`'s.
+
+    A period ends when further candidates lead only to known orbits. `reports` holds that evidence, and
+    an estimate of how many are missing. A catalogue that would not fit in memory is refused.
+
+    Example:
+        >>> import upo_jax as upo
+        >>> len(upo.find_all(upo.builtin("henon"), period=10))
+        10
+    """
+    periods, seconds = settings.periods_of(period), settings.seconds_of(time_limit)
+    with devices.time_limit(seconds):
+        return _search(settings.driver_for(system, None, "find_all", seed, dtype), periods, progress)
+
+
+def _search(driver: Driver, periods: list[int], progress: bool | Listener | None) -> Orbits:
+    cut_short = CONVERGED
+    with listening(progress, len(periods)) as listener:
+        try:
+            for done, period in enumerate(periods):
+                for key, task in driver.run(period):
+                    driver.check(periods)
+                    listener(describe(period, done, len(periods), key, task))
+        except devices.OutOfTime:
+            cut_short = TIME_LIMIT
+        except KeyboardInterrupt:
+            cut_short = INTERRUPTED
+    return warned(driver.result(periods, cut_short), stacklevel=4)
+
+
+def warned(orbits: Orbits, stacklevel: int = 3) -> Orbits:
+    """Warn of every period that ended short, except at a time limit that the user set."""
+    for sentence in display.limits([report for report in orbits.reports if report.ended != TIME_LIMIT]):
+        warnings.warn(sentence, UpoWarning, stacklevel=stacklevel)
+    return orbits
+
+
+def refine(system: System, guess: ArrayLike, period: Periods | None = None) -> Orbits:
+    """Return the prime orbits that guesses converge to, each once.
+
+    Args:
+        system: A `Map` or a `Flow`.
+        guess: With `period`, one starting point (dim,) or many (n, dim). Without, one loop
+            (period, dim) or many (n, period, dim); for a flow, a loop is its section crossings.
+        period: The prime period, or several to try.
+
+    Example:
+        >>> import upo_jax as upo
+        >>> upo.refine(upo.builtin("henon"), [[1.4, -0.7], [-0.7, 1.4]])[0].points.round(4)
+        array([[-0.6661,  1.3661],
+               [ 1.3661, -0.6661]])
+    """
+    system = checked(system)
+    guesses = _guesses(guess, system.dim, loops=period is None)
+    periods = settings.periods_of(guesses.shape[1] if period is None else period)
+    _refuse_size(len(guesses) * max(periods) * system.dim, "These guesses' loops")
+    terrain, orbits, reports = Terrain(system._dynamics, 0, "float64"), [], []
+    for length in periods:
+        loops = guesses if period is None else terrain.loops_from(guesses, length)
+        with np.errstate(all="ignore"):
+            intake = shelf.admit(
+                terrain.dynamics, shelf.empty(terrain.dynamics, length), loops, patience=_REFINE_PATIENCE
+            )
+        orbits += intake.shelf.orbits()
+        ended = NOT_ISOLATED if intake.on_continuum else CONVERGED
+        reports.append(Report(length, ended, found=len(intake.shelf), candidates=len(loops)))
+    return warned(Orbits(orbits, provenance_of(system, "refine", None, "float64"), reports))
+
+
+def _guesses(guess: ArrayLike, dim: int, loops: bool) -> np.ndarray:
+    array = checks.real_array(guess, "guess")
+    shape = array.shape
+    if dim == 1 and array.ndim < 2:
+        array = array.reshape(-1, 1)
+    if array.ndim == 1 + loops:
+        array = array[None]
+    if array.ndim != 2 + loops or array.shape[-1] != dim or array.size == 0:
+        expected = (
+            f"a loop (period, {dim}) or loops (n, period, {dim}); for starting points, give period"
+            if loops
+            else f"a point ({dim},) or points (n, {dim}); for whole loops, leave out period"
+        )
+        raise InputError(f"guess has shape {shape}, but must be {expected}.")
+    return array
+
+
+def _refuse_size(numbers: int, what: str) -> None:
+    if numbers > _MOST_NUMBERS:
+        raise InputError(f"{what} would hold {numbers:,} numbers, past the limit of {_MOST_NUMBERS:,}. Split the call.")
+
+
+def stabilize(
+    system: System,
+    starts: ArrayLike,
+    period: int,
+    matrices: ArrayLike,
+    step: float,
+    iterations: int,
+    *,
+    dtype: Any = None,
+) -> np.ndarray:
+    """Iterate r <- r + step C (f^period(r) - r), the paper's Eq. 1, from each start with each matrix C.
+
+    Args:
+        system: A `Map`, or a `Flow`, for which f is the return map on its cheap integrator.
+        starts: (n, dim).
+        period: How many times f is applied in one iteration.
+        matrices: (k, dim, dim), such as `signed_permutations(dim)`.
+        step: The paper's lambda.
+        iterations: How many iterations to run.
+        dtype: As for `least_unstable`.
+
+    Returns:
+        The final points, (k, n, dim). A lane that escaped holds infinity or NaN.
+
+    Example:
+        >>> import upo_jax as upo
+        >>> upo.stabilize(upo.builtin("henon"), [[0.5, 0.5]], 1, [[[1, 0], [0, 1]]], 0.1, 500).round(6)
+        array([[[0.883896, 0.883896]]])
+    """
+    dim = checked(system).dim
+    points, c = checks.real_array(starts, "starts", finite=False), checks.real_array(matrices, "matrices")
+    if points.ndim != 2 or points.shape[1] != dim:
+        raise InputError(f"starts must have shape (n, {dim}), but has shape {points.shape}.")
+    if c.shape[1:] != (dim, dim):
+        raise InputError(f"matrices must have shape (k, {dim}, {dim}), but has shape {c.shape}.")
+    period = checks.whole_number(period, "period", settings.MAX_PERIOD)
+    iterations = checks.whole_number(iterations, "iterations", 2**31 - 1, least=0)
+    c = checks.positive_number(step, "step") * c
+    _refuse_size(len(c) * points.size, "The result")
+    if len(c) * len(points) == 0:
+        return np.empty((len(c), len(points), dim))
+    stepper = system._cheap_stepper().on(devices.platform(), settings.precision_of(dtype))
+    lanes = kernel.tile_lanes(stepper.rule)
+    tiles = np.resize(points, (-(-len(points) // lanes), lanes, dim))
+    ends = kernel.iterate(stepper, np.tile(tiles, (len(c), 1, 1)), np.repeat(c, len(tiles), axis=0), period, iterations)
+    return ends.reshape(len(c), -1, dim)[:, : len(points)]

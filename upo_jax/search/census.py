@@ -1,0 +1,105 @@
+"""The driver of `find_all`: all proposers, until further rounds meet only orbits already known."""
+
+import os
+
+import numpy as np
+
+from upo_jax.errors import InputError
+from upo_jax.orbits.records import CONVERGED, WORK_LIMIT
+from upo_jax.search import ladder
+from upo_jax.search.driver import Driver, ended
+from upo_jax.search.partners import partners
+from upo_jax.search.returns import close_returns
+from upo_jax.search.scatter import scatter
+from upo_jax.search.splices import splices
+from upo_jax.search.swaps import swaps
+from upo_jax.search.task import Key, Task
+from upo_jax.search.terrain import Request
+
+MAX_ORBITS = 10_000_000
+
+# A period is saturated when every orbit has been met twice and the last rounds, at least this many
+# and at least this share of all candidates, brought nothing new.
+_QUIET_ROUNDS = 3
+_QUIET_SHARE = 0.3
+_CANDIDATES_PER_ORBIT = 12
+# The search gives up after this many rounds and this many candidates for each orbit.
+_MOST_ROUNDS = 60
+_MOST_CANDIDATES_PER_ORBIT = 250
+# However few orbits are expected, a proposer is given this much work, in multiply-adds.
+_LEAST_WORK = 2e7
+_RUNG_WORK = 1e9
+# The growth of the catalogue is trusted once a period has this many orbits.
+_ENOUGH_TO_EXTRAPOLATE = 150
+# Besides a fixed part, an orbit's points are held this many times over while a round is merged.
+_BYTES_PER_ORBIT = 1000
+_COPIES = 5
+
+
+class Census(Driver):
+    """Finds every orbit of a period."""
+
+    def _round(self, key: Key, task: Task, request: Request) -> Task:
+        period, tally = key.period, task.tally
+        recent = [len(request.shorter[q]) for q in (period - 1, period - 2) if q in request.shorter]
+        least = self._affordable(period, _LEAST_WORK, 32, 128 if key.draft else 512)
+        size = max(least, len(task.shelf), 2 * max(recent, default=0))
+        if key.draft and tally.rounds == 0:
+            return self._advanced(key, task, request, {close_returns: size, splices: size, scatter: least}, {})
+        if key.draft:
+            return ended(self._advanced(key, task, request, {splices: size // 2}, {swaps: size}), CONVERGED)
+
+        # Each round's rung is lower than the last, as far as is cheap; it finds orbits near tangencies.
+        rung = min(2 * tally.rounds + 2, ladder.deepest(self.terrain, period, _RUNG_WORK))
+        proposers = {close_returns: size, splices: size, scatter: max(least, size // 8)}
+        variations = {swaps: size, partners: size // 2}
+        task = self._advanced(key, task, request, proposers, variations, rung if rung >= 0 else None)
+        return ended(task, _verdict(task))
+
+    def _missing(self, task: Task) -> float | None:
+        """Chao's estimate, from the numbers of orbits that just one and just two rounds led to."""
+        once, twice = (int((task.shelf.hits == hits).sum()) for hits in (1, 2))
+        return once**2 / (2 * max(twice, 1)) if len(task.shelf) or task.tally.ended else None
+
+    def check(self, periods: list[int]) -> None:
+        counts = [0]
+        while self._ended(key := Key(len(counts), True)):
+            counts.append(len(self.tasks[key].shelf))
+        last = len(counts) - 1
+        earlier = last - max(1, 2 * (last // 6))
+        if counts[last] < _ENOUGH_TO_EXTRAPOLATE or earlier < 1 or counts[earlier] == 0:
+            return
+        # The number of periodic points grows as exp(entropy * period).
+        entropy = np.log(last * counts[last] / (earlier * counts[earlier])) / (last - earlier)
+        wanted = np.array(periods)
+        log_orbits = np.log(last * counts[last] / wanted) + entropy * (wanted - last)
+        log_bytes = log_orbits + np.log(_BYTES_PER_ORBIT + 8 * _COPIES * wanted * self.terrain.dynamics.dim)
+        orbits, needed, room = np.logaddexp.reduce(log_orbits), np.logaddexp.reduce(log_bytes), _memory() / 2
+        if orbits > np.log(MAX_ORBITS) or needed > np.log(room):
+            raise InputError(
+                f"The catalogue to period {max(periods)} would hold about {_power(orbits)} orbits in "
+                f"{_power(needed - np.log(1e9))} GB; the limit is {MAX_ORBITS:,} orbits and {room / 1e9:.1f} GB, half "
+                "of the memory. Ask for shorter periods, or for the best orbits with least_unstable (--count)."
+            )
+
+
+def _verdict(task: Task) -> str | None:
+    tally, found = task.tally, len(task.shelf)
+    quiet = max(_QUIET_SHARE * tally.candidates, _CANDIDATES_PER_ORBIT * found)
+    if tally.quiet_rounds >= _QUIET_ROUNDS and tally.quiet >= quiet and not (task.shelf.hits == 1).any():
+        return CONVERGED
+    spent = tally.candidates >= _MOST_CANDIDATES_PER_ORBIT * found or tally.quiet_rounds >= _MOST_ROUNDS
+    return WORK_LIMIT if tally.rounds >= _MOST_ROUNDS and spent else None
+
+
+def _memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows
+        return 16e9
+
+
+def _power(log: float) -> str:
+    """Format a number from its logarithm, as it may be past the range of a float."""
+    exponent, fraction = divmod(log / np.log(10), 1)
+    return f"{np.exp(log):,.0f}" if exponent < 4 else f"{10**fraction:.1f}e{exponent:.0f}"

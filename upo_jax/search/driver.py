@@ -1,0 +1,179 @@
+"""The loop that every search shares: propose, close, identify, rank, round after round.
+
+A round depends only on the seed, the period, the round's number and the tasks before it. So a period's
+result is the same whichever other periods are asked for, and wherever the search was stopped and resumed.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping, MutableMapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from upo_jax.orbits import shelf as shelves
+from upo_jax.orbits.collection import Orbits
+from upo_jax.orbits.records import CONVERGED, NOT_ISOLATED, Provenance, Report
+from upo_jax.search import ladder
+from upo_jax.search.task import Key, Task
+from upo_jax.search.terrain import Request, Terrain
+from upo_jax.systems.base import System
+from upo_jax.systems.dynamics import Dynamics
+
+# Every period up to this is drafted for longer ones. Beyond it, a period's two halves are.
+_DENSE_DRAFTS = 128
+# A proposer's candidates hold at most this many numbers, which bounds a round's memory.
+_MOST_NUMBERS = 2**21
+
+
+def provenance_of(system: System, method: str, seed: int | None, dtype: str) -> Provenance:
+    """Return what a result records of its origin."""
+    dynamics = system._dynamics
+    extent, wrap = dynamics.space.extent.tolist(), [m or None for m in dynamics.space.modulus.tolist()]
+    return Provenance(
+        system.name, system._kind, system.params, seed, method, tuple(extent), tuple(wrap), dynamics.section, dtype
+    )
+
+
+def _halves(period: int) -> set[int]:
+    if period <= _DENSE_DRAFTS:
+        return set()
+    halves = {period // 2, period - period // 2}
+    return halves.union(*map(_halves, halves))
+
+
+class Driver(ABC):
+    """Searches periods one at a time. `tasks` holds all its state, and may be any mutable mapping."""
+
+    wanted: int | None = None  # the number of best orbits asked for; None for all
+
+    def __init__(self, system: System, method: str, seed: int, dtype: str) -> None:
+        self.terrain = Terrain(system._dynamics, seed, dtype)
+        self.provenance = provenance_of(system, method, seed, dtype)
+        self.tasks: MutableMapping[Key, Task] = {}
+        self._seed = seed
+
+    def run(self, period: int) -> Iterator[tuple[Key, Task]]:
+        """Search one period to its end, and yield each task as it stands after each round."""
+        drafts = [Key(q, True) for q in [*self._shorter(period), period]] if self._drafts() else []
+        for key in [] if self._ended(Key(period, False)) else [*drafts, Key(period, False)]:
+            while not self._ended(key):
+                task = self.tasks[key] if key in self.tasks else self._begun(key)
+                with np.errstate(all="ignore"):
+                    self.tasks[key] = task = self._round(key, task, self._request(key, task))
+                yield key, task
+
+    def result(self, periods: Iterable[int], otherwise: str) -> Orbits:
+        """Return what is known of the periods. Those that have not ended are reported as `otherwise`."""
+        orbits, reports = [], []
+        for period in periods:
+            key = Key(period, False)
+            task = self.tasks[key] if key in self.tasks else self._begun(key)
+            shelf, tally = task.shelf[: self.wanted], task.tally
+            ended = NOT_ISOLATED if tally.on_continuum and tally.ended == CONVERGED else tally.ended or otherwise
+            once, missing = int((shelf.hits == 1).sum()), self._missing(task)
+            orbits += shelf.orbits()
+            reports.append(
+                Report(
+                    period, ended, self.wanted, len(shelf), tally.candidates, tally.quiet, once, missing, tally.rungs
+                )
+            )
+        return Orbits(orbits, self.provenance, reports)
+
+    def check(self, periods: list[int]) -> None:  # noqa: B027
+        """Refuse periods that the tasks so far show to be out of reach."""
+
+    @abstractmethod
+    def _round(self, key: Key, task: Task, request: Request) -> Task:
+        """Run one round, and set the tally's `ended` if it was the last."""
+
+    def _missing(self, task: Task) -> float | None:
+        return None
+
+    def _drafts(self) -> bool:
+        return True
+
+    def _shorter(self, period: int) -> list[int]:
+        return sorted({*range(1, min(period, _DENSE_DRAFTS + 1)), *_halves(period)}) if self._drafts() else []
+
+    def _ended(self, key: Key) -> bool:
+        return key in self.tasks and self.tasks[key].tally.ended is not None
+
+    @cached_property
+    def _draft_dynamics(self) -> Dynamics:
+        return self.terrain.dynamics.draft()
+
+    def _dynamics(self, key: Key) -> Dynamics:
+        return self._draft_dynamics if key.draft else self.terrain.dynamics
+
+    def _draft_is_exact(self) -> bool:
+        return self.terrain.dynamics.cheap is self.terrain.dynamics.exact
+
+    def _begun(self, key: Key) -> Task:
+        draft = Key(key.period, True)
+        if self._draft_is_exact() and draft in self.tasks:
+            return Task(self.tasks[draft].shelf)
+        return Task(shelves.empty(self._dynamics(key), key.period))
+
+    def _request(self, key: Key, task: Task) -> Request:
+        rng = np.random.default_rng([self._seed, key.period, key.draft, task.tally.rounds])
+        shorter = {q: self.tasks[Key(q, True)].shelf for q in self._shorter(key.period)}
+        return Request(self.terrain, rng, 0, task.shelf, shorter, greedy=self.wanted is not None)
+
+    def _affordable(self, period: int, work: float, least: int, most: int) -> int:
+        """Return how many loops can be linearised once for about `work` multiply-adds, within limits."""
+        dynamics = self.terrain.dynamics
+        return int(np.clip(work / (period * dynamics.dim * (dynamics.cheap.cost + dynamics.dim**2)), least, most))
+
+    def _advanced(
+        self,
+        key: Key,
+        task: Task,
+        request: Request,
+        proposers: Mapping[Any, int],
+        variations: Mapping[Any, int],
+        rung: int | None = None,
+        keep: int | None = None,
+    ) -> Task:
+        """Return the task after each proposer and variation has made its number of candidates.
+
+        A proposer is `f(request) -> loops`. A variation is `f(request, known_loops) -> loops`, with one
+        loop for each it is given, or NaN.
+        """
+        most = max(16, _MOST_NUMBERS // (key.period * self.terrain.dynamics.dim))
+        guesses = [request.nothing()] + [f(replace(request, size=min(n, most))) for f, n in proposers.items() if n]
+        if task.tally.rounds == 0 and not key.draft and not self._draft_is_exact() and self._drafts():
+            guesses.append(self.tasks[Key(key.period, True)].shelf.loops)
+        moving = task.moving
+        if rung is not None:
+            loops, moving = ladder.climb(replace(request, size=most), rung, moving)
+            guesses.append(loops)
+        origins = [np.full(sum(map(len, guesses)), -1)]
+        for vary, count in variations.items() if len(task.shelf) else ():
+            origins.append(request.favourites(min(count, most)))
+            guesses.append(vary(request, task.shelf.loops[origins[-1]]))
+        loops = np.concatenate(guesses)
+        finite = np.isfinite(loops).all(axis=(1, 2))
+        shelf, new, on_continuum = shelves.admit(
+            self._dynamics(key), task.shelf, loops[finite], np.concatenate(origins)[finite], keep
+        )
+
+        tally, count = task.tally, int(finite.sum())
+        changed = bool((new < (self.wanted or np.inf)).any())
+        best = float(shelf.lyapunov[0]) if len(shelf) else None
+        tally = replace(
+            tally,
+            rounds=tally.rounds + 1,
+            quiet_rounds=0 if changed else tally.quiet_rounds + 1,
+            candidates=tally.candidates + count,
+            quiet=0 if changed else tally.quiet + count,
+            on_continuum=tally.on_continuum + on_continuum,
+            rungs=tally.rungs if rung is None else (*tally.rungs, (ladder.step_of(rung), len(shelf), best)),
+        )
+        return Task(shelf, tally, moving)
+
+
+def ended(task: Task, reason: str | None) -> Task:
+    """Return the task as ended for a reason, or as it is if there is none."""
+    return task if reason is None else Task(task.shelf, replace(task.tally, ended=reason))

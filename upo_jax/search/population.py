@@ -1,0 +1,82 @@
+"""A population of trajectories, resampled at each step with weight (local stretching)^-beta.
+
+With beta = 0 it follows the natural measure, and stays on a repeller by replacing those that escape.
+With beta near 1 it gathers on weakly unstable paths. With beta = -1 it visits all periodic orbits
+about equally, and keeps to a chaotic saddle that surrounds a sink.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from upo_jax.systems import devices
+from upo_jax.systems.stepper import Args, Rule, Stepper
+
+STEPS_PER_CALL = 16
+# A single step that contracts or stretches more than e to this power counts as just that.
+_MOST_LOG_STRETCH = 7.0
+
+
+class Paths(NamedTuple):
+    """A population's history. Lane j at step t descends from lane parents[t, j] at step t - 1."""
+
+    points: np.ndarray  # (steps, lanes, dim)
+    parents: np.ndarray  # (steps, lanes)
+
+    def stretches(self, step: np.ndarray, lane: np.ndarray, length: int) -> np.ndarray:
+        """Return the trajectories (n, length, dim) that end at the given steps and lanes."""
+        lanes, flat = self.parents.shape[1], np.empty((length, len(lane)), np.intp)
+        for back in range(length):
+            flat[-1 - back] = (step - back) * lanes + lane
+            lane = self.parents.take(flat[-1 - back])
+        return self.points.reshape(-1, self.points.shape[-1]).take(flat.T, axis=0)
+
+
+def walk(rule: Rule, args: Args, state: jax.Array, noise: jax.Array, box: jax.Array, dice: jax.Array) -> Any:
+    """The kernel. `state` is (2, dim, lanes): points and tangents. `dice` is (steps, 2): beta, a uniform draw."""
+    lanes, extent = state.shape[-1], args.extent[:, None]
+    step = jax.vmap(lambda x: rule.step(x, args)[0], in_axes=-1, out_axes=-1)
+    index = jnp.arange(lanes, dtype=jnp.int32)
+
+    def generation(state: jax.Array, dice: jax.Array) -> tuple[jax.Array, Any]:
+        beta, draw = dice
+        shake = lax.dynamic_slice_in_dim(noise, (draw * lanes).astype(jnp.int32), lanes, axis=1)
+        x, tangent = jax.jvp(step, (state[0],), (state[1],))
+        stretch = jnp.sqrt(jnp.sum((tangent / extent) ** 2, axis=0))
+        tangent = jnp.where(stretch > 0, tangent / stretch, extent)
+        alive = jnp.all((x >= box[:, :1]) & (x <= box[:, 1:]), axis=0) & jnp.isfinite(stretch)
+        tilt = jnp.exp(-beta * jnp.clip(jnp.log(stretch), -_MOST_LOG_STRETCH, _MOST_LOG_STRETCH))
+        total = jnp.cumsum(jnp.where(alive, tilt, 0))
+        # Systematic resampling: lane j's descendants end at position ends[j].
+        ends = jnp.floor(total * (lanes / total[-1]) + draw).astype(jnp.int32)
+        parents = jnp.minimum(jnp.cumsum(jnp.zeros_like(index).at[ends].add(1, mode="drop")), lanes - 1)
+        state = jnp.stack([x, tangent]).at[:, :, parents].get(mode="promise_in_bounds")
+        return state.at[0].add(shake), (state[0].T, parents)
+
+    return lax.scan(generation, state, dice)
+
+
+def lanes_of(stepper: Stepper) -> int:
+    """Return the size of one population: the dearer a step, the smaller."""
+    most = 11 if stepper.rule.for_cpu else 14
+    return 2 ** int(np.clip(np.log2(2 ** (most + 11) / stepper.cost), most - 6, most))
+
+
+def evolve(
+    stepper: Stepper, starts: np.ndarray, box: np.ndarray, steps: int, beta: float, jitter: float, seed: int
+) -> Paths:
+    """Follow starts (lanes, dim) for at least `steps` steps, shaken by `jitter` and confined to `box`."""
+    rng, dtype, extent = np.random.default_rng(seed), stepper.dtype, stepper.args.extent[:, None]
+    kernel = devices.compiled(walk, False)
+    state = np.stack([starts.T, extent * rng.normal(size=starts.T.shape)]).astype(dtype)
+    noise = (jitter * extent * rng.normal(size=(len(extent), 2 * len(starts)))).astype(dtype)
+    history = []
+    for _ in range(-(-steps // STEPS_PER_CALL)):
+        dice = np.stack([np.full(STEPS_PER_CALL, beta), rng.uniform(0.01, 0.99, STEPS_PER_CALL)], axis=1)
+        state, generations = kernel(stepper.rule, stepper.args, state, noise, box.astype(dtype), dice.astype(dtype))
+        history.append(generations)
+    points, parents = zip(*history)
+    return Paths(np.concatenate(points, dtype=np.float64), np.concatenate(parents))

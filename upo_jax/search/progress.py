@@ -1,0 +1,58 @@
+"""Telling the user how a search is going."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from tqdm import tqdm
+
+from upo_jax.errors import InputTypeError
+from upo_jax.search.task import Key, Task
+
+
+class Progress(NamedTuple):
+    """The state of a search after a round, as a `progress` function receives it."""
+
+    period: int  # the period being searched
+    done: int  # how many of the periods asked for have ended
+    total: int
+    found: int  # the orbits held at this period
+    message: str
+
+
+Listener = Callable[[Progress], object]
+
+
+def describe(period: int, done: int, total: int, key: Key, task: Task) -> Progress:
+    """Return the progress that a round of a task made towards a period."""
+    shelf, tally = task.shelf, task.tally
+    if key.draft:
+        message = f"period {period}: drafting period {key.period}"
+    else:
+        best = f", lowest exponent {shelf.lyapunov[0]:.6f}" if len(shelf) else ""
+        message = f"period {period}: round {tally.rounds}, {len(shelf)} held{best}"
+        message += f", {tally.ended}" if tally.ended else ""
+    finished = not key.draft and tally.ended is not None
+    return Progress(period, done + finished, total, len(shelf) if key.period == period else 0, message)
+
+
+@contextmanager
+def listening(progress: bool | Listener | None, total: int) -> Iterator[Listener]:
+    """Yield the function to report to: the user's own, or a bar if asked for or on a terminal."""
+    if callable(progress):
+        yield progress
+        return
+    if not isinstance(progress, bool | None):
+        raise InputTypeError(f"progress must be True, False, None or a function, but is {progress!r:.60}.")
+    if not (progress or (progress is None and sys.stderr is not None and sys.stderr.isatty())):
+        yield lambda _: None
+        return
+    layout = "{bar:20} {n}/{total} periods [{elapsed}] {desc}"
+    with tqdm(total=total, leave=False, bar_format=layout, miniters=0) as bar:
+
+        def show(state: Progress) -> None:
+            bar.set_description_str(state.message, refresh=False)
+            bar.update(state.done - bar.n)
+
+        yield show

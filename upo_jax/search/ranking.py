@@ -1,0 +1,104 @@
+"""The driver of `least_unstable`: it keeps the best orbits of a period until they stop changing."""
+
+import numpy as np
+
+from upo_jax.orbits.records import CONVERGED, WORK_LIMIT
+from upo_jax.search import ladder
+from upo_jax.search.driver import Driver, ended
+from upo_jax.search.partners import partners
+from upo_jax.search.returns import close_returns
+from upo_jax.search.scatter import scatter
+from upo_jax.search.splices import splices
+from upo_jax.search.swaps import swaps
+from upo_jax.search.task import Key, Task
+from upo_jax.search.terrain import Request
+from upo_jax.systems.base import System
+
+METHODS = ("auto", "stabilize")
+
+# Runners-up are kept too, since better orbits are made from them.
+_RUNNERS_UP = 48
+# Only C = 1 uncovers orbits strictly in order, so the ladder goes this far below the lambda needed.
+_MARGIN = 4
+# The dearest rung, in multiply-adds, for the ladder alone and beside the other proposers.
+_RUNG_WORK = {"stabilize": 1e12, "auto": 2e10}
+# With fewer orbits than asked for, this many rungs in a row must bring none before the ladder ends.
+_BARREN_RUNGS = 8
+# Rounds without a change that end a search: where the ladder got deep enough, and where not.
+_QUIET_ROUNDS = 3
+_QUIET_ROUNDS_UNAIDED = 12
+_MOST_ROUNDS = 150
+# A proposer's work in a round, in multiply-adds.
+_DRAFT_WORK = 2e7
+_ROUND_WORK = 1e8
+
+
+class Ranking(Driver):
+    """Finds the `count` least unstable orbits of a period."""
+
+    wanted: int
+
+    def __init__(self, system: System, method: str, seed: int, dtype: str, count: int) -> None:
+        super().__init__(system, method, seed, dtype)
+        self.wanted, self._method = count, method
+
+    def _drafts(self) -> bool:
+        return self._method == "auto"
+
+    def _round(self, key: Key, task: Task, request: Request) -> Task:
+        if key.draft:
+            return self._draft_round(key, task, request)
+        period, keep = key.period, self.wanted + max(self.wanted // 2, _RUNNERS_UP)
+        rung = self._next_rung(task)
+        if self._method == "stabilize":
+            task = self._advanced(key, task, request, {}, {}, rung, keep)
+        else:
+            size = max(self._affordable(period, _ROUND_WORK, 32, 512 if rung is not None else 2048), 2 * self.wanted)
+            proposers = {close_returns: size // 2, splices: size, scatter: size // 8}
+            task = self._advanced(key, task, request, proposers, {swaps: size // 2, partners: size // 4}, rung, keep)
+        return ended(task, self._verdict(task))
+
+    def _draft_round(self, key: Key, task: Task, request: Request) -> Task:
+        size = self._affordable(key.period, _DRAFT_WORK, 32, min(1024, 16 * key.period))
+        if task.tally.rounds == 0:
+            proposers = {close_returns: size // 2, splices: size, scatter: size // 8}
+            return self._advanced(key, task, request, proposers, {}, keep=_RUNNERS_UP)
+        variations = {swaps: size // 2, partners: size // 4}
+        return ended(self._advanced(key, task, request, {}, variations, keep=_RUNNERS_UP), CONVERGED)
+
+    def _needed_rung(self, task: Task) -> int | None:
+        """Return the rung that is well past the last wanted orbit's, or None if too few are known."""
+        if len(task.shelf) < self.wanted:
+            return None
+        return ladder.rung_for(float(task.shelf.log_modulus[: self.wanted, 0].max()) + np.log(_MARGIN))
+
+    def _next_rung(self, task: Task) -> int | None:
+        deepest = ladder.deepest(self.terrain, task.shelf.period, _RUNG_WORK[self._method])
+        needed, climbed = self._needed_rung(task), len(task.tally.rungs)
+        if self._method == "stabilize":
+            return max(0, min(climbed, deepest, deepest if needed is None else max(needed, _QUIET_ROUNDS)))
+        if needed is None:
+            return min(2 * climbed, deepest, _BARREN_RUNGS) if deepest >= 0 else None
+        # The drafts have shown how deep to go, so the upper rungs can be skipped.
+        return max(0, needed - max(0, 2 - climbed)) if needed <= deepest else None
+
+    def _verdict(self, task: Task) -> str | None:
+        tally, needed = task.tally, self._needed_rung(task)
+        reached = ladder.step_of(needed or 0) >= min((step for step, *_ in tally.rungs), default=np.inf)
+        confirmed = not (task.shelf.hits[: self.wanted] == 1).any()
+        if self._method == "auto":
+            aided = reached and (needed is None or self._next_rung(task) is not None)
+            quiet = max(_QUIET_ROUNDS, tally.rounds / 3) if aided else max(_QUIET_ROUNDS_UNAIDED, tally.rounds / 2)
+            if tally.quiet_rounds >= quiet and (confirmed or tally.quiet_rounds >= _QUIET_ROUNDS_UNAIDED):
+                return CONVERGED
+        elif needed is None:
+            if tally.quiet_rounds >= _BARREN_RUNGS:
+                # Where nearly all lanes escape, the ladder cannot tell whether there are orbits.
+                return CONVERGED if confirmed and tally.candidates >= tally.rounds else WORK_LIMIT
+        elif reached and confirmed and tally.quiet_rounds >= _QUIET_ROUNDS:
+            return CONVERGED
+        elif (reached and tally.quiet_rounds >= _QUIET_ROUNDS_UNAIDED) or (
+            not reached and (self._next_rung(task) or 0) < len(tally.rungs)
+        ):
+            return WORK_LIMIT
+        return WORK_LIMIT if tally.rounds >= _MOST_ROUNDS else None

@@ -1,0 +1,63 @@
+"""Propose the close returns of a population's trajectories."""
+
+import numpy as np
+
+from upo_jax.search.population import Paths
+from upo_jax.search.terrain import Request
+from upo_jax.systems import devices
+from upo_jax.systems.space import Space
+
+# Each population's (beta, jitter). For a catalogue they cover the natural measure and both its tails.
+_GREEDY = ((0.7, 1e-5), (1.0, 1e-5), (0.7, 1e-3), (1.0, 3e-4))
+_EVEN = ((0.0, 1e-9), (-1.0, 2e-3), (0.0, 1e-9), (0.5, 1e-3))
+# One end point in this many is proposed, the closest returns first.
+_ENDS_PER_CANDIDATE = 40
+_STEPS = (16, 128)
+# Returns that begin and end within this of each other are clones, and proposed once.
+_CLONE = 1e-3
+
+
+def _ancestors(parents: np.ndarray, lag: int) -> np.ndarray:
+    """Return, for each step from `lag` on, every lane's ancestor `lag` steps before, as a flat index."""
+    steps, lanes = parents.shape
+    jump = (np.maximum(np.arange(steps) - 1, 0)[:, None] * lanes + parents).ravel()
+    ancestor = np.arange(lag * lanes, steps * lanes)
+    while lag:
+        ancestor = jump[ancestor] if lag & 1 else ancestor
+        lag >>= 1
+        jump = jump[jump] if lag else jump
+    return ancestor
+
+
+def _closest(space: Space, paths: Paths, period: int, count: int) -> np.ndarray:
+    lanes, points = paths.parents.shape[1], paths.points.reshape(-1, paths.points.shape[-1])
+    origins = points.take(_ancestors(paths.parents, period), axis=0)
+    gap = np.nan_to_num(space.distance(points[period * lanes :], origins), nan=np.inf)
+    # A trajectory shadows an orbit for several steps; only its closest approach is kept.
+    parent = _ancestors(paths.parents[period:], 1)
+    closer = gap[lanes:] < gap[parent]
+    gap[parent[closer]], gap[lanes:][~closer] = np.inf, np.inf
+    ends = np.flatnonzero(np.isfinite(gap))
+    ends = ends[np.argsort(gap[ends])]
+    cells = np.round((origins[ends] + 1j * points[period * lanes + ends]) / space.extent / _CLONE)
+    ends = ends[np.sort(np.unique(cells @ np.sqrt(np.arange(2, cells.shape[1] + 2)), return_index=True)[1])][:count]
+    return paths.stretches(period + ends // lanes, ends % lanes, period + 1)[:, :-1]
+
+
+def close_returns(request: Request) -> np.ndarray:
+    """Return stretches of trajectory that nearly close after one period."""
+    terrain, rng, period = request.terrain, request.rng, request.period
+    steps = _ENDS_PER_CANDIDATE * request.size / terrain.lanes
+    populations = (
+        int(np.clip(steps / max(period, _STEPS[0]), 1, 2)) if steps < 2 * _STEPS[1] else int(steps / _STEPS[1])
+    )
+    steps = period + max(int(steps / populations), _STEPS[0])
+    kinds, first = _GREEDY if request.greedy else _EVEN, rng.integers(4)
+    jobs = [
+        (terrain.starts(rng, terrain.lanes, scattered=0), steps, *kinds[(first + k) % 4], int(rng.integers(2**32)))
+        for k in range(populations)
+    ]
+    share = -(-request.size // populations)
+    return np.concatenate(
+        devices.spread(lambda job: _closest(terrain.space, terrain.evolve(*job), period, share), jobs)
+    )

@@ -1,0 +1,123 @@
+"""What maps and flows have in common."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from upo_jax.errors import InputTypeError, UpoError
+from upo_jax.systems import checks, devices, function, parameters
+from upo_jax.systems.dynamics import Dynamics
+from upo_jax.systems.space import Space
+from upo_jax.systems.stepper import Args, Stepper
+
+Wrap = Sequence[float | None] | float | None
+
+
+class System(ABC):
+    """A map or a flow. It does not change once made; `with_params` gives a changed copy."""
+
+    _kind: str
+
+    def __init__(
+        self,
+        f: Callable[..., Any],
+        x0: ArrayLike | None,
+        params: Mapping[str, Any] | None,
+        bounds: ArrayLike | None,
+        wrap: Wrap,
+        name: str | None,
+    ) -> None:
+        if not callable(f):
+            raise InputTypeError(f"f must be a function of the state, but is {f!r:.60}.")
+        self._f = f
+        self._name = str(name or getattr(getattr(f, "func", f), "__name__", type(f).__name__))
+        self._x0, self._bounds, self._dim = checks.start_and_bounds(x0, bounds)
+        self._modulus = checks.moduli(wrap, self._dim)
+        self._trace(params)
+        function.warn_of_single_precision(self._traced, self._parameters.vector(), self._name)
+
+    @property
+    def name(self) -> str:
+        """The name that results record."""
+        return self._name
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return self._dim
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The parameters' values, the function's numeric defaults included."""
+        return self._parameters.plain()
+
+    def with_params(self, **params: Any) -> Self:
+        """Return the same system with some parameters changed. This compiles nothing again."""
+        changed = copy.copy(self)
+        changed.__dict__.pop("_dynamics", None)
+        changed._trace(self._given | params)
+        return changed
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._name}, dim={self._dim}, params={self.params})"
+
+    def _trace(self, params: Mapping[str, Any] | None) -> None:
+        timed = self._kind == "forced flow"
+        for choice in parameters.choices(self._f, 1 + timed, params, self._name):
+
+            def call(x: jax.Array, t: jax.Array, vector: jax.Array, choice: Any = choice) -> Any:
+                return self._f(*((x, t) if timed else (x,)), **choice.keywords(vector))
+
+            try:
+                self._traced = function.trace(call, self._name, self._dim, len(choice.vector()), (self._dim,))
+            except UpoError as error:
+                failure = error
+            else:
+                self._parameters, self._given = choice, {name: choice.values[name] for name in params or {}}
+                return
+        raise failure
+
+    @cached_property
+    def _dynamics(self) -> Dynamics:
+        with jax.default_device(devices.host()), np.errstate(all="ignore"):
+            return self._survey()
+
+    @abstractmethod
+    def _survey(self) -> Dynamics:
+        """Follow trajectories to learn the system's scales."""
+
+    def _cheap_stepper(self) -> Stepper:
+        """Return the stepper of the stabilised iteration."""
+        return self._dynamics.cheap
+
+    @property
+    def _angles(self) -> tuple[bool, ...]:
+        return tuple(bool(m) for m in self._modulus)
+
+    def _geometry(self, box: np.ndarray | None = None) -> tuple[Space, np.ndarray]:
+        """Return the space and the box of starts: the bounds, or else `box` with whole turns for angles."""
+        if self._bounds is not None:
+            box = self._bounds
+        else:
+            turn = np.stack([np.zeros(self._dim), self._modulus], axis=1)
+            box = np.where(self._modulus[:, None] > 0, turn, np.array([0.0, 1.0]) if box is None else box)
+        seam = np.where(self._modulus > 0, box[:, 0], 0)
+        return Space(np.ptp(box, axis=1), self._modulus, seam, self._bounds), box
+
+    def _args(self, space: Space, timing: Any = None) -> Args:
+        return Args(self._parameters.vector(), np.stack([space.extent, space.modulus, space.seam]), timing)
+
+
+def checked(system: Any) -> System:
+    """Return `system` if it is a Map or a Flow."""
+    if not isinstance(system, System):
+        raise InputTypeError(
+            f"Expected a Map or a Flow, but got {system!r:.60}. Wrap a function as upo.Map(f, x0=[...])."
+        )
+    return system

@@ -1,0 +1,74 @@
+"""Turn users' arguments into arrays and numbers, or say what is wrong with them."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from upo_jax.errors import InputError, InputTypeError
+
+MAX_DIM = 256
+
+
+def real_array(value: Any, name: str, finite: bool = True) -> np.ndarray:
+    """Return a float64 copy of an array of real numbers."""
+    try:
+        array = np.array(value)
+        if array.dtype.kind not in "fiub":
+            raise TypeError
+    except (TypeError, ValueError) as error:
+        raise InputTypeError(f"{name} must be an array of real numbers, but is {value!r:.60}.") from error
+    if finite and not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity. Give finite numbers.")
+    return array.astype(np.float64)
+
+
+def positive_number(value: Any, name: str) -> float:
+    """Return a finite number above zero."""
+    array = real_array(value, name)
+    if array.ndim or array <= 0:
+        raise InputError(f"{name} must be a positive number, but is {value!r:.60}.")
+    return float(array)
+
+
+def whole_number(value: Any, name: str, most: int, least: int = 1) -> int:
+    """Return an integer within the stated limits."""
+    if isinstance(value, bool) or not (isinstance(value, numbers.Integral) or _is_integer_array(value)):
+        raise InputTypeError(f"{name} must be an integer, but is {value!r:.60}.")
+    if value < least:
+        bound = "positive" if least == 1 else f"at least {least}"
+        raise InputError(f"{name} must be {bound}, but is {value}. Give {least} to {most:,}.")
+    if value > most:
+        raise InputError(f"{name} is {value:,}, past the limit of {most:,}. Ask for less.")
+    return int(value)
+
+
+def _is_integer_array(value: Any) -> bool:
+    return getattr(value, "shape", None) == () and np.issubdtype(value.dtype, np.integer)
+
+
+def start_and_bounds(x0: Any, bounds: Any) -> tuple[np.ndarray | None, np.ndarray | None, int]:
+    """Return x0 (dim,), bounds (dim, 2) and dim."""
+    if x0 is None and bounds is None:
+        raise InputError("Give x0, a point in the attractor's basin, or bounds, a (low, high) per coordinate.")
+    if x0 is not None:
+        x0 = np.atleast_1d(real_array(x0, "x0"))
+        if x0.ndim != 1 or x0.size == 0:
+            raise InputError(f"x0 must be one point of shape (dim,), but has shape {x0.shape}.")
+    if bounds is not None:
+        bounds = np.atleast_2d(real_array(bounds, "bounds"))
+        if bounds.shape[1:] != (2,) or (x0 is not None and len(bounds) != len(x0)):
+            raise InputError(f"bounds must be one (low, high) per coordinate, but has shape {bounds.shape}.")
+        if (bounds[:, 0] >= bounds[:, 1]).any():
+            raise InputError(f"bounds must have low < high for each coordinate, but are {bounds.tolist()}.")
+    return x0, bounds, whole_number(len(bounds if x0 is None else x0), "The dimension", MAX_DIM)
+
+
+def moduli(wrap: Any, dim: int) -> np.ndarray:
+    """Return each coordinate's modulus, 0 for one that is no angle."""
+    if wrap is None:
+        return np.zeros(dim)
+    entries = list(wrap) if np.iterable(wrap) else [wrap]
+    if len(entries) != dim:
+        raise InputError(f"wrap must give a modulus or None for each of {dim} coordinates, but is {wrap!r:.60}.")
+    return np.array([0.0 if m is None else positive_number(m, "Each modulus in wrap") for m in entries])

@@ -1,0 +1,132 @@
+"""Where batches run: side by side on every local device, or on the host's cores, until a deadline."""
+
+import functools
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from upo_jax.errors import InputError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# A batch may fill this share of a device's memory; the rest is for XLA's own buffers.
+_MEMORY_SHARE = 0.25
+_ASSUMED_MEMORY = 2**30
+# The ladder's kernel makes its own native loops, which XLA must not wrap a second time.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "small-while-loop-hoisting"}
+
+_deadline: ContextVar[float] = ContextVar("deadline", default=np.inf)
+
+
+class OutOfTime(Exception):
+    """The deadline passed. The drivers catch this and return what they have."""
+
+
+@contextmanager
+def time_limit(seconds: float | None) -> Iterator[None]:
+    """Make `spread` raise OutOfTime once `seconds` have passed."""
+    token = _deadline.set(np.inf if seconds is None else time.monotonic() + seconds)
+    try:
+        yield
+    finally:
+        _deadline.reset(token)
+
+
+def cores() -> int:
+    """Return the number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def platform() -> str:
+    """Return the platform that searches run on: "cpu", "gpu" or "tpu"."""
+    return jax.default_backend()
+
+
+def host() -> Any:
+    """Return the CPU device, which does all that needs float64."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError as error:
+        raise InputError(
+            "Orbits are closed on the CPU, which JAX was told not to use. Add cpu to JAX_PLATFORMS."
+        ) from error
+
+
+def lanes_that_fit(bytes_per_lane: int) -> int:
+    """Return how many lanes one batch may hold on the smallest local device."""
+    limits = [(device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY) for device in jax.local_devices()]
+    return max(1, int(_MEMORY_SHARE * min(limits) / bytes_per_lane))
+
+
+def workers() -> int:
+    """Return how many batches run at once: one a core on a CPU, one a device otherwise."""
+    return max(jax.local_device_count(), cores() if platform() == "cpu" else 1)
+
+
+@functools.cache
+def compiled(kernel: Callable[..., Any], for_cpu: bool) -> Any:
+    """Return `kernel` under jit, with its first argument static."""
+    return jax.jit(kernel, static_argnums=0, compiler_options=_CPU_OPTIONS if for_cpu else None)
+
+
+@functools.cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, thread_name_prefix="upo")
+
+
+def spread(task: Callable[[Item], Result], items: Iterable[Item], *, on_host: bool = False) -> list[Result]:
+    """Return `task(item)` for each item, dealt in turn to the local devices or to the host's cores.
+
+    A result never depends on which device computed it, so none depends on their number.
+    """
+    targets = [host()] if on_host else jax.local_devices()
+    deadline = _deadline.get()
+
+    def run(index: int, item: Item) -> Result:
+        with jax.default_device(targets[index % len(targets)]), np.errstate(all="ignore"):
+            return task(item)
+
+    if time.monotonic() > deadline:
+        raise OutOfTime
+    pool = _pool(cores() if on_host else workers())
+    futures = [pool.submit(run, index, item) for index, item in enumerate(items)]
+    try:
+        # Short waits keep Ctrl-C and the deadline prompt on every operating system.
+        while wait(futures, timeout=0.1).not_done:
+            if time.monotonic() > deadline:
+                raise OutOfTime
+        return [future.result() for future in futures]
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def in_chunks(kernel: Callable[..., Any], width: int, *arrays: np.ndarray) -> list[np.ndarray]:
+    """Apply a kernel of fixed width along the last axis of arrays, so that no size compiles it again."""
+    count = arrays[0].shape[-1]
+    outputs: list[np.ndarray] = []
+    for start in range(0, max(count, 1), width):
+        used = min(width, count - start)
+        pieces = kernel(*(_padded(array[..., start : start + used], width) for array in arrays))
+        outputs = outputs or [np.empty((*piece.shape[:-1], count), piece.dtype) for piece in pieces]
+        for output, piece in zip(outputs, pieces):
+            output[..., start : start + used] = np.asarray(piece)[..., :used]
+    return outputs
+
+
+def _padded(array: np.ndarray, width: int) -> np.ndarray:
+    used = array.shape[-1]
+    if used == width:
+        return array
+    padded = np.empty((*array.shape[:-1], width), array.dtype)
+    padded[..., :used] = array
+    padded[..., used:] = array[..., :1] if used else np.nan
+    return padded

@@ -1,0 +1,77 @@
+"""A function's parameters: which it has, and which travel to the kernels as one traced vector."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from upo_jax.errors import InputError, InputTypeError
+from upo_jax.systems.checks import real_array
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """All of a function's parameter values, and the names of those that are traced."""
+
+    values: dict[str, Any]
+    traced: tuple[str, ...]
+
+    def vector(self) -> np.ndarray:
+        """Return the traced values, end to end."""
+        return np.concatenate([np.zeros(0), *(np.ravel(self.values[name]) for name in self.traced)])
+
+    def keywords(self, vector: Any) -> dict[str, Any]:
+        """Return all values by name, the traced ones taken from `vector`."""
+        keywords, start = dict(self.values), 0
+        for name in self.traced:
+            shape = np.shape(self.values[name])
+            stop = start + int(np.prod(shape))
+            keywords[name], start = vector[start:stop].reshape(shape), stop
+        return keywords
+
+    def plain(self) -> dict[str, Any]:
+        """Return the values as JSON data."""
+        return {name: np.asarray(value).tolist() for name, value in self.values.items()}
+
+
+def choices(f: Callable[..., Any], leading: int, given: Any, label: str) -> Iterator[Parameters]:
+    """Yield the ways to pass parameters to `f`, from the most traced to the least.
+
+    A default that `f` uses in Python's own logic, or an integer that sets a size, cannot be traced.
+    `leading` is the number of arguments before the parameters.
+    """
+    if not isinstance(given, Mapping | None):
+        raise InputTypeError(f"params must be a dict of names and numbers, but is {given!r:.60}.")
+    given = {name: _numeric(name, value) for name, value in (given or {}).items()}
+    defaults = _defaults(f, leading, given, label)
+    values = defaults | given
+    reals = {name for name, value in values.items() if np.asarray(value).dtype.kind == "f"}
+    named = {name for name, value in given.items() if not isinstance(value, bool)}
+    for traced in dict.fromkeys(tuple(sorted(names)) for names in (reals | named, reals, named, reals & named)):
+        yield Parameters(values, traced)
+
+
+def _numeric(name: str, value: Any) -> Any:
+    real_array(value, f"The parameter {name}")
+    return np.array(value).item() if np.ndim(value) == 0 else np.array(value)
+
+
+def _defaults(f: Callable[..., Any], leading: int, given: dict[str, Any], label: str) -> dict[str, Any]:
+    try:
+        arguments = list(inspect.signature(f).parameters.values())
+    except (TypeError, ValueError):
+        return {}
+    named = [a for a in arguments[leading:] if a.kind in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY)]
+    names = [a.name for a in named]
+    if not any(a.kind == a.VAR_KEYWORD for a in arguments):
+        for name in given:
+            if name not in names:
+                remedy = f"Its parameters are {', '.join(names)}" if names else "It takes none"
+                raise InputError(f"Unknown parameter {name!r} of {label}. {remedy}.")
+    for a in named:
+        if a.default is a.empty and a.name not in given:
+            remedy = "; a flow f(x, t) needs forcing_period" if a.name == "t" else ""
+            raise InputError(f"{label} needs a value for {a.name!r}. Give params={{{a.name!r}: ...}}{remedy}.")
+    return {a.name: a.default for a in named if isinstance(a.default, int | float) and np.isfinite(a.default)}

@@ -1,0 +1,83 @@
+"""Run a traced function in another precision, or with sines that a CPU can vectorise."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+# Primitives that only call their body, and the parameter that holds it.
+_CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+_SINGLE = {np.dtype("float64"): np.dtype("float32"), np.dtype("complex128"): np.dtype("complex64")}
+
+# pi in three parts, so short that their products with a number of half turns are exact.
+_PI_PARTS = (3.141592651605606, 1.9841871479187034e-09, 1.1442377452219664e-17)
+# Taylor's series of the sine, to the term that falls below rounding at pi / 2.
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
+
+
+def _sine(x: jax.Array, quarter_turns: int) -> jax.Array:
+    """Return sin(x + quarter_turns * pi / 2). XLA would call the C library one number at a time."""
+    half_turns = jnp.floor(x * (1 / math.pi) + (1 + quarter_turns) / 2)
+    for part in _PI_PARTS:
+        x = x - (half_turns - quarter_turns / 2) * part
+    x = jnp.clip(x, -2, 2) * (1 - 2 * half_turns + 4 * jnp.floor(half_turns * 0.5))
+    series: Any = _SINE[-1]
+    for coefficient in _SINE[-2::-1]:
+        series = series * (x * x) + coefficient
+    return x * series
+
+
+def evaluate(closed: ClosedJaxpr, args: Sequence[Any], single: bool, vector_sines: bool) -> list[Any]:
+    """Evaluate a jaxpr, all in single precision if `single`, its float64 constants included."""
+
+    def cast(value: Any) -> Any:
+        dtype = jnp.result_type(value)
+        if not single or dtype not in _SINGLE:
+            return value
+        return (value if isinstance(value, jax.core.Tracer) else np.asarray(value)).astype(_SINGLE[dtype])
+
+    def read(atom: Any) -> Any:
+        return cast(atom.val) if isinstance(atom, Literal) else values[atom]
+
+    def inner(body: ClosedJaxpr | Jaxpr) -> Callable[..., list[Any]]:
+        body = ClosedJaxpr(body, ()) if isinstance(body, Jaxpr) else body
+        return lambda *operands: evaluate(body, operands, single, vector_sines)
+
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], map(cast, [*closed.consts, *args])))
+    for eqn in jaxpr.eqns:
+        name, operands = eqn.primitive.name, [read(atom) for atom in eqn.invars]
+        if name in _CALLS:
+            results = inner(eqn.params[_CALLS[name]])(*operands)
+        elif name in ("sin", "cos") and vector_sines and operands[0].dtype == np.float64:
+            results = [_sine(operands[0], quarter_turns=int(name == "cos"))]
+        else:
+            params = {k: _in_single(k, v, inner) for k, v in eqn.params.items()} if single else eqn.params
+            results = eqn.primitive.bind(*operands, **params)
+            results = results if eqn.primitive.multiple_results else [results]
+        values.update(zip(eqn.outvars, map(cast, results)))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _in_single(name: str, value: Any, inner: Callable[[ClosedJaxpr], Callable[..., Any]]) -> Any:
+    """Return a primitive's parameter as single precision needs it."""
+    if name == "precision":  # accelerators would otherwise multiply matrices in 16 bits or so
+        return jax.lax.Precision.HIGHEST, jax.lax.Precision.HIGHEST
+    if isinstance(value, np.dtype):
+        return _SINGLE.get(value, value)
+    if isinstance(value, ClosedJaxpr):
+        shapes = [jax.ShapeDtypeStruct(a.shape, _SINGLE.get(a.dtype, a.dtype)) for a in value.in_avals]
+        return jax.make_jaxpr(inner(value))(*shapes)
+    if name == "branches":
+        return tuple(_in_single("branch", branch, inner) for branch in value)
+    return value

@@ -1,0 +1,150 @@
+"""The stepping interface: all that the searches know of a map or a flow."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from upo_jax.systems import devices
+from upo_jax.systems.function import Traced
+
+# Up to this dimension each coordinate is an array of its own, which XLA keeps in vector registers.
+SMALL_DIM = 6
+# Native loops rest on an experimental attribute of XLA's, so they are kept to releases they were tested on.
+_NATIVE_LOOPS = jax.__version_info__[:2] == (0, 10)
+
+Parts = tuple[jax.Array, ...]
+
+
+class Args(NamedTuple):
+    """The traced numbers of a system. Changing them compiles nothing."""
+
+    params: Any  # (size,)
+    geometry: Any  # (3, dim): extent, modulus, seam
+    timing: Any = None  # a flow's step, horizon and section
+
+    @property
+    def extent(self) -> Any:
+        return self.geometry[0]
+
+
+def split(x: jax.Array) -> Parts:
+    """Return a state (dim, ...) as the parts that a loop should carry."""
+    return tuple(x) if len(x) <= SMALL_DIM else (x,)
+
+
+def join(parts: Parts, dim: int) -> jax.Array:
+    """Undo `split`."""
+    return jnp.stack(parts) if dim <= SMALL_DIM else parts[0]
+
+
+@dataclass(frozen=True)
+class Rule(ABC):
+    """The static half of a stepper: a step as a JAX function. Kernels are compiled for each rule."""
+
+    f: Traced
+    angles: tuple[bool, ...]
+    for_cpu: bool  # whether a search kernel may use the CPU's tricks
+
+    loops: ClassVar[bool] = False  # whether a step is itself a loop, as a flow's is
+
+    @property
+    def dim(self) -> int:
+        return len(self.angles)
+
+    @property
+    def native(self) -> bool:
+        """Whether a loop over this rule can be compiled to one native function."""
+        return self.for_cpu and self.f.native and self.dim <= SMALL_DIM and _NATIVE_LOOPS
+
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """The number of points in one call of the Jacobian kernel."""
+
+    @abstractmethod
+    def step(self, x: jax.Array, args: Args) -> tuple[jax.Array, jax.Array]:
+        """Return the image of a point (dim,), with angles reduced, and the time taken; NaN if none."""
+
+    def linearised(self, x: jax.Array, args: Args) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Return `step` and its Jacobian (dim, dim)."""
+
+        def along(direction: jax.Array) -> tuple[Any, jax.Array]:
+            result, tangents = jax.jvp(lambda x: self.step(x, args), (x,), (direction,))
+            return result, tangents[0]
+
+        (image, time), jacobian = jax.vmap(along, out_axes=(None, 1))(jnp.eye(self.dim, dtype=x.dtype))
+        return image, time, jacobian
+
+    def lanes(self, args: Args) -> Callable[[Parts], Parts]:
+        """Return the step of many points at once, split into parts with the lanes last."""
+        return jax.vmap(lambda x: split(self.step(join(x, self.dim), args)[0]), in_axes=-1, out_axes=-1)
+
+    def reduced(self, x: jax.Array, args: Args) -> jax.Array:
+        """Return a point with each angle in [seam, seam + modulus)."""
+        _, modulus, seam = args.geometry
+        return self._less_turns(x, x - seam, modulus)
+
+    def shortest(self, gap: jax.Array, args: Args) -> jax.Array:
+        """Return a difference of two points, taken the short way round each angle."""
+        modulus = args.geometry[1]
+        return self._less_turns(gap, gap + modulus / 2, modulus)
+
+    def _less_turns(self, x: jax.Array, past_seam: jax.Array, modulus: jax.Array) -> jax.Array:
+        if not any(self.angles):
+            return x
+        if self.dim > SMALL_DIM:
+            return x - modulus * jnp.floor(past_seam / jnp.where(modulus > 0, modulus, 1))
+        return jnp.stack(
+            [
+                x[k] - modulus[k] * jnp.floor(past_seam[k] / modulus[k]) if angle else x[k]
+                for k, angle in enumerate(self.angles)
+            ]
+        )
+
+
+def _linearise(rule: Rule, args: Args, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    image, time, jacobian = jax.vmap(lambda x: rule.linearised(x, args), in_axes=-1, out_axes=-1)(x)
+    return image, time, jacobian * (args.extent / args.extent[:, None])[..., None]
+
+
+@dataclass(frozen=True, eq=False)
+class Stepper:
+    """A rule with its numbers, and how far it can be trusted. Errors are relative to the extents."""
+
+    rule: Rule
+    args: Args
+    cost: float  # of one step, in multiply-adds
+    noise: float = float(np.finfo(float).eps)  # how much rounding or adaptive steps shake an image
+    error: float = 0.0  # how far an image may lie from the true one
+
+    def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the images (dim, ...), times (...) and Jacobians (dim, dim, ...) of points (dim, ...).
+
+        The Jacobians are in units of the extents. One kernel serves every period and batch size.
+        """
+        kernel, dim = devices.compiled(_linearise, False), len(x)
+        image, time, jacobian = devices.in_chunks(
+            lambda chunk: kernel(self.rule, self.args, chunk), self.rule.width, x.reshape(dim, -1)
+        )
+        return image.reshape(x.shape), time.reshape(x.shape[1:]), jacobian.reshape(dim, *x.shape)
+
+    def follow(self, starts: np.ndarray, steps: int) -> np.ndarray:
+        """Return the trajectories (n, steps + 1, dim) of starts (n, dim)."""
+        path = [starts.T]
+        for _ in range(steps):
+            path.append(self.linearise(path[-1])[0])
+        return np.ascontiguousarray(np.transpose(path, (2, 0, 1)))
+
+    def on(self, platform: str, dtype: str) -> Self:
+        """Return this stepper as the search kernels take it on a platform and in a precision."""
+        args = jax.tree.map(lambda array: np.asarray(array, dtype), self.args)
+        return replace(self, rule=replace(self.rule, for_cpu=platform == "cpu"), args=args)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.args.geometry.dtype
