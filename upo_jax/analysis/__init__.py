@@ -1,0 +1,1 @@
+"""What is computed from orbits once they are found."""
