@@ -6,14 +6,18 @@ Importing the package turns on JAX's 64-bit mode.
 
 import jax
 
+from upo_jax import plot
+from upo_jax.analysis.critical import critical_lambda
 from upo_jax.errors import FileError, InputError, InputTypeError, UpoError, UpoWarning
 from upo_jax.loading import load
 from upo_jax.orbits.collection import Orbits
+from upo_jax.orbits.curve import curve
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.records import Provenance, Report
 from upo_jax.search.api import find_all, least_unstable, refine, stabilize
 from upo_jax.search.matrices import signed_permutations
 from upo_jax.search.progress import Progress
+from upo_jax.systems.flows import Flow
 from upo_jax.systems.gallery import builtin
 from upo_jax.systems.maps import Map
 from upo_jax.version import __version__
@@ -22,6 +26,7 @@ jax.config.update("jax_enable_x64", True)
 
 __all__ = [
     "FileError",
+    "Flow",
     "InputError",
     "InputTypeError",
     "Map",
@@ -34,9 +39,12 @@ __all__ = [
     "UpoWarning",
     "__version__",
     "builtin",
+    "critical_lambda",
+    "curve",
     "find_all",
     "least_unstable",
     "load",
+    "plot",
     "refine",
     "signed_permutations",
     "stabilize",
