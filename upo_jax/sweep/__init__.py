@@ -1,0 +1,1 @@
+"""Long searches that store their work in a folder, resume from it, and share it between hosts."""

@@ -1,0 +1,28 @@
+"""Named arrays in a .npz file, for what only a sweep reads."""
+
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from upo_jax.orbits import atomic
+from upo_jax.orbits.reading import Unreadable
+
+
+def write(path: Path, arrays: Mapping[str, Any]) -> None:
+    """Write arrays, whole or not at all."""
+    with atomic.replacing(path) as file:
+        np.savez(file, **arrays)
+
+
+def unpacked(data: bytes) -> dict[str, np.ndarray]:
+    """Return the arrays in a file's content. The archive's check sums find damage."""
+    try:
+        with np.lib.npyio.NpzFile(io.BytesIO(data), allow_pickle=False) as archive:
+            return {name: np.asarray(archive[name]) for name in archive.files}
+    except MemoryError:
+        raise
+    except Exception:  # zipfile, zlib and NumPy raise a dozen kinds between them
+        raise Unreadable("it is damaged") from None

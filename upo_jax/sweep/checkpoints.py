@@ -1,0 +1,102 @@
+"""A driver's tasks, backed by files, so that a search goes on from the round at which it was stopped."""
+
+import json
+import warnings
+from collections.abc import Iterator, MutableMapping
+from contextlib import suppress
+from pathlib import Path
+
+from upo_jax.errors import UpoWarning
+from upo_jax.orbits.reading import Unreadable
+from upo_jax.search.task import Key, Task
+from upo_jax.sweep import archives
+from upo_jax.version import __version__
+
+FORMAT = "upo-jax checkpoint"
+VERSION = 1
+
+_SET_ASIDE = ".set-aside"
+
+
+class Checkpoints(MutableMapping[Key, Task]):
+    """Tasks in memory, read from the folder on first use and written to it by `store`.
+
+    Every host computes the same drafts, so each takes up those that another has ended.
+    """
+
+    def __init__(self, folder: Path, count: int | None) -> None:
+        self._folder, self._count = folder, count
+        self._tasks: dict[Key, Task] = {}
+        self._stored: dict[Key, Task] = {}
+        self._warned: set[str] = set()
+
+    def __getitem__(self, key: Key) -> Task:
+        held = self._tasks.get(key)
+        if held is None or (key.draft and held.tally.ended is None):
+            found = self._read(key, ended=True) if key.draft else None
+            if found is None and held is None:
+                found = self._read(key, ended=False)
+            if found is not None:
+                self._tasks[key] = self._stored[key] = found
+        return self._tasks[key]
+
+    def __setitem__(self, key: Key, task: Task) -> None:
+        self._tasks[key] = task
+
+    def __delitem__(self, key: Key) -> None:
+        """Free a task's memory."""
+        del self._tasks[key]
+        self._stored.pop(key, None)
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self._tasks)
+
+    def __len__(self) -> int:
+        return len(self._tasks)
+
+    def changed(self) -> list[tuple[Key, Task]]:
+        """Return the tasks that have moved on since they were stored."""
+        return [(key, task) for key, task in self._tasks.items() if task is not self._stored.get(key)]
+
+    def store(self, key: Key, task: Task) -> None:
+        """Write a task. A period that has ended needs none, as its result file says all."""
+        ended = task.tally.ended is not None
+        if key.draft or not ended:
+            path = self._path(key, ended)
+            archives.write(path, task.to_arrays() | {"header": _header(path)})
+        if ended:
+            with suppress(OSError):
+                self._path(key, ended=False).unlink()
+        self._stored[key] = task
+
+    def _path(self, key: Key, ended: bool) -> Path:
+        # An ended draft has a name of its own, so that a slower host cannot overwrite it with an earlier round.
+        if key.draft:
+            return self._folder / f"draft-{key.period:05d}{'' if ended else '-begun'}.npz"
+        return self._folder / f"period-{key.period:05d}-{'all' if self._count is None else f'best-{self._count}'}.npz"
+
+    def _read(self, key: Key, ended: bool) -> Task | None:
+        path = self._path(key, ended)
+        try:
+            arrays = archives.unpacked(path.read_bytes())
+            if str(arrays.pop("header")) == _header(path):
+                return Task.from_arrays(arrays)
+            self._set_aside(path, "is not from this version of upo-jax")
+        except FileNotFoundError:
+            pass
+        except (OSError, Unreadable, KeyError, TypeError, ValueError):
+            self._set_aside(path, "is damaged")
+        return None
+
+    def _set_aside(self, path: Path, cause: str) -> None:
+        with suppress(OSError):
+            path.replace(path.with_name(path.name + _SET_ASIDE))
+        if cause not in self._warned:
+            self._warned.add(cause)
+            message = f"{path} {cause}. It and any like it are set aside, and their work is redone. Results are kept."
+            warnings.warn(message, UpoWarning, stacklevel=2)
+
+
+def _header(path: Path) -> str:
+    """Another release may search differently, and could not go on from these rounds to its own result."""
+    return json.dumps({"format": FORMAT, "format_version": VERSION, "version": __version__, "name": path.name})

@@ -1,0 +1,106 @@
+"""`sweep.json`: what a folder was made with, and what its latest sweep asked for."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from upo_jax.orbits import atomic
+from upo_jax.orbits.formats import header
+from upo_jax.orbits.reading import Unreadable, opened, shown
+from upo_jax.orbits.records import UNFINISHED, Provenance, Report
+
+FORMAT = "upo-jax sweep"
+# Raise this only when an older reader would misread a folder.
+VERSION = 1
+
+_REMEDY = "Restore it from a copy, or sweep into a new folder; each file in results/ still opens by itself."
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """A sweep's settings.
+
+    Attributes:
+        provenance: The system's name and parameters, and the seed, method and version.
+        region: The system's x0 and bounds, as JSON data.
+        periods: The periods asked for, rising.
+        count: The number of orbits asked for at each, or None for all.
+    """
+
+    provenance: Provenance
+    region: dict[str, Any]
+    periods: list[int]
+    count: int | None
+
+    def unbegun(self, period: int) -> Report:
+        """Return the report of a period that was asked for and has no result yet."""
+        return Report(period, UNFINISHED, self.count)
+
+    def settings(self) -> dict[str, Any]:
+        """Return, by the user's names, the settings that every sweep of one folder must share."""
+        origin = self.provenance
+        return {
+            "kind": origin.kind,
+            "dimension": len(origin.extent),
+            "parameters": dict(sorted(origin.params.items())),
+            "x0": self.region.get("x0"),
+            "bounds": self.region.get("bounds"),
+            "wrap": list(origin.wrap),
+            "goal": "all orbits (--all)" if self.count is None else "the least unstable orbits (--count)",
+            "method": origin.method,
+            "seed": origin.seed,
+            "dtype": origin.dtype,
+        }
+
+    def difference(self, other: "Manifest") -> str | None:
+        """Say how this manifest's settings differ from another's, if they do."""
+        for (name, ours), theirs in zip(self.settings().items(), other.settings().values()):
+            if ours != theirs:
+                return f"{name} {shown(ours)}, not {shown(theirs)}"
+        return None
+
+
+def write(path: Path, manifest: Manifest) -> None:
+    """Write a manifest, whole or not at all."""
+    document = {
+        "format": FORMAT,
+        "format_version": VERSION,
+        "periods": manifest.periods,
+        "count": manifest.count,
+        "region": manifest.region,
+        "result": header.encode(manifest.provenance, []),
+    }
+    entries = ",\n".join(f"  {json.dumps(name)}: {json.dumps(value)}" for name, value in document.items())
+    with atomic.replacing(path) as file:
+        file.write(f"{{\n{entries}\n}}\n".encode())
+
+
+def read(path: Path) -> Manifest:
+    """Return the manifest in a file, or raise a FileError that names it."""
+    with opened(path) as file:
+        try:
+            document = header.parse(file.read().decode(errors="replace"))
+            if _version(document) <= VERSION:
+                return _decoded(document)
+        except Unreadable as fault:
+            raise Unreadable(fault.cause, _REMEDY) from None
+        raise Unreadable(
+            f"it has format version {_version(document)}, and this upo-jax reads up to {VERSION}",
+            "Please upgrade upo-jax.",
+        )
+
+
+def _version(document: Any) -> int:
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise Unreadable("it is not the manifest of a sweep")
+    return header.entry(document, "format_version", int)
+
+
+def _decoded(document: dict[str, Any]) -> Manifest:
+    provenance, _ = header.decode(header.entry(document, "result", dict))
+    periods = header.entry(document, "periods", list)
+    if not all(type(period) is int and period > 0 for period in periods):
+        raise Unreadable(f"its periods cannot be {shown(periods)}")
+    count = None if document.get("count", 0) is None else header.entry(document, "count", int)
+    return Manifest(provenance, header.entry(document, "region", dict), periods, count)

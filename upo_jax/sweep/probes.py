@@ -1,0 +1,116 @@
+"""Recognising a system by its values at stored points.
+
+A function's name says too little, and its compiled text changes with JAX. The points are stored because
+they come from a chaotic trajectory, which another machine's rounding would not repeat.
+"""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from upo_jax.orbits.reading import Unreadable, opened
+from upo_jax.sweep import archives
+from upo_jax.systems import devices
+from upo_jax.systems.base import System
+
+# The function is probed at about this many numbers, and a flow's returns, which cost far more, at few.
+_NUMBERS = 2048
+_LEAST_POINTS = 64
+_RETURNS = 16
+# Orbits may lie off the attractor, so some points lie this many extents beyond its box.
+_MARGIN = 0.5
+# A sink's points are all one, so those of the attractor are shaken by this share of the extent.
+_SHAKE = 1e-3
+# Above what another compiler's rounding does to a formula, and to an adaptive integration.
+_ROUNDING = 1e-12
+_INTEGRATION = 1e-8
+
+_REMEDY = "Restore it from a copy, or sweep into a new folder; the results can still be read."
+
+
+class Probes(NamedTuple):
+    """A system's values at some points. A map has no returns."""
+
+    points: np.ndarray  # (n, dim)
+    times: np.ndarray  # (n,)
+    values: np.ndarray  # (n, dim)
+    starts: np.ndarray  # (m, dim)
+    returns: np.ndarray  # (m, dim)
+    durations: np.ndarray  # (m,)
+
+
+def take(system: System) -> Probes:
+    """Probe a system on its attractor, in its box and around that."""
+    dynamics, rng = system._dynamics, np.random.default_rng(0)
+    count, extent = max(_LEAST_POINTS, _NUMBERS // system.dim), dynamics.space.extent
+    spread = np.where(np.arange(count) % 4 == 3, 0.5 + _MARGIN, 0.5)[:, None]
+    points = dynamics.box.mean(axis=1) + extent * spread * rng.uniform(-1, 1, (count, system.dim))
+    if len(dynamics.attractor):
+        visited = rng.choice(dynamics.attractor, count // 2)
+        points[: count // 2] = visited + _SHAKE * extent * rng.normal(size=visited.shape)
+    starts = points[: 0 if system._kind == "map" else _RETURNS]
+    returns, durations = _returns(system, starts)
+    times = rng.random(count) * durations.max(initial=0, where=np.isfinite(durations))
+    return Probes(points, times, _values(system, points, times), starts, returns, durations)
+
+
+def difference(stored: Probes, system: System) -> str | None:
+    """Say how the probed system differs from one of the same kind and dimension, if it does."""
+    values = _values(system, stored.points, stored.times)
+    # A value may be a small difference of large terms, so each coordinate's typical size counts too.
+    size = np.abs(np.where(np.isfinite(stored.values), stored.values, 0))
+    if not _alike(values, stored.values, _ROUNDING * (size + np.median(size, axis=0))).all():
+        return "another function"
+    returns, durations = _returns(system, stored.starts)
+    if system._kind == "forced flow":
+        timed = np.isfinite(durations + stored.durations)
+        return (
+            None
+            if _alike(durations, stored.durations, _ROUNDING * durations)[timed].all()
+            else "another forcing period"
+        )
+    with np.errstate(invalid="ignore"):
+        near = system._dynamics.space.distance(returns, stored.returns) <= _INTEGRATION
+    # A return that grazes the section amplifies any rounding, so a few may differ.
+    moved = ~near & (np.isfinite(durations) | np.isfinite(stored.durations))
+    return "another section" if moved.sum() > len(moved) // 8 else None
+
+
+def write(path: Path, probes: Probes) -> None:
+    """Write probes, whole or not at all."""
+    archives.write(path, probes._asdict())
+
+
+def read(path: Path, dim: int) -> Probes:
+    """Return the probes in a file, or raise a FileError that names it."""
+    with opened(path) as file:
+        try:
+            arrays = archives.unpacked(file.read())
+            probes = Probes(*(arrays[name].astype(float) for name in Probes._fields))
+        except (Unreadable, KeyError, ValueError):
+            raise Unreadable("it is damaged", _REMEDY) from None
+        n, m = probes.times.size, probes.durations.size
+        if n == 0 or [array.shape for array in probes] != [(n, dim), (n,), (n, dim), (m, dim), (m, dim), (m,)]:
+            raise Unreadable("it does not belong to this folder's system", _REMEDY)
+    return probes
+
+
+def _values(system: System, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+    evaluate = jax.jit(jax.vmap(system._traced, in_axes=(0, 0, None)))
+    with jax.default_device(devices.host()):
+        return np.asarray(evaluate(points, times, system._dynamics.exact.args.params))
+
+
+def _returns(system: System, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if len(starts) == 0:
+        return starts, np.zeros(0)
+    with jax.default_device(devices.host()):
+        images, durations, _ = system._dynamics.exact.linearise(starts.T)
+    return images.T, durations
+
+
+def _alike(a: np.ndarray, b: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return (np.abs(a - b) <= tolerance) | (a == b) | (np.isnan(a) & np.isnan(b))

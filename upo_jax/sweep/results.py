@@ -1,0 +1,86 @@
+"""A sweep's orbits: an ordinary result file for each period, which every later release can open."""
+
+import os
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+from upo_jax.errors import FileError
+from upo_jax.orbits import files
+from upo_jax.orbits.collection import Orbits
+from upo_jax.orbits.records import UNFINISHED, Report
+from upo_jax.sweep.manifest import Manifest
+
+_NAME = re.compile(r"period-(\d{5})\.npz")
+_REMEDY = "If there is no other way, delete that file and run the sweep again: it redoes that period alone."
+
+
+class Results:
+    """The result files in one folder."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def periods(self) -> list[int]:
+        """Return the periods that have a result, finished or not."""
+        try:
+            names = os.listdir(self._folder)
+        except FileNotFoundError:
+            return []
+        except OSError as error:
+            raise FileError(f"Cannot read {self._folder}: {error.strerror}. Check the permissions.") from error
+        return sorted(int(match[1]) for match in map(_NAME.fullmatch, names) if match)
+
+    def lacking(self, manifest: Manifest) -> list[int]:
+        """Return the periods asked for that have no finished result, or one for a smaller count."""
+        stored = set(self.periods())
+        return [p for p in manifest.periods if p not in stored or not _serves(self._read(p).reports[0], manifest.count)]
+
+    def store(self, orbits: Orbits) -> None:
+        """Store one period's orbits, unless they are unfinished and would displace a better result."""
+        (report,) = orbits.reports
+        path = self._path(report.period)
+        if report.ended != UNFINISHED or not path.exists() or _merit(orbits) >= _merit(self._read(report.period)):
+            orbits.save(path)
+
+    def everything(self, manifest: Manifest) -> Orbits:
+        """Return all that is stored. Periods that fall short of the manifest are reported as unfinished."""
+        return self._joined(manifest, {*self.periods(), *manifest.periods}, None)
+
+    def asked(self, manifest: Manifest) -> Orbits:
+        """Return just the manifest's periods, with no more orbits than its count."""
+        return self._joined(manifest, manifest.periods, manifest.count)
+
+    def _joined(self, manifest: Manifest, periods: Iterable[int], most: int | None) -> Orbits:
+        stored, asked = set(self.periods()), set(manifest.periods)
+        parts = [self._read(period)[:most] for period in sorted(stored.intersection(periods))]
+        reports = [manifest.unbegun(period) for period in asked - stored]
+        for part in parts:
+            (report,) = part.reports
+            if report.period in asked and not _serves(report, manifest.count):
+                report = replace(report, ended=UNFINISHED, wanted=manifest.count)
+            reports.append(replace(report, found=len(part), wanted=most or report.wanted))
+        versions = "+".join(sorted({part.provenance.version for part in parts}))
+        provenance = replace(manifest.provenance, version=versions or manifest.provenance.version)
+        return Orbits((orbit for part in parts for orbit in part), provenance, reports)
+
+    def _read(self, period: int) -> Orbits:
+        try:
+            orbits = Orbits(*files.read(self._path(period)))
+        except FileError as error:
+            raise FileError(f"{error} {_REMEDY}") from error
+        if [report.period for report in orbits.reports] != [period]:
+            raise FileError(f"Cannot read {self._path(period)}: it is not the result of period {period}. {_REMEDY}")
+        return orbits
+
+    def _path(self, period: int) -> Path:
+        return self._folder / f"period-{period:05d}.npz"
+
+
+def _serves(report: Report, count: int | None) -> bool:
+    return report.ended != UNFINISHED and (report.wanted or 0) >= (count or 0)
+
+
+def _merit(orbits: Orbits) -> tuple[bool, int, float]:
+    return orbits.reports[0].ended != UNFINISHED, len(orbits), -sum(orbit.lyapunov for orbit in orbits)
