@@ -17,6 +17,7 @@ from upo_jax.orbits.records import Provenance, Report
 from upo_jax.search.api import find_all, least_unstable, refine, stabilize
 from upo_jax.search.matrices import signed_permutations
 from upo_jax.search.progress import Progress
+from upo_jax.sweep.api import sweep
 from upo_jax.systems.flows import Flow
 from upo_jax.systems.gallery import builtin
 from upo_jax.systems.maps import Map
@@ -48,4 +49,5 @@ __all__ = [
     "refine",
     "signed_permutations",
     "stabilize",
+    "sweep",
 ]
