@@ -65,8 +65,11 @@ def _spectrum(factors: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.n
     return log_modulus, phase
 
 
-def multipliers(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the multipliers of loops (dim, dim, steps, n) as log moduli and phases (n, dim), largest first."""
+def multipliers(jacobians: np.ndarray, log_volume: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the multipliers of loops (dim, dim, steps, n) as log moduli and phases (n, dim), largest first.
+
+    With `log_volume`, the log of a positive determinant, the smallest is taken from that and the others.
+    """
     dim, _, _, count = jacobians.shape
     log_modulus, phase = np.empty((count, dim)), np.empty((count, dim), complex)
     # A basis in general position, so that no invariant subspace keeps the directions out of order.
@@ -85,4 +88,8 @@ def multipliers(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if len(rows) == 0:
             break
     order = np.lexsort((-phase.imag, -log_modulus))
-    return np.take_along_axis(log_modulus, order, 1), np.take_along_axis(phase, order, 1)
+    log_modulus, phase = np.take_along_axis(log_modulus, order, 1), np.take_along_axis(phase, order, 1)
+    if log_volume is not None:
+        log_modulus[:, -1] = log_volume - log_modulus[:, :-1].sum(axis=1)
+        phase[:, -1] = np.conj(phase[:, :-1].prod(axis=1))
+    return log_modulus, phase

@@ -99,7 +99,7 @@ def _iterate(stepper: Stepper, space: Space, guesses: np.ndarray, patience: int,
 
 def _in_parallel(stepper: Stepper, guesses: np.ndarray, close: Callable[[np.ndarray], list[Closed]]) -> list[Closed]:
     count, period, dim = guesses.shape
-    points = min(_CHUNK_ENTRIES / dim**2, max(_CHUNK_WORK / (stepper.cost * dim), stepper.rule.width))
+    points = min(_CHUNK_ENTRIES / dim**2, max(_CHUNK_WORK / (stepper.cost * dim), stepper.width))
     chunks = max(1, int(np.ceil(count * period / points)))
     size = max(1, -(-count // chunks))
 

@@ -11,8 +11,9 @@ from upo_jax.orbits.orbit import Orbit
 from upo_jax.systems import devices
 from upo_jax.systems.dynamics import Dynamics
 
-# Multipliers are computed for about this many matrix entries at a time.
+# Multipliers are computed for about this many matrix entries, or multiply-adds, at a time.
 _CHUNK_ENTRIES = 2**18
+_CHUNK_WORK = 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +92,7 @@ def admit(
     if len(rough):
         closed, on_continuum = newton.polish(dynamics.exact, space, identity.from_first_point(space, rough.loops))
         closed = closed[identity.is_prime(space, closed.loops, closed.radius) & space.contains(closed.loops)]
+        closed = closed[dynamics.moving(closed.loops)]
         met_late = identity.locate(space, closed.loops, closed.radius, shelf.loops, shelf.radius, shelf.key)
         met, closed = np.concatenate([met, met_late]), closed[met_late < 0]
         closed = closed[identity.distinct(space, closed.loops, closed.radius)]
@@ -129,10 +131,11 @@ def _shelved(dynamics: Dynamics, closed: newton.Polished, rough: np.ndarray) -> 
     def spectrum(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         part = closed[rows]
         jacobians = np.ascontiguousarray(part.jacobians.transpose(2, 3, 1, 0))
-        return floquet.multipliers(dynamics.tangent_maps(part.loops, part.times, jacobians))
+        return floquet.multipliers(*dynamics.tangent_maps(part.loops, part.times, jacobians))
 
-    count = len(closed)
-    chunks = np.array_split(np.arange(count), min(count, 1 + closed.jacobians.size * dynamics.pieces // _CHUNK_ENTRIES))
+    count, work = len(closed), closed.loops.size * dynamics.exact.cost
+    tasks = max(closed.jacobians.size * dynamics.pieces / _CHUNK_ENTRIES, min(work / _CHUNK_WORK, count / 4))
+    chunks = np.array_split(np.arange(count), min(count, 1 + int(tasks)))
     log_modulus, phase = map(np.concatenate, zip(*devices.spread(spectrum, chunks, on_host=True)))
     key, time = identity.keys(dynamics.space, closed.loops), closed.times.sum(axis=1)
     return Shelf(

@@ -8,8 +8,6 @@ from upo_jax.errors import InputError
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import Stepper
 
-# A trajectory that ends this many times larger than it was at its half-way point is escaping.
-_RUNAWAY = 1e6
 # A coordinate whose late range is below this share of its whole range has settled to a point.
 _SETTLED = 1e-3
 
@@ -39,23 +37,32 @@ class Dynamics:
         """Return these dynamics with the cheap stepper taken as exact, for orbits that only seed others."""
         return Dynamics(self.space, self.cheap, self.cheap, self.attractor, self.box, self.section)
 
-    def tangent_maps(self, loops: np.ndarray, times: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
-        """Return matrices (rank, rank, pieces, n) whose product has the loops' multipliers as eigenvalues.
+    def backdrop(self) -> np.ndarray:
+        """Return points (n, dim) that picture the attractor; none without x0."""
+        return self.attractor
+
+    def moving(self, loops: np.ndarray) -> np.ndarray:
+        """Return which closed loops (n, period, dim) are orbits, and not a flow's equilibria."""
+        return np.ones(len(loops), bool)
+
+    def tangent_maps(
+        self, loops: np.ndarray, times: np.ndarray, jacobians: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return matrices (rank, rank, steps, n) whose product has the loops' multipliers as eigenvalues.
 
         The arguments are closed loops (n, period, dim), the times (n, period) of their steps, and the
-        steps' Jacobians (dim, dim, period, n).
+        steps' Jacobians (dim, dim, period, n). Where the matrices cannot resolve the smallest multiplier,
+        the second result is the true log determinant of the product.
         """
-        return jacobians
+        return jacobians, None
 
 
-def refuse_escape(trajectory: np.ndarray, x0: np.ndarray, name: str) -> None:
-    """Raise if a trajectory (steps, dim) from x0 does not stay finite and bounded."""
-    size = np.abs(trajectory).max(axis=1)
-    if not np.isfinite(size).all() or size[-1] > _RUNAWAY * size[: len(size) // 2].max():
-        raise InputError(
-            f"The trajectory of {name} from x0={x0.tolist()} escapes to infinity or turns NaN. Give an x0 in "
-            "the attractor's basin, or for a repeller give bounds and no x0."
-        )
+def escape_error(x0: np.ndarray, name: str) -> InputError:
+    """Return the error for an x0 whose trajectory does not stay bounded."""
+    return InputError(
+        f"The trajectory of {name} from x0={x0.tolist()} escapes to infinity or turns NaN. Give an x0 in "
+        "the attractor's basin, or for a repeller give bounds and no x0."
+    )
 
 
 def range_of(trajectories: np.ndarray, chaotic: bool) -> np.ndarray:

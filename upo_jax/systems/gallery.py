@@ -6,9 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from upo_jax.errors import InputError
 from upo_jax.systems.base import System
+from upo_jax.systems.flows import Flow
 from upo_jax.systems.maps import Map
 
 
@@ -51,6 +53,47 @@ def coupled_henon(r: jax.Array, a: float = 1.4, b: float = 0.3, coupling: float 
     return jnp.array([first + pull, x, second - pull, u])
 
 
+def lorenz(r: jax.Array, sigma: float = 10.0, beta: float = 8 / 3, rho: float = 28.0) -> jax.Array:
+    """Lorenz flow: x' = sigma (y - x), y' = x (rho - z) - y, z' = x y - beta z; section z - (rho - 1)"""
+    x, y, z = r
+    return jnp.array([sigma * (y - x), x * (rho - z) - y, x * y - beta * z])
+
+
+def rossler(r: jax.Array, a: float = 0.2, b: float = 0.2, c: float = 5.7) -> jax.Array:
+    """Rossler flow: x' = -y - z, y' = x + a y, z' = b + z (x - c); section -x"""
+    x, y, z = r
+    return jnp.array([-y - z, x + a * y, b + z * (x - c)])
+
+
+def duffing(r: jax.Array, t: jax.Array, delta: float = 0.25, gamma: float = 0.3, omega: float = 1.0) -> jax.Array:
+    """Forced Duffing oscillator: x'' + delta x' - x + x^3 = gamma cos(omega t)"""
+    x, v = r
+    return jnp.array([v, x - x**3 - delta * v + gamma * jnp.cos(omega * t)])
+
+
+def kuramoto_sivashinsky(a: jax.Array, nu: float = 0.02991) -> jax.Array:
+    """Kuramoto-Sivashinsky, 16 odd modes: a_k' = (k^2 - nu k^4) a_k - k sum_m a_m a_(k-m); section a_1"""
+    k = np.arange(1.0, len(a) + 1)
+    # The sum is a cosine coefficient of u^2, u = sum a_k sin(k x), and this grid takes it without aliasing.
+    points = 3 * len(a) // 2 + 1
+    phases = np.outer(np.pi * (np.arange(points) + 0.5) / points, k)
+    u = np.sin(phases) @ a
+    return (k**2 - nu * k**4) * a + (4 / points * k * np.cos(phases)).T @ u**2
+
+
+def lorenz96(x: jax.Array, forcing: float = 8.0) -> jax.Array:
+    """Lorenz-96 on 5 sites: x_k' = (x_(k+1) - x_(k-2)) x_(k-1) - x_k + forcing; section x_0 - forcing / 4"""
+    return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + forcing
+
+
+def _lorenz(f: Callable[..., Any], p: dict[str, Any]) -> Flow:
+    return Flow(f, [1.0, 1.0, 20.0], params=p, section=lambda r: r[2] - (p.get("rho", 28.0) - 1))
+
+
+def _lorenz96(f: Callable[..., Any], p: dict[str, Any]) -> Flow:
+    return Flow(f, [1.0, 2.0, 3.0, 4.0, 5.0], params=p, section=lambda x: x[0] - p.get("forcing", 8.0) / 4)
+
+
 _TURN = 2 * math.pi
 
 # Each system's function, and how to make the system from it and the parameters that were given.
@@ -61,6 +104,14 @@ _GALLERY: dict[str, tuple[Callable[..., Any], Callable[..., System]]] = {
     "logistic": (logistic, lambda f, p: Map(f, bounds=[(0, 1)], params=p)),
     "standard": (standard, lambda f, p: Map(f, bounds=[(0, _TURN)] * 2, wrap=[_TURN] * 2, params=p)),
     "coupled_henon": (coupled_henon, lambda f, p: Map(f, [0.1, 0.1, 0.3, 0.2], params=p)),
+    "lorenz": (lorenz, _lorenz),
+    "rossler": (rossler, lambda f, p: Flow(f, [1.0, 1.0, 0.0], params=p, section=lambda r: -r[0])),
+    "duffing": (duffing, lambda f, p: Flow(f, [0.1, 0.1], params=p, forcing_period=lambda p: _TURN / p["omega"])),
+    "kuramoto_sivashinsky": (
+        kuramoto_sivashinsky,
+        lambda f, p: Flow(f, 0.1 / np.arange(1, 17), params=p, section=lambda a: a[0]),
+    ),
+    "lorenz96": (lorenz96, _lorenz96),
 }
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from upo_jax.systems.base import System, Wrap
-from upo_jax.systems.dynamics import Dynamics, range_of, refuse_escape
+from upo_jax.systems.dynamics import Dynamics, escape_error, range_of
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import Args, Rule, Stepper
 
@@ -20,6 +20,8 @@ _SURVEY_STEPS = 400
 # with a slope of exactly 2 would shift every digit out and stop at zero.
 _FIRST_SHAKE = 1e-7
 _SHAKE = 1e-13
+# A trajectory that ends this many times larger than it was in its first half is escaping.
+_RUNAWAY = 1e6
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,9 @@ class Map(System):
             tangent /= growth[-1]
             path.append(x)
         trajectories = np.transpose(path, (0, 2, 1))
-        refuse_escape(trajectories[:, 0], x0, self._name)
+        own = np.abs(trajectories[:, 0]).max(axis=1)
+        if not np.isfinite(own).all() or own[-1] > _RUNAWAY * own[: _SURVEY_STEPS // 2].max():
+            raise escape_error(x0, self._name)
         size = np.abs(trajectories).max(axis=(0, 2))
         bounded = size <= 10 * np.median(size[np.isfinite(size)])
         exponents = np.log(growth[_SURVEY_STEPS // 2 :])[:, bounded].mean(axis=0)

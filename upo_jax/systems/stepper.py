@@ -127,11 +127,19 @@ class Stepper:
 
         The Jacobians are in units of the extents. One kernel serves every period and batch size.
         """
-        kernel, dim = devices.compiled(_linearise, False), len(x)
-        image, time, jacobian = devices.in_chunks(
-            lambda chunk: kernel(self.rule, self.args, chunk), self.rule.width, x.reshape(dim, -1)
-        )
+        dim = len(x)
+        image, time, jacobian = self._call(_linearise, self.rule, self.rule.width, x.reshape(dim, -1))
         return image.reshape(x.shape), time.reshape(x.shape[1:]), jacobian.reshape(dim, *x.shape)
+
+    def _call(self, kernel: Callable[..., Any], static: Any, width: int, *arrays: np.ndarray) -> list[np.ndarray]:
+        compiled = devices.compiled(kernel, False)
+        with jax.default_device(devices.host()):
+            return devices.in_chunks(lambda *chunks: compiled(static, self.args, *chunks), width, *arrays)
+
+    @property
+    def width(self) -> int:
+        """The fewest points worth linearising at once."""
+        return self.rule.width
 
     def follow(self, starts: np.ndarray, steps: int) -> np.ndarray:
         """Return the trajectories (n, steps + 1, dim) of starts (n, dim)."""

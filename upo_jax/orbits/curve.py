@@ -1,0 +1,25 @@
+"""An orbit's whole curve, and the check that an orbit belongs to a system."""
+
+from typing import Any
+
+import numpy as np
+
+from upo_jax.errors import InputTypeError
+from upo_jax.orbits.orbit import Orbit
+from upo_jax.systems import devices
+from upo_jax.systems.base import System, checked
+from upo_jax.systems.checks import whole_number
+
+MAX_SAMPLES = 10_000_000
+
+
+def curve(system: System, orbit: Orbit, samples: int = 500) -> np.ndarray:
+    """Return a flow's orbit as (samples, dim), at the times `np.linspace(0, orbit.time, samples)`.
+
+    The curve begins and ends at the orbit's first point.
+    """
+    if checked(system)._kind == "map":
+        raise InputTypeError(f"{system.name} is a map, whose orbits have no curve. Use orbit.points.")
+    samples = whole_number(samples, "samples", MAX_SAMPLES // system.dim, least=2)
+    dynamics: Any = system._dynamics
+    return devices.spread(lambda points: dynamics.curve(points, samples), [orbit.points], on_host=True)[0]

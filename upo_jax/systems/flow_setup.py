@@ -1,0 +1,205 @@
+"""Make a flow ready for searching: survey it, and set up its two steppers."""
+
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from upo_jax.errors import InputError, UpoWarning
+from upo_jax.systems import devices, flow_survey, function, integrate
+from upo_jax.systems.dynamics import escape_error, range_of
+from upo_jax.systems.flow_dynamics import FlowDynamics
+from upo_jax.systems.flow_rules import FlowRule, Timing
+from upo_jax.systems.flow_survey import Track
+from upo_jax.systems.function import Traced
+from upo_jax.systems.space import Space
+from upo_jax.systems.stepper import Args, Stepper
+
+if TYPE_CHECKING:
+    from upo_jax.systems.flows import Flow
+
+# The survey goes on until trajectories have made about this many returns each.
+_RETURNS = 24
+_SHAKE = 1e-3
+# A trajectory this many extents outside the bounds has left for good.
+_FAR = 10
+# A lane waits for its return this many times the longest wait that was seen.
+_PATIENCE = 2.5
+# A piece of a return may separate two directions by e to this power, and a return has at most so many.
+_PIECE_RANGE = 8.0
+_MOST_PIECES = 512
+# Overheads in multiply-adds: of a Runge-Kutta step beyond its stages, and of an adaptive step.
+_STEP_OVERHEAD = 40
+_ADAPTIVE_OVERHEAD = 20_000
+
+
+class _Survey(NamedTuple):
+    tracks: list[Track]
+    space: Space
+    box: np.ndarray
+    section: Traced | None
+    plane: np.ndarray  # the section's parameters; empty for the user's own
+    crossed: list[Track]
+
+
+def _plane(dim: int, angles: bool) -> Traced:
+    def height(x: jax.Array, _: Any, plane: jax.Array) -> jax.Array:
+        flat = sum((x[k] * plane[k] for k in range(dim)), -plane[-2])
+        if not angles:
+            return flat
+        return jnp.where(plane[-1] > 0, jnp.sin(2 * np.pi * flat / jnp.where(plane[-1] > 0, plane[-1], 1)), flat)
+
+    return function.trace(height, "section", dim, dim + 2, ())
+
+
+def _heights(section: Traced, plane: jax.Array, x: jax.Array) -> tuple[jax.Array]:
+    return (jax.vmap(lambda x: section(x, 0, plane), in_axes=-1)(x),)
+
+
+def _starts(flow: "Flow") -> tuple[np.ndarray, np.ndarray]:
+    """Return the survey's starts, x0 first, and a first guess at the extents."""
+    rng, shape = np.random.default_rng(0), (flow_survey.LANES, flow.dim)
+    if flow._x0 is None:
+        assert flow._bounds is not None
+        return rng.uniform(*flow._bounds.T, shape), np.ptp(flow._bounds, axis=1)
+    size = np.where(flow._x0 == 0, np.abs(flow._x0).max() or 1.0, np.abs(flow._x0))
+    return flow._x0 + _SHAKE * size * rng.normal(size=shape) * (np.arange(shape[0]) > 0)[:, None], size
+
+
+def _bounded(flow: "Flow", tracks: list[Track]) -> list[Track]:
+    """Return the trajectories, without what escaped. Raise if x0's own did."""
+    if flow._x0 is not None:
+        sizes = np.array([np.abs(track.points).max() for track in tracks])
+        first = np.abs(tracks[0].points[: len(tracks[0].times) // 8 + 1]).max()
+        stuck = tracks[0].late().times[0] > (1 - 1e-6) * tracks[0].times[-1]  # as at a blow-up
+        if stuck or sizes[0] > 1e9 * first or sizes[0] > 1e100:
+            raise escape_error(flow._x0, flow.name)
+        return [track for track, size in zip(tracks, sizes) if size <= 10 * sizes[0] or sizes[0] == 0]
+    space, box = flow._geometry()
+    near = [space.distance(track.points, box.mean(axis=1)) < _FAR for track in tracks]
+    return [track.part(np.logical_and.accumulate(rows)) for track, rows in zip(tracks, near)]
+
+
+def _examined(flow: "Flow", tracks: list[Track]) -> _Survey:
+    steps = min(len(track.times) for track in tracks)
+    even = [track.points[np.linspace(0, len(track.times) - 1, steps).astype(int)] for track in tracks]
+    space, box = flow._geometry(range_of(np.stack(even, axis=1), chaotic=True))
+    if flow._kind != "flow":
+        return _Survey(tracks, space, box, None, np.zeros(0), [])
+    section, kernel = flow._section or _plane(flow.dim, any(flow._angles)), devices.compiled(_heights, False)
+
+    def heights(track: Track, plane: np.ndarray) -> np.ndarray:
+        return devices.in_chunks(lambda x: kernel(section, plane, x), 4096, space.reduced(track.points).T)[0]
+
+    plane = np.zeros(0) if flow._section else flow_survey.best_plane(tracks, space, heights)
+    crossed = [flow_survey.crossings(track, heights(track, plane), space.extent) for track in tracks]
+    return _Survey(tracks, space, box, section, plane, crossed)
+
+
+def _surveyed(flow: "Flow") -> _Survey:
+    starts, size = _starts(flow)
+    args = flow._args(replace(flow._geometry()[0], extent=size))
+    for tracks in flow_survey.ever_longer(
+        FlowRule(flow._traced, flow._angles, False, None), flow._integrator, args, starts
+    ):
+        survey = _examined(flow, _bounded(flow, tracks))
+        duration = max(track.times[-1] for track in survey.tracks)
+        returns = max(len(c.times) for c in survey.crossed) if survey.crossed else duration / flow._period
+        if returns >= _RETURNS:
+            break
+    if survey.section is not None and len(flow_survey.waits(survey.crossed)) == 0:
+        which, crossed = "The section" if flow._section else "Any section", "only once" if returns else "never"
+        raise InputError(
+            f"{which} of {flow.name} is {crossed} crossed from negative to positive, by trajectories followed to "
+            f"t = {min(duration, 1e30):.3g}. Give a section that cuts the attractor, or none, and an x0 that does "
+            "not come to rest. If the flow is stiff, pass solver=diffrax.Kvaerno5()."
+        )
+    return survey
+
+
+def _cheap(flow: "Flow", survey: _Survey, points: np.ndarray, waits: np.ndarray) -> Stepper:
+    wait = float(np.median(waits))
+    horizon = wait if survey.section is None else _PATIENCE * waits.max()
+    adaptive = np.concatenate([np.diff(track.late().times) for track in survey.tracks] + [[wait]])
+    fields: Any = flow._traced, flow._angles, False, survey.section
+    if flow._integrator.stiff:
+        args = flow._args(survey.space, Timing(np.float64(1e-3 * wait), np.float64(horizon), survey.plane))
+        cost = max(wait / adaptive.mean(), 20) * (10 * _ADAPTIVE_OVERHEAD + 30 * flow._traced.cost + flow.dim**3)
+        rule = integrate.StiffRule(*fields, flow._integrator.loose())
+        return Stepper(rule, args, cost, noise=integrate.LOOSE / 10, error=10 * integrate.LOOSE)
+    step = np.clip(np.median(adaptive), wait / 2**13, wait / 16)
+    stepper = Stepper(FlowRule(*fields), flow._args(survey.space, Timing(step, np.float64(horizon), survey.plane)), 0)
+    stepper, error = flow_survey.calibrated(stepper, survey.space, points, wait, flow.name)
+    steps = wait / stepper.args.timing.step
+    cost = steps * (4 * flow._traced.cost + 10 * flow.dim + _STEP_OVERHEAD)
+    return replace(stepper, cost=float(cost), noise=stepper.noise * steps, error=max(error, 1e-7))
+
+
+def _spectra(rule: FlowRule, args: Args, x: jax.Array, t: jax.Array) -> jax.Array:
+    return jax.vmap(jax.jacfwd(lambda x, t: rule.velocity(x, t, args)))(x, t)
+
+
+def _pieces(flow: "Flow", survey: _Survey, stepper: Stepper, wait: float) -> tuple[int, bool]:
+    """Return how many pieces a return needs for its multipliers, and whether it gets as many."""
+    times, points = (np.concatenate(part) for part in zip(*(track.late() for track in survey.tracks)))
+    rows = np.linspace(0, len(times) - 1, 128).astype(int)
+    jacobians = devices.compiled(_spectra, False)(stepper.rule, stepper.args, points[rows], times[rows])
+    rates = np.sort(np.linalg.eigvals(np.nan_to_num(jacobians)).real, axis=1)
+    needed = np.quantile(np.maximum(rates[:, -1:], 0) - rates, 0.95, axis=0) * wait / _PIECE_RANGE
+    pieces = flow._segments or int(np.clip(np.ceil(needed[0]), 1, _MOST_PIECES))
+    # Twice the range still leaves a few digits. One direction beyond it follows from the volume.
+    lost = int((needed > 2 * pieces).sum())
+    if lost > 1:
+        warnings.warn(
+            f"{flow.name} contracts so fast that the last {lost} exponents of its orbits are not resolved; the others "
+            f"and their sum are. It would take segments={int(needed[0]) + 1}.",
+            UpoWarning,
+            stacklevel=2,
+        )
+    return pieces, lost == 0
+
+
+def prepared(flow: "Flow") -> FlowDynamics:
+    """Return a flow's dynamics."""
+    survey = _surveyed(flow)
+    if survey.section is None:
+        waits = np.array([flow._period])
+        points = np.concatenate([_starts(flow)[0]] + [track.late().points[::64] for track in survey.tracks])
+    else:
+        waits, points = flow_survey.waits(survey.crossed), np.concatenate([c.late().points for c in survey.crossed])
+    points = survey.space.reduced(points[np.linspace(0, len(points) - 1, 64).astype(int)])
+    cheap, wait = _cheap(flow, survey, points, waits), float(np.median(waits))
+    integrator, noise = flow._integrator, max(flow._integrator.rtol, flow._integrator.atol)
+    cost = 20 * (cheap.cost + _ADAPTIVE_OVERHEAD)
+    assert isinstance(cheap.rule, FlowRule)
+    exact = integrate.ExactStepper(cheap.rule, cheap.args, cost, noise, 10 * noise, integrator=integrator)
+
+    steps = int(np.clip(1e9 / (cheap.cost * flow.dim * len(points)), 4, 64))
+    visited = cheap.follow(points, steps)[:, steps // 2 :].reshape(-1, flow.dim)
+    visited = visited[np.isfinite(visited).all(axis=1)]
+    probes = np.concatenate([visited[:2], points])
+    probes = probes[np.isfinite(cheap.linearise(probes.T)[0]).all(axis=0)][:2]
+    if not np.isfinite(exact.linearise(probes.T)[0]).all(axis=0).any():
+        raise InputError(
+            f"{type(integrator.solver).__name__} cannot follow {flow.name} over one return in {integrate.MOST_STEPS:,} "
+            f"steps at tolerance {noise:g}. Loosen rtol and atol, or pass another solver."
+        )
+    trajectory = survey.space.reduced(np.concatenate([track.late().points for track in survey.tracks]))
+    if flow._x0 is None:
+        visited, trajectory = visited[:0], trajectory[:0]
+    section = None if survey.section is None else "given" if flow._section else flow_survey.describe(survey.plane)
+    pieces, resolved = _pieces(flow, survey, cheap, wait)
+    return FlowDynamics(
+        survey.space,
+        cheap,
+        attractor=visited,
+        box=survey.box,
+        section=section,
+        pieces=pieces,
+        exact=exact,
+        trajectory=trajectory[:: 1 + len(trajectory) // 50_000],
+        resolved=resolved,
+    )
