@@ -1,0 +1,135 @@
+"""`upo plot`."""
+
+import io
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from upo_jax import plot as plots
+from upo_jax.cli import options
+from upo_jax.errors import FileError, InputError, UpoError, UpoWarning
+from upo_jax.loading import load
+from upo_jax.orbits import atomic
+from upo_jax.orbits.collection import Orbits
+from upo_jax.orbits.reading import as_path
+from upo_jax.plot import canvas
+from upo_jax.systems import gallery
+from upo_jax.systems.base import System
+
+_SUFFIXES = (".png", ".pdf", ".svg")
+_DPI = 150
+# Far above an orbit's residual, and far below what another system would leave.
+_CLOSED = 1e-6
+# This many points tell whether a system is the result's.
+_TRIED = 64
+
+
+def _coordinates(context: click.Context, option: click.Parameter, text: str | None) -> list[int] | None:
+    try:
+        return None if text is None else [int(part) for part in text.split(",")]
+    except ValueError:
+        raise click.BadParameter(f"{text!r} names no coordinates. Count from 0, as in 0,2.") from None
+
+
+@click.command()
+@click.argument("path")
+@click.option("--kind", type=click.Choice(["orbits", "exponents", "ladder"]), default="orbits", show_default=True)
+@click.option("--system", "name", metavar="SYSTEM", help="Draw this system's attractor; a built-in one is recognised.")
+@options.period(required=False, help="Plot only these periods.")
+@click.option("--coordinates", callback=_coordinates, metavar="I,J", help="One to three coordinates, counted from 0.")
+@click.option("--out", metavar="FILE", help="A .png, .pdf or .svg file.  [default: a .png beside PATH]")
+def plot(
+    path: str, kind: str, name: str | None, periods: list[int] | None, coordinates: list[int] | None, out: str | None
+) -> None:
+    """Plot a result file, or a sweep's folder, and print the picture's name.
+
+    The kinds are the orbits over their attractor, their exponents against period, and the ladder's progress.
+    """
+    if kind != "orbits" and (name is not None or coordinates is not None):
+        raise click.UsageError(f"--kind {kind} takes neither --system nor --coordinates. Leave them out.")
+    orbits = _of_periods(load(path), periods, path)
+    target = _destination(as_path(path), kind, out)
+    os.environ["MPLBACKEND"] = "agg"  # a file needs no display, and an inherited backend may not even exist here
+    pyplot = canvas.pyplot()
+    if kind == "orbits":
+        system = _recognised(orbits) if name is None else _named(name, orbits)
+        ax = plots.orbits(orbits, system, coordinates=coordinates)
+    else:
+        ax = plots.exponents(orbits) if kind == "exponents" else plots.ladder(orbits)
+    try:
+        _save(ax.figure, target)
+    finally:
+        pyplot.close(ax.figure)
+    click.echo(target)
+
+
+def _of_periods(orbits: Orbits, periods: list[int] | None, path: str) -> Orbits:
+    if periods is None:
+        return orbits
+    reports = [report for report in orbits.reports if report.period in periods]
+    chosen = Orbits((orbit for orbit in orbits if orbit.period in periods), orbits.provenance, reports)
+    if not chosen and not reports:
+        raise InputError(f"{path} holds none of those periods. `upo show` lists what it has.")
+    return chosen
+
+
+def _destination(source: Path, kind: str, out: str | None) -> Path:
+    if out is not None:
+        target = as_path(out)
+    elif source.is_dir():
+        folder = source.resolve()  # "." has no name
+        target = folder.parent / f"{folder.name}_{kind}.png"
+    else:
+        target = source.with_name(f"{source.stem}_{kind}.png")
+    if target.suffix.lower() not in _SUFFIXES:
+        raise FileError(f"Cannot write {target}: a picture's name ends in .png, .pdf or .svg.")
+    atomic.check_writable(target)
+    return target
+
+
+def _save(figure: Any, target: Path) -> None:
+    picture = io.BytesIO()
+    figure.savefig(picture, format=target.suffix[1:].lower(), dpi=_DPI)
+    with atomic.replacing(target) as file:
+        file.write(picture.getvalue())
+
+
+def _recognised(orbits: Orbits) -> System | None:
+    """Return the built-in system that a result came from, if any. A name in a file is never run as code."""
+    try:
+        system = gallery.builtin(orbits.provenance.system, **orbits.provenance.params)
+        if _closes(orbits, system):
+            return system
+    except UpoError:
+        pass
+    message = "The orbits are of no built-in system, so they are drawn alone. For the attractor, give --system."
+    warnings.warn(message, UpoWarning, stacklevel=1)
+    return None
+
+
+def _named(name: str, orbits: Orbits) -> System:
+    """Return the system that the user named, at the result's parameters."""
+    system, recorded = options.system_named(name, {}), orbits.provenance.params
+    if changed := {key: recorded[key] for key, value in system.params.items() if recorded.get(key, value) != value}:
+        system = system.with_params(**changed)
+    if not _closes(orbits, system):
+        raise InputError(f"These orbits do not close under {name}. Give the system that they were found with.")
+    return system
+
+
+def _closes(orbits: Orbits, system: System) -> bool:
+    """Return whether the system takes the first point of some orbits to their second."""
+    if system._kind != orbits.provenance.kind or (orbits and orbits[0].points.shape[1] != system.dim):
+        return False
+    dynamics = system._dynamics
+    if not orbits:
+        return True
+    tried = orbits[:: -(-len(orbits) // _TRIED)]
+    points = np.concatenate([orbit.points[:_TRIED] for orbit in tried])
+    following = np.concatenate([np.roll(orbit.points, -1, axis=0)[:_TRIED] for orbit in tried])
+    with np.errstate(all="ignore"):
+        return bool(dynamics.space.distance(dynamics.exact.linearise(points.T)[0].T, following).max() <= _CLOSED)

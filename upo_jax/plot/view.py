@@ -1,0 +1,90 @@
+"""What a picture of orbits shows: chosen coordinates of their points or curves, and of the attractor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from upo_jax.orbits.curve import curve
+from upo_jax.orbits.orbit import Orbit
+from upo_jax.systems.base import System
+from upo_jax.systems.dynamics import Dynamics
+
+_GRAPH_POINTS = 4000
+# A map without an attractor shows these trajectories instead, less their transients.
+_TRAJECTORIES = 150
+_STEPS = 300
+_TRANSIENT = 50
+# Samples of a flow's curve for each return, and for the longest orbit.
+_SAMPLES = 300
+_MOST_SAMPLES = 20_000
+
+
+@dataclass(frozen=True)
+class View:
+    """One coordinate is drawn against its next value; two or three against each other."""
+
+    coordinates: tuple[int, ...]
+    system: System | None
+
+    @property
+    def returns(self) -> bool:
+        """Whether this is a plot of the next value against the present one."""
+        return len(self.coordinates) == 1
+
+    @property
+    def curves(self) -> bool:
+        """Whether orbits are drawn as a flow's whole curves."""
+        return self.system is not None and self.system._kind != "map" and not self.returns
+
+    @property
+    def axes(self) -> list[int]:
+        """The coordinate along each axis."""
+        return list(self.coordinates) * (2 if self.returns else 1)
+
+    def labels(self) -> list[str]:
+        """Return the axes' labels, which are the columns of a result's table."""
+        names = [f"x[{k}]" for k in self.coordinates]
+        return [*names, f"next {names[0]}"] if self.returns else names
+
+    def limits(self) -> list[tuple[float, float] | None]:
+        """Return each axis's range where the system sets one: its bounds, or else an angle's whole turn."""
+        if self.system is None:
+            return [None] * len(self.axes)
+        space, box = self.system._dynamics.space, self.system._dynamics.box
+        return [tuple(box[k]) if space.bounds is not None or space.modulus[k] else None for k in self.axes]
+
+    def orbit(self, orbit: Orbit) -> np.ndarray:
+        """Return what is drawn of an orbit, (n, axes). A curve has a row of NaN where it crosses a seam."""
+        if self.returns:
+            return self._pairs(orbit.points, np.roll(orbit.points, -1, axis=0))
+        if self.system is None or not self.curves:
+            return orbit.points[:, self.axes]
+        path = curve(self.system, orbit, samples=min(_SAMPLES * orbit.period, _MOST_SAMPLES))[:, self.axes]
+        modulus = self.system._dynamics.space.modulus[self.axes]
+        jumps = ((modulus > 0) & (np.abs(np.diff(path, axis=0)) > modulus / 2)).any(axis=1)
+        return np.insert(path, np.flatnonzero(jumps) + 1, np.nan, axis=0)
+
+    def backdrop(self) -> np.ndarray:
+        """Return the points (n, axes) behind the orbits: the attractor, or a one-dimensional map's graph."""
+        if self.system is None:
+            return np.empty((0, len(self.axes)))
+        dynamics = self.system._dynamics
+        if dynamics.dim == 1 and self.returns:
+            points = np.linspace(*dynamics.box.T, _GRAPH_POINTS)
+        elif self.system._kind == "map" and len(dynamics.attractor) == 0:
+            points = _confined(dynamics)
+        else:
+            points = dynamics.attractor if self.returns else dynamics.backdrop()
+        if self.returns:
+            return self._pairs(points, dynamics.cheap.linearise(points.T)[0].T)
+        return dynamics.space.reduced(points)[:, self.axes]
+
+    def _pairs(self, points: np.ndarray, images: np.ndarray) -> np.ndarray:
+        return np.stack([points, images], axis=1)[..., self.coordinates[0]]
+
+
+def _confined(dynamics: Dynamics) -> np.ndarray:
+    """Return the points of trajectories that stay within the bounds. A repeller has none."""
+    starts = np.random.default_rng(0).uniform(*dynamics.box.T, (_TRAJECTORIES, dynamics.dim))
+    paths = dynamics.cheap.follow(starts, _STEPS)
+    return paths[dynamics.space.contains(paths), _TRANSIENT:].reshape(-1, dynamics.dim)
