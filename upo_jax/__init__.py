@@ -14,7 +14,7 @@ from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.curve import curve
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.records import Provenance, Report
-from upo_jax.search.api import find_all, least_unstable, refine, stabilize
+from upo_jax.search.api import find_all, find_below, least_unstable, refine, stabilize
 from upo_jax.search.matrices import signed_permutations
 from upo_jax.search.progress import Progress
 from upo_jax.sweep.api import sweep
@@ -43,6 +43,7 @@ __all__ = [
     "critical_lambda",
     "curve",
     "find_all",
+    "find_below",
     "least_unstable",
     "load",
     "plot",

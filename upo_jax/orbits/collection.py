@@ -134,4 +134,5 @@ def _joint_provenance(a: Provenance, b: Provenance) -> Provenance:
                 "Join results of one system only."
             )
     methods = dict.fromkeys(a.method.split("+") + b.method.split("+"))
-    return replace(a, seed=a.seed if a.seed == b.seed else None, method="+".join(methods))
+    cutoff = max((p.max_multiplier for p in (a, b) if p.max_multiplier is not None), default=None)
+    return replace(a, seed=a.seed if a.seed == b.seed else None, method="+".join(methods), max_multiplier=cutoff)

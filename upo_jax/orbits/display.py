@@ -65,6 +65,8 @@ def _heading(orbits: Sequence[Orbit], provenance: Provenance) -> str:
     details = [f"method {provenance.method}"]
     if provenance.seed is not None:
         details.append(f"seed {provenance.seed}")
+    if provenance.max_multiplier is not None:
+        details.append(f"multipliers up to {provenance.max_multiplier:g}")
     if provenance.section:
         details.append(f"section {provenance.section}")
     count = f"{len(orbits)} orbit{'' if len(orbits) == 1 else 's'}"

@@ -11,6 +11,7 @@ from upo_jax.version import __version__
 CONVERGED = "converged"
 TIME_LIMIT = "time limit"
 WORK_LIMIT = "work limit"
+PERIOD_LIMIT = "period limit"
 INTERRUPTED = "interrupted"
 NOT_ISOLATED = "not isolated"
 UNFINISHED = "unfinished"
@@ -19,6 +20,7 @@ UNFINISHED = "unfinished"
 REMEDIES = {
     TIME_LIMIT: "stopped at the time limit, so orbits may be missing; allow more time",
     WORK_LIMIT: "stopped at the work limit, so orbits may be missing; join the results of several seeds",
+    PERIOD_LIMIT: "not searched, nor any longer one, so orbits below the cutoff may be missing; raise max_period",
     INTERRUPTED: "interrupted, so orbits may be missing; run it again to the end",
     NOT_ISOLATED: "periodic points are not isolated: they form a continuum, which is not listed; "
     "fix the conserved quantity or remove the symmetry",
@@ -35,12 +37,13 @@ class Provenance:
         kind: "map", "flow" or "forced flow".
         params: The parameters' values.
         seed: The seed, or None where none was used or results of several were joined.
-        method: A method of `least_unstable`, or "find_all" or "refine"; joined by "+" in a union.
+        method: A method of `least_unstable`, or "find_all", "find_below" or "refine"; joined by "+".
         extent: The unit of each coordinate in tolerances and residuals.
         wrap: Each coordinate's modulus, or None.
         section: A description of a flow's section.
         dtype: The precision of the search. Orbits are always closed in float64.
         version: The version of upo-jax.
+        max_multiplier: The cutoff of `find_below`; None for other searches.
     """
 
     system: str = "unknown"
@@ -53,6 +56,7 @@ class Provenance:
     section: str | None = None
     dtype: str = "float64"
     version: str = __version__
+    max_multiplier: float | None = None
 
 
 @dataclass(frozen=True)

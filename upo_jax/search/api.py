@@ -1,6 +1,8 @@
 """The searches that users call."""
 
 import warnings
+from collections.abc import Iterable
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -9,8 +11,9 @@ from numpy.typing import ArrayLike
 from upo_jax.errors import InputError, UpoWarning
 from upo_jax.orbits import display, shelf
 from upo_jax.orbits.collection import Orbits
-from upo_jax.orbits.records import CONVERGED, INTERRUPTED, NOT_ISOLATED, TIME_LIMIT, Report
+from upo_jax.orbits.records import CONVERGED, INTERRUPTED, NOT_ISOLATED, PERIOD_LIMIT, TIME_LIMIT, Report
 from upo_jax.search import kernel, settings
+from upo_jax.search.cutoff import Cutoff
 from upo_jax.search.driver import Driver, provenance_of
 from upo_jax.search.progress import Listener, describe, listening
 from upo_jax.search.settings import Periods
@@ -21,6 +24,7 @@ from upo_jax.systems.base import System, checked
 # A user's guesses are few, so Newton's method may stall for longer than on a search's candidates.
 _REFINE_PATIENCE = 20
 _MOST_NUMBERS = 2**28
+_LONGEST = 256
 
 
 def least_unstable(
@@ -86,19 +90,60 @@ def find_all(
         return _search(settings.driver_for(system, None, "find_all", seed, dtype), periods, progress)
 
 
+def find_below(
+    system: System,
+    max_multiplier: float,
+    *,
+    max_period: int | None = None,
+    seed: int = 0,
+    dtype: Any = None,
+    time_limit: float | None = None,
+    progress: bool | Listener | None = None,
+) -> Orbits:
+    """Return every orbit whose largest multiplier is at most `max_multiplier` in modulus, of any period.
+
+    This is the catalogue that a cycle expansion cut by stability needs. Periods are searched in turn,
+    until well past the last that had such an orbit. If `max_period` (by default 256) comes first, as
+    it does near a marginal orbit, the result says so. The other arguments are `least_unstable`'s.
+
+    Example:
+        >>> import upo_jax as upo
+        >>> [orbit.period for orbit in upo.find_below(upo.builtin("logistic"), 10)]
+        [1, 1, 2, 3, 3]
+    """
+    cutoff, seconds = checks.positive_number(max_multiplier, "max_multiplier"), settings.seconds_of(time_limit)
+    longest = checks.whole_number(_LONGEST if max_period is None else max_period, "max_period", settings.MAX_PERIOD)
+    with devices.time_limit(seconds):
+        driver = Cutoff(checked(system), settings.seed_of(seed), settings.precision_of(dtype), cutoff)
+        periods = driver.periods()
+        begun, cut_short = _run(driver, islice(periods, longest), [longest], None, progress)
+    if cut_short is None and len(begun) == longest and next(periods, None):
+        begun, cut_short = [*begun, longest + 1], PERIOD_LIMIT
+    return warned(driver.result(begun, cut_short or CONVERGED))
+
+
 def _search(driver: Driver, periods: list[int], progress: bool | Listener | None) -> Orbits:
-    cut_short = CONVERGED
-    with listening(progress, len(periods)) as listener:
+    cut_short = _run(driver, periods, periods, len(periods), progress)[1]
+    return warned(driver.result(periods, cut_short or CONVERGED), stacklevel=4)
+
+
+def _run(
+    driver: Driver, periods: Iterable[int], reach: list[int], total: int | None, progress: bool | Listener | None
+) -> tuple[list[int], str | None]:
+    """Search the periods in turn. Return those that were begun, and what cut the search short."""
+    begun: list[int] = []
+    with listening(progress, total) as listener:
         try:
             for done, period in enumerate(periods):
+                begun.append(period)
                 for key, task in driver.run(period):
-                    driver.check(periods)
-                    listener(describe(period, done, len(periods), key, task))
+                    driver.check(reach)
+                    listener(describe(period, done, total or done + 1, key, task))
         except devices.OutOfTime:
-            cut_short = TIME_LIMIT
+            return begun, TIME_LIMIT
         except KeyboardInterrupt:
-            cut_short = INTERRUPTED
-    return warned(driver.result(periods, cut_short), stacklevel=4)
+            return begun, INTERRUPTED
+    return begun, None
 
 
 def warned(orbits: Orbits, stacklevel: int = 3) -> Orbits:

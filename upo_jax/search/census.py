@@ -6,6 +6,7 @@ import numpy as np
 
 from upo_jax.errors import InputError
 from upo_jax.orbits.records import CONVERGED, WORK_LIMIT
+from upo_jax.orbits.shelf import Shelf
 from upo_jax.search import ladder
 from upo_jax.search.driver import Driver, ended
 from upo_jax.search.partners import partners
@@ -13,7 +14,7 @@ from upo_jax.search.returns import close_returns
 from upo_jax.search.scatter import scatter
 from upo_jax.search.splices import splices
 from upo_jax.search.swaps import swaps
-from upo_jax.search.task import Key, Task
+from upo_jax.search.task import Key, Tally, Task
 from upo_jax.search.terrain import Request
 
 MAX_ORBITS = 10_000_000
@@ -41,25 +42,31 @@ class Census(Driver):
 
     def _round(self, key: Key, task: Task, request: Request) -> Task:
         period, tally = key.period, task.tally
-        recent = [len(request.shorter[q]) for q in (period - 1, period - 2) if q in request.shorter]
+        recent = [request.shorter[q] for q in (period - 1, period - 2) if q in request.shorter]
         least = self._affordable(period, _LEAST_WORK, 32, 128 if key.draft else 512)
-        size = max(least, len(task.shelf), 2 * max(recent, default=0))
+        size = max(least, int(self._chosen(task.shelf).sum()), *(2 * int(self._chosen(s).sum()) for s in recent))
+        keep = self._keep(task, size)
         if key.draft and tally.rounds == 0:
-            return self._advanced(key, task, request, {close_returns: size, splices: size, scatter: least}, {})
+            proposers = {close_returns: size, splices: size, scatter: least}
+            return self._advanced(key, task, request, proposers, {}, keep=keep)
         if key.draft:
-            return ended(self._advanced(key, task, request, {splices: size // 2}, {swaps: size}), CONVERGED)
-
-        # Each round's rung is lower than the last, as far as is cheap; it finds orbits near tangencies.
-        rung = min(2 * tally.rounds + 2, ladder.deepest(self.terrain, period, _RUNG_WORK))
+            return ended(self._advanced(key, task, request, {splices: size // 2}, {swaps: size}, keep=keep), CONVERGED)
         proposers = {close_returns: size, splices: size, scatter: max(least, size // 8)}
-        variations = {swaps: size, partners: size // 2}
-        task = self._advanced(key, task, request, proposers, variations, rung if rung >= 0 else None)
-        return ended(task, _verdict(task))
+        variations, rung = {swaps: size, partners: size // 2}, self._rung(task)
+        task = self._advanced(key, task, request, proposers, variations, rung if rung >= 0 else None, keep)
+        return ended(task, _verdict(task.shelf.hits[self._chosen(task.shelf)], task.tally))
 
-    def _missing(self, task: Task) -> float | None:
+    def _keep(self, task: Task, size: int) -> int | None:
+        return None
+
+    def _rung(self, task: Task) -> int:
+        """Each round's rung is lower than the last, as far as is cheap; it finds orbits near tangencies."""
+        return min(2 * task.tally.rounds + 2, ladder.deepest(self.terrain, task.shelf.period, _RUNG_WORK))
+
+    def _missing(self, shelf: Shelf, tally: Tally) -> float | None:
         """Chao's estimate, from the numbers of orbits that just one and just two rounds led to."""
-        once, twice = (int((task.shelf.hits == hits).sum()) for hits in (1, 2))
-        return once**2 / (2 * max(twice, 1)) if len(task.shelf) or task.tally.ended else None
+        once, twice = (int((shelf.hits == hits).sum()) for hits in (1, 2))
+        return once**2 / (2 * max(twice, 1)) if len(shelf) or tally.ended else None
 
     def check(self, periods: list[int]) -> None:
         counts = [0]
@@ -83,10 +90,10 @@ class Census(Driver):
             )
 
 
-def _verdict(task: Task) -> str | None:
-    tally, found = task.tally, len(task.shelf)
+def _verdict(hits: np.ndarray, tally: Tally) -> str | None:
+    found = len(hits)
     quiet = max(_QUIET_SHARE * tally.candidates, _CANDIDATES_PER_ORBIT * found)
-    if tally.quiet_rounds >= _QUIET_ROUNDS and tally.quiet >= quiet and not (task.shelf.hits == 1).any():
+    if tally.quiet_rounds >= _QUIET_ROUNDS and tally.quiet >= quiet and not (hits == 1).any():
         return CONVERGED
     spent = tally.candidates >= _MOST_CANDIDATES_PER_ORBIT * found or tally.quiet_rounds >= _MOST_ROUNDS
     return WORK_LIMIT if tally.rounds >= _MOST_ROUNDS and spent else None

@@ -15,8 +15,9 @@ import numpy as np
 from upo_jax.orbits import shelf as shelves
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.records import CONVERGED, NOT_ISOLATED, Provenance, Report
+from upo_jax.orbits.shelf import Shelf
 from upo_jax.search import ladder
-from upo_jax.search.task import Key, Task
+from upo_jax.search.task import Key, Tally, Task
 from upo_jax.search.terrain import Request, Terrain
 from upo_jax.systems.base import System
 from upo_jax.systems.dynamics import Dynamics
@@ -70,9 +71,9 @@ class Driver(ABC):
         for period in periods:
             key = Key(period, False)
             task = self.tasks[key] if key in self.tasks else self._begun(key)
-            shelf, tally = task.shelf[: self.wanted], task.tally
+            shelf, tally = task.shelf[self._chosen(task.shelf)], task.tally
             ended = NOT_ISOLATED if tally.on_continuum and tally.ended == CONVERGED else tally.ended or otherwise
-            once, missing = int((shelf.hits == 1).sum()), self._missing(task)
+            once, missing = int((shelf.hits == 1).sum()), self._missing(shelf, tally)
             orbits += shelf.orbits()
             reports.append(
                 Report(
@@ -88,7 +89,11 @@ class Driver(ABC):
     def _round(self, key: Key, task: Task, request: Request) -> Task:
         """Run one round, and set the tally's `ended` if it was the last."""
 
-    def _missing(self, task: Task) -> float | None:
+    def _chosen(self, shelf: Shelf) -> np.ndarray:
+        """Return which orbits belong in the result; the others only seed candidates."""
+        return np.arange(len(shelf)) < (self.wanted or len(shelf))
+
+    def _missing(self, shelf: Shelf, tally: Tally) -> float | None:
         return None
 
     def _drafts(self) -> bool:
@@ -160,7 +165,7 @@ class Driver(ABC):
         )
 
         tally, count = task.tally, int(finite.sum())
-        changed = bool((new < (self.wanted or np.inf)).any())
+        changed = self._chosen(shelf)[new].any()
         best = float(shelf.lyapunov[0]) if len(shelf) else None
         tally = replace(
             tally,

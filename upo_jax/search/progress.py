@@ -38,7 +38,7 @@ def describe(period: int, done: int, total: int, key: Key, task: Task) -> Progre
 
 
 @contextmanager
-def listening(progress: bool | Listener | None, total: int) -> Iterator[Listener]:
+def listening(progress: bool | Listener | None, total: int | None) -> Iterator[Listener]:
     """Yield the function to report to: the user's own, or a bar if asked for or on a terminal."""
     if callable(progress):
         yield progress
@@ -48,7 +48,7 @@ def listening(progress: bool | Listener | None, total: int) -> Iterator[Listener
     if not (progress or (progress is None and sys.stderr is not None and sys.stderr.isatty())):
         yield lambda _: None
         return
-    layout = "{bar:20} {n}/{total} periods [{elapsed}] {desc}"
+    layout = ("{bar:20} {n}/{total}" if total else "{n}") + " periods [{elapsed}] {desc}"
     with tqdm(total=total, leave=False, bar_format=layout, miniters=0) as bar:
 
         def show(state: Progress) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 
 from upo_jax.orbits.records import CONVERGED, WORK_LIMIT
 from upo_jax.search import ladder
+from upo_jax.search.descent import descents
 from upo_jax.search.driver import Driver, ended
 from upo_jax.search.partners import partners
 from upo_jax.search.returns import close_returns
@@ -14,7 +15,7 @@ from upo_jax.search.task import Key, Task
 from upo_jax.search.terrain import Request
 from upo_jax.systems.base import System
 
-METHODS = ("auto", "stabilize")
+METHODS = ("auto", "stabilize", "loop")
 
 # Runners-up are kept too, since better orbits are made from them.
 _RUNNERS_UP = 48
@@ -49,6 +50,10 @@ class Ranking(Driver):
         if key.draft:
             return self._draft_round(key, task, request)
         period, keep = key.period, self.wanted + max(self.wanted // 2, _RUNNERS_UP)
+        if self._method == "loop":
+            size = max(self._affordable(period, _DRAFT_WORK, 32, 1024), 2 * self.wanted)
+            task = self._advanced(key, task, request, {descents: size}, {}, keep=keep)
+            return ended(task, _unaided_verdict(task))
         rung = self._next_rung(task)
         if self._method == "stabilize":
             task = self._advanced(key, task, request, {}, {}, rung, keep)
@@ -102,3 +107,10 @@ class Ranking(Driver):
         ):
             return WORK_LIMIT
         return WORK_LIMIT if tally.rounds >= _MOST_ROUNDS else None
+
+
+def _unaided_verdict(task: Task) -> str | None:
+    """Without the ladder's order to go by, only a long time with no change ends a search."""
+    if task.tally.quiet_rounds >= max(_QUIET_ROUNDS_UNAIDED, task.tally.rounds / 2):
+        return CONVERGED
+    return WORK_LIMIT if task.tally.rounds >= _MOST_ROUNDS else None

@@ -34,6 +34,11 @@ def seconds_of(time_limit: Any) -> float | None:
     return None if time_limit is None or time_limit == np.inf else positive_number(time_limit, "time_limit")
 
 
+def seed_of(seed: Any) -> int:
+    """Return a seed as an integer."""
+    return whole_number(seed, "seed", 2**63 - 1, least=0)
+
+
 def precision_of(dtype: Any) -> str:
     """Return "float64" or "float32"; by default the first, except on a TPU."""
     if dtype is None:
@@ -46,7 +51,7 @@ def precision_of(dtype: Any) -> str:
 
 def driver_for(system: Any, count: int | None, method: str, seed: int, dtype: Any) -> Driver:
     """Return the driver that finds the `count` best orbits of a period, or all of them if it is None."""
-    system, seed, dtype = checked(system), whole_number(seed, "seed", 2**63 - 1, least=0), precision_of(dtype)
+    system, seed, dtype = checked(system), seed_of(seed), precision_of(dtype)
     if count is None:
         return Census(system, "find_all", seed, dtype)
     if method not in METHODS:

@@ -64,7 +64,7 @@ def _starts(flow: "Flow") -> tuple[np.ndarray, np.ndarray]:
     rng, shape = np.random.default_rng(0), (flow_survey.LANES, flow.dim)
     if flow._x0 is None:
         assert flow._bounds is not None
-        return rng.uniform(*flow._bounds.T, shape), np.ptp(flow._bounds, axis=1)
+        return rng.uniform(flow._bounds[:, 0], flow._bounds[:, 1], shape), np.ptp(flow._bounds, axis=1)
     size = np.where(flow._x0 == 0, np.abs(flow._x0).max() or 1.0, np.abs(flow._x0))
     return flow._x0 + _SHAKE * size * rng.normal(size=shape) * (np.arange(shape[0]) > 0)[:, None], size
 
@@ -124,7 +124,7 @@ def _cheap(flow: "Flow", survey: _Survey, points: np.ndarray, waits: np.ndarray)
     wait = float(np.median(waits))
     horizon = wait if survey.section is None else _PATIENCE * waits.max()
     adaptive = np.concatenate([np.diff(track.late().times) for track in survey.tracks] + [[wait]])
-    fields: Any = flow._traced, flow._angles, False, survey.section
+    fields = flow._traced, flow._angles, False, survey.section
     if flow._integrator.stiff:
         args = flow._args(survey.space, Timing(np.float64(1e-3 * wait), np.float64(horizon), survey.plane))
         cost = max(wait / adaptive.mean(), 20) * (10 * _ADAPTIVE_OVERHEAD + 30 * flow._traced.cost + flow.dim**3)
