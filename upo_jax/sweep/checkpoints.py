@@ -4,12 +4,17 @@ import json
 import warnings
 from collections.abc import Iterator, MutableMapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from upo_jax.errors import UpoWarning
+from upo_jax.orbits import identity
 from upo_jax.orbits.reading import Unreadable
 from upo_jax.search.task import Key, Task
 from upo_jax.sweep import archives
+from upo_jax.systems.space import Space
 from upo_jax.version import __version__
 
 FORMAT = "upo-jax checkpoint"
@@ -24,8 +29,8 @@ class Checkpoints(MutableMapping[Key, Task]):
     Every host computes the same drafts, so each takes up those that another has ended.
     """
 
-    def __init__(self, folder: Path, count: int | None) -> None:
-        self._folder, self._count = folder, count
+    def __init__(self, folder: Path, count: int | None, space: Space) -> None:
+        self._folder, self._count, self._space = folder, count, space
         self._tasks: dict[Key, Task] = {}
         self._stored: dict[Key, Task] = {}
         self._warned: set[str] = set()
@@ -63,7 +68,7 @@ class Checkpoints(MutableMapping[Key, Task]):
         ended = task.tally.ended is not None
         if key.draft or not ended:
             path = self._path(key, ended)
-            archives.write(path, task.to_arrays() | {"header": _header(path)})
+            archives.write(path, task.to_arrays() | {"header": _header(path), "extent": self._space.extent})
         if ended:
             with suppress(OSError):
                 self._path(key, ended=False).unlink()
@@ -80,13 +85,20 @@ class Checkpoints(MutableMapping[Key, Task]):
         try:
             arrays = archives.unpacked(path.read_bytes())
             if str(arrays.pop("header")) == _header(path):
-                return Task.from_arrays(arrays)
+                extent = arrays.pop("extent")
+                return self._in_our_units(Task.from_arrays(arrays), extent)
             self._set_aside(path, "is not from this version of upo-jax")
         except FileNotFoundError:
             pass
         except (OSError, Unreadable, KeyError, TypeError, ValueError):
             self._set_aside(path, "is damaged")
         return None
+
+    def _in_our_units(self, task: Task, extent: np.ndarray) -> Task:
+        """Another processor's trajectory gives slightly other extents, and in those no orbit would be recognised."""
+        if np.array_equal(extent, self._space.extent):
+            return task
+        return replace(task, shelf=replace(task.shelf, key=identity.keys(self._space, task.shelf.loops)))
 
     def _set_aside(self, path: Path, cause: str) -> None:
         with suppress(OSError):

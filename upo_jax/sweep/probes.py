@@ -71,11 +71,12 @@ def difference(stored: Probes, system: System) -> str | None:
             if _alike(durations, stored.durations, _ROUNDING * durations)[timed].all()
             else "another forcing period"
         )
+    dynamics = system._dynamics
     with np.errstate(invalid="ignore"):
-        near = system._dynamics.space.distance(returns, stored.returns) <= _INTEGRATION
+        near = dynamics.space.distance(returns, stored.returns) <= max(_INTEGRATION, dynamics.exact.error)
     # A return that grazes the section amplifies any rounding, so a few may differ.
     moved = ~near & (np.isfinite(durations) | np.isfinite(stored.durations))
-    return "another section" if moved.sum() > len(moved) // 8 else None
+    return "another section or solver" if moved.sum() > len(moved) // 8 else None
 
 
 def write(path: Path, probes: Probes) -> None:

@@ -20,7 +20,7 @@ class Worker:
 
     def __init__(self, driver: Driver, folder: Folder, interval: float) -> None:
         self._driver, self._results, self._interval = driver, folder.results, interval
-        self._tasks = driver.tasks = Checkpoints(folder.checkpoints, driver.wanted)
+        self._tasks = driver.tasks = Checkpoints(folder.checkpoints, driver.wanted, driver.terrain.space)
         self._due = 0.0
 
     def run(self, share: list[int], periods: list[int], listener: Listener) -> None:
