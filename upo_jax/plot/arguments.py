@@ -1,11 +1,13 @@
-"""Check what the plots of results are given."""
+"""Check and describe what the plots of results are given."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from upo_jax.errors import InputError, InputTypeError
+from upo_jax.orbits import display
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.records import Provenance
@@ -23,6 +25,13 @@ def result_of(orbits: Any, system: System | None = None) -> Orbits:
     if isinstance(orbits, str) or not all(isinstance(orbit, Orbit) for orbit in listed):
         raise InputTypeError(f"Expected a search's result or some of its orbits, but got {orbits!r:.60}.")
     return Orbits(listed, Provenance(system.name, system._kind, system.params) if system else Provenance(system=""))
+
+
+def title_of(orbits: Orbits) -> str:
+    """Return the system's name and parameters, with no more digits than a title has room for."""
+    params = orbits.provenance.params
+    short = {name: float(f"{value:.7g}") if isinstance(value, float) else value for name, value in params.items()}
+    return display.title(replace(orbits.provenance, params=short))
 
 
 def dimension_of(orbits: Orbits, system: System | None) -> int:

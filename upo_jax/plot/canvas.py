@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.cm import ScalarMappable
 
 # A title of two such lines fits a figure of the default size.
-_TITLE_WIDTH = 64
+_TITLE_WIDTH = 54
 _TITLE_LINES = 2
 # Markers, and the sizes at which they look equally large.
 _MARKERS = list(zip("os^DvP<X>*", (6.5, 6, 7.5, 5.5, 7.5, 8, 7.5, 8, 7.5, 10)))
@@ -59,9 +59,10 @@ def plain() -> dict[str, Any]:
     return {"parse_math": False, "usetex": False}
 
 
-def set_title(ax: Axes, text: str) -> None:
-    """Set a title that may hold a user's text, of any length."""
-    ax.set_title(textwrap.fill(text, _TITLE_WIDTH, max_lines=_TITLE_LINES, placeholder=" ..."), **plain())
+def set_title(ax: Axes, text: str, remark: str = "") -> None:
+    """Set a title that may hold a user's text, of any length, and a remark under it that is never cut."""
+    lines = textwrap.wrap(text, _TITLE_WIDTH, max_lines=_TITLE_LINES, placeholder=" ...")
+    ax.set_title("\n".join([*lines, remark] if remark else lines), **plain())
 
 
 def note(ax: Axes, text: str) -> None:

@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from upo_jax.orbits import display
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.plot import canvas
-from upo_jax.plot.arguments import Drawable, coordinates_of, dimension_of, result_of
+from upo_jax.plot.arguments import Drawable, coordinates_of, dimension_of, result_of, title_of
 from upo_jax.plot.view import View
 from upo_jax.systems.base import System, checked
 
@@ -69,7 +68,7 @@ def orbits(
     else:
         _draw_coloured(ax, view, shown, paths)
     _frame(ax, view)
-    canvas.set_title(ax, _title(result, view, len(shown)))
+    canvas.set_title(ax, title_of(result), _remark(result, view, len(shown)))
     return ax
 
 
@@ -98,10 +97,11 @@ def _draw_backdrop(ax: Axes, view: View, points: np.ndarray) -> None:
 def _draw_named(ax: Axes, view: View, shown: list[Orbit], paths: list[np.ndarray]) -> None:
     for index, (orbit, path) in enumerate(zip(shown, paths)):
         remark = "" if orbit.stability == "unstable" else f", {orbit.stability}"
-        style = canvas.style(index) | {"label": f"{orbit.period}:  {orbit.lyapunov:z.4f}{remark}"}
+        style = canvas.style(index)
+        style["label"] = f"{orbit.period}:  {orbit.lyapunov:z.4f}{remark}"
         if view.curves:
             # Short orbits shadow long ones, and would be lost beneath them.
-            ax.plot(*path.T, **style | {"marker": ""}, lw=1.2, zorder=2 + 1 / orbit.period)
+            ax.plot(*path.T, color=style["color"], label=style["label"], lw=1.2, zorder=2 + 1 / orbit.period)
             continue
         if view.returns and orbit.points.shape[1] == 1:
             ax.plot(*_cobweb(path[:, 0]), color=style["color"], lw=0.8, alpha=0.6)
@@ -141,15 +141,17 @@ def _frame(ax: Axes, view: View) -> None:
         if limits is not None:
             margin = _MARGIN * (limits[1] - limits[0])
             ax.set(**{f"{axis}lim": (limits[0] - margin, limits[1] + margin)})
+    if canvas.is_3d(ax):
+        ax.locator_params(nbins=5)  # foreshortened axes have room for fewer labels
     if view.returns:
         middle = float(np.mean(ax.get_xlim()))
         ax.axline((middle, middle), slope=1, color="0.6", lw=0.8, ls="--", zorder=1)
 
 
-def _title(result: Orbits, view: View, shown: int) -> str:
-    parts = [display.title(result.provenance)]
+def _remark(result: Orbits, view: View, shown: int) -> str:
+    parts = []
     if result.provenance.kind != "map" and not view.curves:
         parts.append("section crossings")
     if shown < len(result):
         parts.append(f"the {shown:,} least unstable of {len(result):,}")
-    return "; ".join(filter(None, parts))
+    return "; ".join(parts)

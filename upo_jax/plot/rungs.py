@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from upo_jax.errors import InputError, InputTypeError
-from upo_jax.orbits import display
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.records import Report
 from upo_jax.plot import canvas
+from upo_jax.plot.arguments import title_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 _QUANTITIES = {"lyapunov": (2, "lowest exponent known"), "known": (1, "orbits known")}
 # Exponents that differ only by rounding must make a flat line, which the axis does not magnify.
 _DECIMALS = 9
+_MARGIN = 1.5
+# A ladder whose lambdas span less than this factor has a tick at each rung.
+_SHORT_LADDER = 40
 
 
 def ladder(orbits: Orbits, *, quantity: str = "lyapunov", ax: Axes | None = None) -> Axes:
@@ -54,9 +57,9 @@ def ladder(orbits: Orbits, *, quantity: str = "lyapunov", ax: Axes | None = None
         ax.yaxis.set_major_locator(canvas.pyplot().MaxNLocator(integer=True))
     elif all(lowest is None for report in reports for *_, lowest in report.rungs):
         canvas.note(ax, "no orbits")
-    steps = [step for report in reports for step, *_ in report.rungs]
-    ax.set(xlim=(1.5 * max(steps), min(steps) / 1.5), xscale="log", xlabel=r"$\lambda$", ylabel=label)
-    canvas.set_title(ax, display.title(orbits.provenance))
+    _lambda_axis(ax, [step for report in reports for step, *_ in report.rungs])
+    ax.set_ylabel(label)
+    canvas.set_title(ax, title_of(orbits))
     return ax
 
 
@@ -65,6 +68,16 @@ def _progress(report: Report, column: int) -> tuple[list[float], np.ndarray]:
     latest = {rung[0]: rung[column] for rung in report.rungs}
     steps = sorted(latest, reverse=True)
     return steps, np.array([latest[step] for step in steps], float).round(_DECIMALS)
+
+
+def _lambda_axis(ax: Axes, steps: list[float]) -> None:
+    """Let lambda fall to the right, as it does in time."""
+    ax.set(xscale="log", xlim=(_MARGIN * max(steps), min(steps) / _MARGIN), xlabel=r"$\lambda$")
+    if max(steps) < _SHORT_LADDER * min(steps):
+        # A logarithmic axis this short would label its minor ticks, and they overlap.
+        ticks = sorted(set(steps))
+        ax.set_xticks(ticks, [f"{step:.3g}" for step in ticks])
+        ax.set_xticks([], minor=True)
 
 
 def _styles(ax: Axes, reports: list[Report]) -> list[dict[str, Any]]:

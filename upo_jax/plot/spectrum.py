@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from upo_jax.orbits import display
 from upo_jax.plot import canvas
-from upo_jax.plot.arguments import Drawable, result_of
+from upo_jax.plot.arguments import Drawable, result_of, title_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +34,7 @@ def exponents(orbits: Drawable, *, ax: Axes | None = None) -> Axes:
     """
     result, ax = result_of(orbits), canvas.axes(ax)
     ax.set(xlabel="period" if result.provenance.kind == "map" else "period (returns)", ylabel="Lyapunov exponent")
-    canvas.set_title(ax, display.title(result.provenance))
+    canvas.set_title(ax, title_of(result))
     if not result:
         canvas.note(ax, "no orbits")
         return ax
@@ -51,6 +50,6 @@ def exponents(orbits: Drawable, *, ax: Axes | None = None) -> Axes:
     if any(orbit.stability != "unstable" for orbit in result):
         ax.axhline(0, color="0.6", lw=0.8, zorder=1)
     if np.ptp(lyapunov) < _LEAST_RANGE * abs(lyapunov[0]):
-        ax.set_ylim(sorted(lyapunov[0] * np.array([0.9, 1.1])))
+        ax.set_ylim(*sorted(lyapunov[0] * np.array([0.9, 1.1])))
     ax.xaxis.set_major_locator(canvas.pyplot().MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     return ax

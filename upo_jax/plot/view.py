@@ -70,7 +70,7 @@ class View:
             return np.empty((0, len(self.axes)))
         dynamics = self.system._dynamics
         if dynamics.dim == 1 and self.returns:
-            points = np.linspace(*dynamics.box.T, _GRAPH_POINTS)
+            points = np.linspace(dynamics.box[:, 0], dynamics.box[:, 1], _GRAPH_POINTS)
         elif self.system._kind == "map" and len(dynamics.attractor) == 0:
             points = _confined(dynamics)
         else:
@@ -85,6 +85,6 @@ class View:
 
 def _confined(dynamics: Dynamics) -> np.ndarray:
     """Return the points of trajectories that stay within the bounds. A repeller has none."""
-    starts = np.random.default_rng(0).uniform(*dynamics.box.T, (_TRAJECTORIES, dynamics.dim))
+    starts = np.random.default_rng(0).uniform(dynamics.box[:, 0], dynamics.box[:, 1], (_TRAJECTORIES, dynamics.dim))
     paths = dynamics.cheap.follow(starts, _STEPS)
     return paths[dynamics.space.contains(paths), _TRANSIENT:].reshape(-1, dynamics.dim)
