@@ -1,0 +1,1 @@
+"""The parts of scripts/paper.py, one result of the paper each."""
