@@ -35,10 +35,13 @@ def join(coordinator: str | None, count: int | None, index: int | None) -> None:
             coordinator_bind_address=coordinator if coordinator and _is_loopback(coordinator) else None,
         )
     except (ValueError, RuntimeError) as error:
-        raise InputError(
-            f"Cannot join the other hosts: {str(error).partition(chr(10))[0].rstrip('.')}. Start every host with "
-            "srun or mpirun, or give each --coordinator, --hosts and --host-index."
-        ) from error
+        cause = str(error).partition("\n")[0].rstrip(".")
+        remedy = (
+            "Check that --coordinator is host 0's address, with a port that is free there"
+            if coordinator
+            else "Start every host with srun or mpirun, or give each --coordinator, --hosts and --host-index"
+        )
+        raise InputError(f"Cannot join the other hosts: {cause}. {remedy}.") from error
     with _chatter_to_stderr():
         jax.devices()  # every host must start its backends, even one that is about to fail
 
