@@ -1,9 +1,13 @@
 """`upo show` and `upo systems`."""
 
+import warnings
+
 import click
 
 from upo_jax.cli import options, output
+from upo_jax.errors import UpoWarning
 from upo_jax.loading import load
+from upo_jax.orbits import display
 from upo_jax.orbits.collection import Orbits
 from upo_jax.systems import gallery
 
@@ -17,6 +21,10 @@ def show(path: str, periods: list[int] | None, out: str | None, as_json: bool) -
     """Print a result file, or a sweep's folder."""
     orbits = load(path)
     if periods:
+        held = sorted({orbit.period for orbit in orbits} | {report.period for report in orbits.reports})
+        if absent := sorted(set(periods) - set(held)):  # silence would pass for a period with no orbits
+            has = display._periods(held).lower() if held else "none"
+            warnings.warn(f"{display._periods(absent)}: not in {path}, which has {has}.", UpoWarning, stacklevel=1)
         reports = (report for report in orbits.reports if report.period in periods)
         orbits = Orbits((orbit for orbit in orbits if orbit.period in periods), orbits.provenance, reports)
     if out:

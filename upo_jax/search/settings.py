@@ -1,6 +1,7 @@
 """Check a search's arguments, and make its driver."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,8 @@ def periods_of(period: Any) -> list[int]:
 
 def seconds_of(time_limit: Any) -> float | None:
     """Return a time limit in seconds, or None."""
-    return None if time_limit is None or time_limit == np.inf else positive_number(time_limit, "time_limit")
+    unlimited = time_limit is None or (isinstance(time_limit, float) and time_limit == np.inf)
+    return None if unlimited else positive_number(time_limit, "time_limit")
 
 
 def seed_of(seed: Any) -> int:
@@ -43,8 +45,9 @@ def precision_of(dtype: Any) -> str:
     """Return "float64" or "float32"; by default the first, except on a TPU."""
     if dtype is None:
         return "float32" if devices.platform() == "tpu" else "float64"
-    for name in ("float64", "float32"):
-        if dtype == name or (isinstance(dtype, type) and np.dtype(dtype) == name):
+    with suppress(TypeError, ValueError):
+        name = dtype if isinstance(dtype, str) else np.dtype(dtype).name
+        if name in ("float64", "float32"):
             return name
     raise InputError(f'dtype must be "float64" or "float32", but is {dtype!r:.60}.')
 
@@ -54,6 +57,6 @@ def driver_for(system: Any, count: int | None, method: str, seed: int, dtype: An
     system, seed, dtype = checked(system), seed_of(seed), precision_of(dtype)
     if count is None:
         return Census(system, "find_all", seed, dtype)
-    if method not in METHODS:
+    if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"Unknown method {method!r}. Choose from {', '.join(METHODS)}.")
     return Ranking(system, method, seed, dtype, whole_number(count, "count", MAX_COUNT))

@@ -1,6 +1,7 @@
 """Turn users' arguments into arrays and numbers, or say what is wrong with them."""
 
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -25,8 +26,11 @@ def real_array(value: Any, name: str, finite: bool = True) -> np.ndarray:
 
 def positive_number(value: Any, name: str) -> float:
     """Return a finite number above zero."""
-    array = real_array(value, name)
-    if array.ndim or array <= 0:
+    try:
+        array = real_array(value, name)
+    except InputTypeError:
+        raise InputTypeError(f"{name} must be a positive number, but is {value!r:.60}.") from None
+    if array.ndim or array <= 0 or np.asarray(value).dtype == bool:
         raise InputError(f"{name} must be a positive number, but is {value!r:.60}.")
     return float(array)
 
@@ -44,7 +48,7 @@ def whole_number(value: Any, name: str, most: int, least: int = 1) -> int:
 
 
 def _is_integer_array(value: Any) -> bool:
-    return getattr(value, "shape", None) == () and np.issubdtype(value.dtype, np.integer)
+    return getattr(value, "shape", None) == () and getattr(value.dtype, "kind", None) in ("i", "u")
 
 
 def start_and_bounds(x0: Any, bounds: Any) -> tuple[np.ndarray | None, np.ndarray | None, int]:
@@ -58,7 +62,8 @@ def start_and_bounds(x0: Any, bounds: Any) -> tuple[np.ndarray | None, np.ndarra
     if bounds is not None:
         bounds = np.atleast_2d(real_array(bounds, "bounds"))
         if bounds.shape[1:] != (2,) or (x0 is not None and len(bounds) != len(x0)):
-            raise InputError(f"bounds must be one (low, high) per coordinate, but has shape {bounds.shape}.")
+            of_x0 = "" if x0 is None else f", and x0 has shape {x0.shape}"
+            raise InputError(f"bounds must be one (low, high) per coordinate, but has shape {bounds.shape}{of_x0}.")
         if (bounds[:, 0] >= bounds[:, 1]).any():
             raise InputError(f"bounds must have low < high for each coordinate, but are {bounds.tolist()}.")
     return x0, bounds, whole_number(len(bounds if x0 is None else x0), "The dimension", MAX_DIM)
@@ -69,6 +74,6 @@ def moduli(wrap: Any, dim: int) -> np.ndarray:
     if wrap is None:
         return np.zeros(dim)
     entries = list(wrap) if np.iterable(wrap) else [wrap]
-    if len(entries) != dim:
+    if len(entries) != dim or isinstance(wrap, Mapping):
         raise InputError(f"wrap must give a modulus or None for each of {dim} coordinates, but is {wrap!r:.60}.")
     return np.array([0.0 if m is None else positive_number(m, "Each modulus in wrap") for m in entries])

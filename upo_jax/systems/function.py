@@ -5,6 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,11 +17,12 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from upo_jax.errors import InputError, InputTypeError, UpoError, UpoWarning
 from upo_jax.systems import rewrite
 
-# StableHLO operations that XLA can compile into one native loop nest on a CPU.
+# StableHLO operations that XLA can compile into one native loop nest on a CPU. Matrix products and
+# reductions are not among them: XLA hands some to a library, and then fails to compile the nest.
 _NATIVE = frozenset(
     "abs add and atan2 broadcast_in_dim cbrt ceil clamp compare concatenate constant convert cosine divide "  # noqa: SIM905
-    "dot_general exponential exponential_minus_one floor iota log log_plus_one logistic maximum minimum "
-    "multiply negate not or pad power reduce remainder reshape return reverse round_nearest_afz "
+    "exponential exponential_minus_one floor iota log log_plus_one logistic maximum minimum "
+    "multiply negate not or pad power remainder reshape return reverse round_nearest_afz "
     "round_nearest_even rsqrt select sign sine slice sqrt subtract tan tanh transpose xor".split()
 )
 # Rough costs of one element of a primitive, in multiply-adds; any other costs 1.
@@ -74,7 +76,8 @@ def trace(call: Callable[..., Any], label: str, dim: int, size: int, shape: tupl
 
     inputs = [jax.ShapeDtypeStruct(s, jnp.float64) for s in ((dim,), (), (size,))]
     try:
-        traced = jax.jit(checked, keep_unused=True).trace(*inputs)
+        with _checking_indices():
+            traced = jax.jit(checked, keep_unused=True).trace(*inputs)
     except UpoError:
         raise
     except Exception as error:
@@ -83,7 +86,34 @@ def trace(call: Callable[..., Any], label: str, dim: int, size: int, shape: tupl
     text = traced.lower(lowering_platforms=("cpu",)).as_text()
     native = set(re.findall(r"stablehlo\.(\w+)", text)) <= _NATIVE
     jaxpr = traced.jaxpr
+    if shape:
+        _refuse_no_jacobian(jaxpr, inputs, label)
     return Traced(hashlib.sha256(text.encode()).hexdigest(), jaxpr, max(_cost(jaxpr.jaxpr), 1), native)
+
+
+@contextmanager
+def _checking_indices() -> Iterator[None]:
+    """JAX would otherwise read x[2] of a pair as x[1], and the orbits would be another system's."""
+    before = jax.config.values["jax_check_static_indices"]
+    jax.config.update("jax_check_static_indices", True)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_check_static_indices", before)
+
+
+def _refuse_no_jacobian(jaxpr: ClosedJaxpr, inputs: list[jax.ShapeDtypeStruct], label: str) -> None:
+    try:
+        jax.eval_shape(jax.jacfwd(jaxpr_as_fun(jaxpr)), *inputs)
+    except Exception as error:
+        raise InputTypeError(
+            f"JAX cannot take the Jacobian of {label}: {_first_line(error)}. Write it with jax.numpy, or give the "
+            "part that has no forward derivative a jax.custom_jvp."
+        ) from error
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0].rstrip(".")
 
 
 def _explained(error: Exception, label: str, dim: int) -> UpoError:
@@ -98,11 +128,10 @@ def _explained(error: Exception, label: str, dim: int) -> UpoError:
             f"{label} passes the state or a parameter to NumPy, `math` or `float`, which JAX cannot trace. "
             "Use jax.numpy instead: jnp.sin for np.sin, jnp.array for np.array."
         )
-    first_line = str(error).strip().partition("\n")[0].rstrip(".")
     kind = InputTypeError if isinstance(error, TypeError) else InputError
     return kind(
-        f"{label} failed on a state of shape ({dim},): {type(error).__name__}: {first_line}. Check that it is "
-        "written with jax.numpy, and that x0 or bounds has one entry for each coordinate."
+        f"{label} failed on a state of shape ({dim},): {type(error).__name__}: {_first_line(error)}. Check that "
+        "it is written with jax.numpy, and that x0 or bounds has one entry for each coordinate."
     )
 
 
@@ -129,7 +158,7 @@ def _cost(jaxpr: Jaxpr) -> float:
 
 def _values(closed: ClosedJaxpr) -> Iterator[np.ndarray]:
     """Yield every constant of a jaxpr and those nested in it, and an empty array for each result's type."""
-    yield from map(np.asarray, closed.consts)
+    yield from (np.asarray(const) for const in closed.consts if jnp.issubdtype(jnp.result_type(const), jnp.floating))
     for eqn in closed.jaxpr.eqns:
         yield from (np.asarray(atom.val) for atom in eqn.invars if isinstance(atom, Literal))
         yield from (np.empty(0, v.aval.dtype) for v in eqn.outvars if getattr(v.aval, "dtype", 0) == "float32")
@@ -143,7 +172,9 @@ def _was_single(values: np.ndarray) -> np.ndarray:
         return np.empty(0)
     values = values[np.isfinite(values) & (values != np.round(values))].astype(np.float64)
     mantissa = np.frexp(values)[0]
-    return values[(mantissa * 2**24 % 1 == 0) & (mantissa * 2**16 % 1 != 0)]
+    values = values[(mantissa * 2**24 % 1 == 0) & (mantissa * 2**16 % 1 != 0)]
+    # A number as short as 1000000.5 was typed so, where a rounded one has a long tail of digits.
+    return values[np.char.mod("%.10g", values).astype(np.float64) != values]
 
 
 def warn_of_single_precision(traced: Traced, params: np.ndarray, label: str) -> None:

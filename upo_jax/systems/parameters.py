@@ -72,6 +72,15 @@ def _defaults(f: Callable[..., Any], leading: int, given: dict[str, Any], label:
                 raise InputError(f"Unknown parameter {name!r} of {label}. {remedy}.")
     for a in named:
         if a.default is a.empty and a.name not in given:
-            remedy = "; a flow f(x, t) needs forcing_period" if a.name == "t" else ""
-            raise InputError(f"{label} needs a value for {a.name!r}. Give params={{{a.name!r}: ...}}{remedy}.")
+            hint = _hint(arguments[0].name, a.name)
+            raise InputError(f"{label} needs a value for {a.name!r}. Give params={{{a.name!r}: ...}}{hint}.")
     return {a.name: a.default for a in named if isinstance(a.default, int | float) and np.isfinite(a.default)}
+
+
+def _hint(first: str, missing: str) -> str:
+    """Return what else an argument with no value may mean."""
+    if missing == "t":
+        return "; a flow f(x, t) needs forcing_period"
+    if first == "t":
+        return "; the state comes first, as in f(x), and not as in SciPy's f(t, x)"
+    return "; if it is a coordinate, take the state as one array, as in `def f(r): x, y = r`"

@@ -61,6 +61,8 @@ def evaluate(closed: ClosedJaxpr, args: Sequence[Any], single: bool, vector_sine
             results = inner(eqn.params[_CALLS[name]])(*operands)
         elif name in ("sin", "cos") and vector_sines and operands[0].dtype == np.float64:
             results = [_sine(operands[0], quarter_turns=int(name == "cos"))]
+        elif name == "bitcast_convert_type":  # signbit and copysign read the bits of a float64
+            results = [eqn.primitive.bind(jnp.asarray(operands[0], eqn.invars[0].aval.dtype), **eqn.params)]
         else:
             params = {k: _in_single(k, v, inner) for k, v in eqn.params.items()} if single else eqn.params
             results = eqn.primitive.bind(*operands, **params)
@@ -78,6 +80,9 @@ def _in_single(name: str, value: Any, inner: Callable[[ClosedJaxpr], Callable[..
     if isinstance(value, ClosedJaxpr):
         shapes = [jax.ShapeDtypeStruct(a.shape, _SINGLE.get(a.dtype, a.dtype)) for a in value.in_avals]
         return jax.make_jaxpr(inner(value))(*shapes)
-    if name == "branches":
-        return tuple(_in_single("branch", branch, inner) for branch in value)
+    if isinstance(value, Jaxpr):  # the operation of a scatter or a reduction
+        return _in_single(name, ClosedJaxpr(value, ()), inner).jaxpr
+    if name in ("branches", "jaxprs"):  # of a cond; of a linear solve, where they are a named tuple
+        bodies = [_in_single("body", body, inner) for body in value]
+        return getattr(value, "_make", tuple)(bodies)
     return value
