@@ -1,0 +1,66 @@
+"""Imports point one way, and the package imports lightly."""
+
+import ast
+import subprocess
+import sys
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import upo_jax as upo
+
+ROOT = Path(upo.__file__).parent
+# A part may import itself and those before it.
+LAYERS = ["version", "errors", "systems", "orbits", "search", "analysis", "sweep", "loading", "plot", "cli"]
+PARTS = {path.relative_to(ROOT).parts[0].removesuffix(".py") for path in ROOT.rglob("*.py")}
+
+
+def imports(path):
+    """Yield the dotted name of all that a file imports, inside functions too."""
+    package = ".".join(path.relative_to(ROOT.parent).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+def parts_imported_by(part):
+    paths = [*(ROOT / part).rglob("*.py"), *ROOT.glob(f"{part}.py")]
+    names = [name.split(".") for path in paths for name in imports(path)]
+    return {".".join(name[1:2]) for name in names if name[0] == "upo_jax"}
+
+
+def test_every_part_has_its_layer():
+    assert {*LAYERS, "__init__", "__main__"} == PARTS
+
+
+@pytest.mark.parametrize("part", LAYERS)
+def test_imports_point_one_way(part):
+    assert parts_imported_by(part) <= set(LAYERS[: LAYERS.index(part) + 1])
+
+
+def test_only_the_entry_point_imports_the_command():
+    assert {part for part in PARTS - {"cli"} if "cli" in parts_imported_by(part)} == {"__main__"}
+
+
+def test_no_other_packages_internals_are_used():
+    names = {name for path in ROOT.rglob("*.py") for name in imports(path) if not name.startswith("upo_jax")}
+    assert "numpy" in names and not [name for name in names if "._" in name]
+
+
+def test_importing_and_making_a_map_loads_no_heavy_library():
+    script = "import sys, upo_jax; upo_jax.builtin('henon'); print(*sys.modules)"
+    modules = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
+    assert "jax" in modules and not modules & {"diffrax", "optimistix", "optax", "matplotlib", "click", "upo_jax.cli"}
+
+
+def test_the_package_is_marked_as_typed():
+    assert (ROOT / "py.typed").is_file()
+
+
+def test_every_export_is_documented():
+    assert "least_unstable" in upo.__all__
+    assert [name for name in upo.__all__ if not getattr(upo, name).__doc__] == []
