@@ -7,7 +7,12 @@ Importing the package turns on JAX's 64-bit mode.
 import jax
 
 from upo_jax import plot
+from upo_jax.analysis.branch import Bifurcation, Branch
 from upo_jax.analysis.critical import critical_lambda
+from upo_jax.analysis.differentiable import differentiable
+from upo_jax.analysis.estimate import Estimate
+from upo_jax.analysis.expansion import CycleExpansion
+from upo_jax.analysis.follow import follow
 from upo_jax.errors import FileError, InputError, InputTypeError, UpoError, UpoWarning
 from upo_jax.loading import load
 from upo_jax.orbits.collection import Orbits
@@ -26,6 +31,10 @@ from upo_jax.version import __version__
 jax.config.update("jax_enable_x64", True)
 
 __all__ = [
+    "Bifurcation",
+    "Branch",
+    "CycleExpansion",
+    "Estimate",
     "FileError",
     "Flow",
     "InputError",
@@ -42,8 +51,10 @@ __all__ = [
     "builtin",
     "critical_lambda",
     "curve",
+    "differentiable",
     "find_all",
     "find_below",
+    "follow",
     "least_unstable",
     "load",
     "plot",

@@ -7,14 +7,13 @@ rounding. So M - 1 is kept as a product of well-scaled factors, whose eigenvalue
 import numpy as np
 from numpy.typing import ArrayLike
 
-from upo_jax.errors import InputError, InputTypeError
+from upo_jax.errors import InputError
 from upo_jax.orbits import floquet
+from upo_jax.orbits.membership import check_orbit
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.systems import checks
 from upo_jax.systems.base import System, checked
 
-# Far above an orbit's residual, and far below what any other system or parameter leaves.
-_CLOSED = 1e-6
 # A multiplier this near 1 gives a nu that rounding cannot tell from zero.
 _MARGINAL = 1e-7
 # A nu whose phase has a smaller real part than this lies on the imaginary axis.
@@ -65,19 +64,8 @@ def critical_lambda(system: System, orbit: Orbit, matrices: ArrayLike) -> np.nda
 
 def _jacobians(system: System, orbit: Orbit) -> np.ndarray:
     """Return the Jacobians (period, dim, dim) along an orbit of the system, in units of the extents."""
-    if not isinstance(orbit, Orbit):
-        raise InputTypeError(f"orbit must be one Orbit, such as orbits[0], but is of type {type(orbit).__name__}.")
-    points = np.asarray(orbit.points)
-    if points.shape[1] != system.dim:
-        raise InputError(f"The orbit has {points.shape[1]} coordinates, but {system.name} has {system.dim}.")
-    images, _, jacobians = system._dynamics.exact.linearise(points.T)
-    with np.errstate(all="ignore"):
-        gap = system._dynamics.space.distance(images.T, np.roll(points, -1, axis=0)).max()
-    if not gap <= _CLOSED:
-        raise InputError(
-            f"The orbit does not close under {system.name}: a step misses by {gap:.1e} of the extent. "
-            "Give the system and parameters that it was found with, or refine it first."
-        )
+    check_orbit(system, orbit)
+    jacobians = system._dynamics.exact.linearise(np.asarray(orbit.points).T)[2]
     if not np.isfinite(jacobians).all():
         raise InputError(f"{system.name} has no finite derivative on this orbit, so it has no critical lambda.")
     return np.moveaxis(jacobians, -1, 0)

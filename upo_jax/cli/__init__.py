@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 import jax
 
-from upo_jax.cli import plot, results, searches, sweep
+from upo_jax.cli import average, plot, results, searches, sweep
 from upo_jax.cli.output import INTERRUPTED_STATUS
 from upo_jax.errors import UpoError
 from upo_jax.version import __version__
@@ -23,7 +23,15 @@ def upo() -> None:
     """
 
 
-for command in (searches.search, sweep.sweep, searches.refine, results.show, plot.plot, results.systems):
+for command in (
+    searches.search,
+    sweep.sweep,
+    searches.refine,
+    average.average,
+    results.show,
+    plot.plot,
+    results.systems,
+):
     upo.add_command(command)
 
 

@@ -6,6 +6,7 @@ import re
 import runpy
 import sys
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import click
 
 from upo_jax.errors import FileError, InputError
 from upo_jax.orbits import files
+from upo_jax.orbits.collection import Orbits
 from upo_jax.search.ranking import METHODS
 from upo_jax.search.settings import periods_of
 from upo_jax.systems import gallery
@@ -76,12 +78,9 @@ def wanted(count: int | None, everything: bool, method: str | None) -> int | Non
 
 def system_named(name: str, params: dict[str, Any]) -> System:
     """Return a built-in system, or the one that `file.py:name` defines, with parameters changed."""
-    file, colon, variable = name.rpartition(":")
-    if not colon and not name.endswith(".py"):
+    if ":" not in name and not name.endswith(".py"):
         return gallery.builtin(name, **params)
-    if not colon:
-        raise InputError(f"Say which system in {name} is meant, as in {name}:system.")
-    variables = _run(Path(file).expanduser())
+    file, variable, variables = _defined(name, "system")
     found = variables.get(variable)
     if not isinstance(found, System):
         if systems := [key for key, value in variables.items() if isinstance(value, System)]:
@@ -93,14 +92,42 @@ def system_named(name: str, params: dict[str, Any]) -> System:
     return found.with_params(**params) if params else found
 
 
+def system_of(orbits: Orbits, name: str, params: dict[str, Any]) -> System:
+    """Return the named system at a result's parameters, except for those given."""
+    system, recorded = system_named(name, params), orbits.provenance.params
+    changed = {key: recorded[key] for key, value in system.params.items() if recorded.get(key, value) != value}
+    # Made anew, since a built-in flow's section moves with its parameters.
+    return system_named(name, changed | params) if changed else system
+
+
+def observable_named(name: str) -> Callable[..., Any]:
+    """Return the function that `file.py:name` defines."""
+    file, variable, variables = _defined(name, "observable")
+    if not callable(variables.get(variable)):
+        raise InputError(
+            f"{file} has no function named {variable!r}. Add one, such as `def {variable}(x): return x[0]`."
+        )
+    return variables[variable]
+
+
+def _defined(name: str, what: str) -> tuple[str, str, dict[str, Any]]:
+    """Split `file.py:name`, and run the file. Return both parts, and the file's variables."""
+    file, colon, variable = name.rpartition(":")
+    if not colon:
+        example = name if name.endswith(".py") else "file.py"
+        raise InputError(f"Say which {what} in {example} is meant, as in {example}:{what}.")
+    if not (path := Path(file).expanduser()).is_file():
+        forms = "SYSTEM as a built-in name or" if what == "system" else f"the {what}"
+        raise FileError(f"There is no file {path}. Give {forms} as file.py:name.")
+    return file, variable, _run(path)
+
+
 def _run(path: Path) -> dict[str, Any]:
-    if not path.is_file():
-        raise FileError(f"There is no file {path}. Give SYSTEM as a built-in name or as file.py:name.")
     sys.path.insert(0, str(path.resolve().parent))  # so that it can import its neighbours, as a script can
     try:
         with contextlib.redirect_stdout(sys.stderr):
             return runpy.run_path(str(path), run_name=path.stem)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         where = f"{path}, line {lines[-1]}" if lines else path
         raise InputError(f"{where}: {type(error).__name__}: {error}") from error

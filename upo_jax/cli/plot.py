@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
 from upo_jax import plot as plots
 from upo_jax.cli import options
@@ -15,6 +14,7 @@ from upo_jax.errors import FileError, InputError, UpoError, UpoWarning
 from upo_jax.loading import load
 from upo_jax.orbits import atomic
 from upo_jax.orbits.collection import Orbits
+from upo_jax.orbits.membership import check_orbits
 from upo_jax.orbits.reading import as_path
 from upo_jax.plot import canvas
 from upo_jax.systems import gallery
@@ -22,10 +22,8 @@ from upo_jax.systems.base import System
 
 _SUFFIXES = (".png", ".pdf", ".svg")
 _DPI = 150
-# Far above an orbit's residual, and far below what another system would leave.
-_CLOSED = 1e-6
-# This many points tell whether a system is the result's.
-_TRIED = 64
+# This many orbits tell whether a system is the result's.
+_TRIED = 16
 
 
 def _coordinates(context: click.Context, option: click.Parameter, text: str | None) -> list[int] | None:
@@ -53,17 +51,12 @@ def plot(
         raise click.UsageError(f"--kind {kind} takes neither --system nor --coordinates. Leave them out.")
     orbits = _of_periods(load(path), periods, path)
     target = _destination(as_path(path), kind, out)
-    os.environ["MPLBACKEND"] = "agg"  # a file needs no display, and an inherited backend may not even exist here
-    pyplot = canvas.pyplot()
     if kind == "orbits":
         system = _recognised(orbits) if name is None else _named(name, orbits)
         ax = plots.orbits(orbits, system, coordinates=coordinates)
     else:
         ax = plots.exponents(orbits) if kind == "exponents" else plots.ladder(orbits)
-    try:
-        _save(ax.figure, target)
-    finally:
-        pyplot.close(ax.figure)
+    save_picture(ax, target)
     click.echo(target)
 
 
@@ -85,15 +78,26 @@ def _destination(source: Path, kind: str, out: str | None) -> Path:
         target = folder.parent / f"{folder.name}_{kind}.png"
     else:
         target = source.with_name(f"{source.stem}_{kind}.png")
+    return picture_path(target)
+
+
+def picture_path(target: Path) -> Path:
+    """Return `target` if a picture can be drawn and written there."""
     if target.suffix.lower() not in _SUFFIXES:
         raise FileError(f"Cannot write {target}: a picture's name ends in .png, .pdf or .svg.")
     atomic.check_writable(target)
+    os.environ["MPLBACKEND"] = "agg"  # a file needs no display, and an inherited backend may not even exist here
+    canvas.pyplot()
     return target
 
 
-def _save(figure: Any, target: Path) -> None:
+def save_picture(ax: Any, target: Path) -> None:
+    """Write the figure of `ax`, whole or not at all, and close it."""
     picture = io.BytesIO()
-    figure.savefig(picture, format=target.suffix[1:].lower(), dpi=_DPI)
+    try:
+        ax.figure.savefig(picture, format=target.suffix[1:].lower(), dpi=_DPI)
+    finally:
+        canvas.pyplot().close(ax.figure)
     with atomic.replacing(target) as file:
         file.write(picture.getvalue())
 
@@ -102,8 +106,8 @@ def _recognised(orbits: Orbits) -> System | None:
     """Return the built-in system that a result came from, if any. A name in a file is never run as code."""
     try:
         system = gallery.builtin(orbits.provenance.system, **orbits.provenance.params)
-        if _closes(orbits, system):
-            return system
+        _check(system, orbits)
+        return system
     except UpoError:
         pass
     message = "The orbits are of no built-in system, so they are drawn alone. For the attractor, give --system."
@@ -113,23 +117,12 @@ def _recognised(orbits: Orbits) -> System | None:
 
 def _named(name: str, orbits: Orbits) -> System:
     """Return the system that the user named, at the result's parameters."""
-    system, recorded = options.system_named(name, {}), orbits.provenance.params
-    if changed := {key: recorded[key] for key, value in system.params.items() if recorded.get(key, value) != value}:
-        system = system.with_params(**changed)
-    if not _closes(orbits, system):
-        raise InputError(f"These orbits do not close under {name}. Give the system that they were found with.")
+    system = options.system_of(orbits, name, {})
+    _check(system, orbits)
     return system
 
 
-def _closes(orbits: Orbits, system: System) -> bool:
-    """Return whether the system takes the first point of some orbits to their second."""
-    if system._kind != orbits.provenance.kind or (orbits and orbits[0].points.shape[1] != system.dim):
-        return False
-    dynamics = system._dynamics
-    if not orbits:
-        return True
-    tried = orbits[:: -(-len(orbits) // _TRIED)]
-    points = np.concatenate([orbit.points[:_TRIED] for orbit in tried])
-    following = np.concatenate([np.roll(orbit.points, -1, axis=0)[:_TRIED] for orbit in tried])
-    with np.errstate(all="ignore"):
-        return bool(dynamics.space.distance(dynamics.exact.linearise(points.T)[0].T, following).max() <= _CLOSED)
+def _check(system: System, orbits: Orbits) -> None:
+    if system._kind != orbits.provenance.kind:
+        raise InputError(f"These orbits do not close under {system.name}, a {system._kind}. Give their own system.")
+    check_orbits(system, orbits[:: len(orbits) // _TRIED + 1])

@@ -1,10 +1,11 @@
-"""An orbit's whole curve, and the check that an orbit belongs to a system."""
+"""The whole curve of a flow's orbit."""
 
 from typing import Any
 
 import numpy as np
 
 from upo_jax.errors import InputTypeError
+from upo_jax.orbits.membership import check_orbit
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.systems import devices
 from upo_jax.systems.base import System, checked
@@ -21,5 +22,6 @@ def curve(system: System, orbit: Orbit, samples: int = 500) -> np.ndarray:
     if checked(system)._kind == "map":
         raise InputTypeError(f"{system.name} is a map, whose orbits have no curve. Use orbit.points.")
     samples = whole_number(samples, "samples", MAX_SAMPLES // system.dim, least=2)
+    check_orbit(system, orbit)
     dynamics: Any = system._dynamics
-    return devices.spread(lambda points: dynamics.curve(points, samples), [orbit.points], on_host=True)[0]
+    return devices.spread(lambda points: dynamics.curve(points, samples), [np.asarray(orbit.points)], on_host=True)[0]

@@ -1,7 +1,9 @@
 """Plots of results. Each takes an optional `ax` and returns the Axes; matplotlib is imported on first use."""
 
+from upo_jax.plot.diagram import branch
 from upo_jax.plot.portrait import orbits
 from upo_jax.plot.rungs import ladder
 from upo_jax.plot.spectrum import exponents
+from upo_jax.plot.truncations import convergence
 
-__all__ = ["exponents", "ladder", "orbits"]
+__all__ = ["branch", "convergence", "exponents", "ladder", "orbits"]
