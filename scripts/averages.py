@@ -121,7 +121,7 @@ def main() -> None:
     matplotlib.use("agg")
     warnings.filterwarnings("ignore", "Period 1: stable orbits")  # Ikeda's sink, which has a basin of its own
 
-    rows, panels = [], plt.subplots(1, len(CASES), figsize=(12, 3.8), layout="constrained")[1]
+    rows, panels = [], plt.subplots(1, len(CASES), figsize=(11, 4.2), layout="constrained")[1]
     for case, ax in zip(CASES, panels):
         (reference, noise), both = time_average(case), list(expansions(case, arguments.keep))
         estimates = [expansion.lyapunov() for expansion in both]
@@ -129,6 +129,7 @@ def main() -> None:
         save_table([row for e in estimates for row in sequence(e, reference)], folder / f"{case.name}.csv")
         upo.plot.convergence(estimates, reference=reference, ax=ax)
         ax.set(title=f"{case.name}: time average {reference:.5f}", ylabel="error of the Lyapunov exponent")
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), frameon=False)
     save_table(rows, folder / "summary.csv")
     save_figure(panels[0], folder / "convergence.png")
 

@@ -5,7 +5,7 @@ the same at every period, and last the parameter, in units of the range that it 
 Angles are not reduced, so that a branch stays continuous.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -43,7 +43,8 @@ def _lanes(family: Family, args: Args, x: jax.Array) -> list[jax.Array]:
         step, change = jax.jvp(
             lambda params: family.step(x, args._replace(params=params)), (args.params,), (direction,)
         )
-        return [change.image / args.extent, *jax.tree.leaves(step)]
+        # Chunks hold arrays only, so a field that this kind of system lacks travels as an empty one.
+        return [change.image / args.extent, *(change.image[:0] if part is None else part for part in step)]
 
     return jax.vmap(lane, in_axes=-1, out_axes=-1)(x)
 
@@ -53,7 +54,6 @@ class Curve:
 
     def __init__(self, system: System, parameter: str, period: int, unit: float) -> None:
         self._family, self._args, _ = family_of(system, (parameter,))
-        self._layout = jax.tree.structure(jax.eval_shape(self._family.step, np.zeros(system.dim), self._args))
         self._period, self._unit = period, unit
         self.space = system._dynamics.space
         self._loop_unit = self.space.extent * np.sqrt(period)
@@ -118,7 +118,7 @@ class Curve:
         kernel, args = devices.compiled(_lanes, False), self._args._replace(params=params)
         parts = devices.in_chunks(lambda x: kernel(self._family, args, x), _LANES, loop.T)
         drift, *leaves = (np.moveaxis(part, -1, 0) for part in parts)
-        steps: Any = jax.tree.unflatten(self._layout, leaves)
+        steps = Step(*(leaf if leaf.size else None for leaf in leaves))
         return steps, self.space.difference(steps.image, np.roll(loop, -1, axis=0)), drift * self._unit
 
     def _solved(self, jacobians: np.ndarray, defects: np.ndarray, drift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -27,7 +27,7 @@ from upo_jax.systems.stepper import Args
 # of the extents, and each later one is at most half of the last. Otherwise the parameters move less far.
 _LONGEST_SHIFT = 0.1
 _SHORTEST_STRIDE = 2.0**-20
-_MOST_EVALUATIONS = 400
+_MOST_EVALUATIONS = 1000
 # A residual within this factor of the noise may be all that can be had.
 _SLACK = 1e3
 # A loop that is this near a repeat of a shorter one has merged with it.
@@ -100,6 +100,7 @@ def _orbit(family: Family, args: Args, start: jax.Array, params: jax.Array) -> O
     return Orbit(*fields)
 
 
+@functools.partial(jax.jit, static_argnums=0)  # so that the integrator is traced once, however often it is used
 def _steps(family: Family, args: Args, x: jax.Array, params: jax.Array) -> Step:
     return jax.vmap(family.step, (0, None))(x, args._replace(params=params))
 
@@ -120,6 +121,7 @@ class _Walk(NamedTuple):
 
     closed: Any  # the last loop that closed
     reached: Any  # and where on the way it did
+    slope: Any  # how fast the loop moved on its last stride
     stride: Any
     x: Any  # the iterate, at reached + stride
     longest: Any  # the longest shift that it may take next
@@ -137,12 +139,17 @@ def _advanced(family: Family, args: Args, params: jax.Array, walk: _Walk) -> _Wa
     noise = jnp.maximum(family.noise, np.finfo(float).eps * jnp.abs(walk.x / args.extent).max())
     stalled = ~(size <= walk.longest)
     closed = (residual <= 2 * noise) | (stalled & (residual <= _SLACK * noise * (1 + jnp.abs(steps.jacobian).max())))
-    moved = jax.vmap(family.rule.reduced, (0, None))(walk.x + shifts * args.extent, args)
+    secant = jax.vmap(family.rule.shortest, (0, None))(walk.x - walk.closed, args) / (aim - walk.reached)
+    loop, slope = jnp.where(closed, walk.x, walk.closed), jnp.where(closed, secant, walk.slope)
+    reached = jnp.where(closed, aim, walk.reached)
+    stride = jnp.where(closed, 2 * walk.stride, jnp.where(stalled, (aim - walk.reached) / 2, walk.stride))
+    x = jnp.where(closed | stalled, loop + slope * jnp.minimum(stride, 1 - reached), walk.x + shifts * args.extent)
     return _Walk(
-        closed=jnp.where(closed, walk.x, walk.closed),
-        reached=jnp.where(closed, aim, walk.reached),
-        stride=jnp.where(closed, 2 * walk.stride, jnp.where(stalled, (aim - walk.reached) / 2, walk.stride)),
-        x=jnp.where(closed, walk.x, jnp.where(stalled, walk.closed, moved)),
+        closed=loop,
+        reached=reached,
+        slope=slope,
+        stride=stride,
+        x=jax.vmap(family.rule.reduced, (0, None))(x, args),
         longest=jnp.where(closed | stalled, _LONGEST_SHIFT, size / 2),
         steps=steps,
         evaluations=walk.evaluations + 1,
@@ -162,7 +169,7 @@ def _closed(family: Family, args: Args, start: jax.Array, params: jax.Array) -> 
         return (walk.reached < 1) & (walk.stride >= _SHORTEST_STRIDE) & (walk.evaluations < _MOST_EVALUATIONS)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(functools.partial(_steps, family), args, start, params))
-    walk = _Walk(start, np.float64(0), np.float64(1), start, np.float64(_LONGEST_SHIFT), blank, np.int64(0))
+    walk = _Walk(start, np.float64(0), 0 * start, np.float64(1), start, np.float64(_LONGEST_SHIFT), blank, np.int64(0))
     walk = lax.while_loop(going, functools.partial(_advanced, family, args, params), walk)
     sound = (walk.reached == 1) & _is_prime(family, args, walk.closed)
     return jax.tree.map(lambda array: jnp.where(sound, array, jnp.nan), (walk.closed, walk.steps))

@@ -7,8 +7,8 @@ import numpy as np
 # With fewer earlier truncations, or fewer orbits, agreement says nothing about the error.
 _FEWEST_EARLIER = 3
 _FEWEST_ORBITS = 8
-# A sequence has plunged when its last two steps are both this small beside its earlier spread.
-_PLUNGE = 1e-2
+# A sequence has plunged when its last two steps are both this small beside the larger of the two before.
+_PLUNGE = 0.03
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,9 +49,8 @@ def figures(estimate: Estimate, sign: str = "-") -> str:
     """Return "value +- error", with at least six decimals and as many as the error leaves meaningful."""
     value, error = estimate.value, estimate.error
     decimals = int(np.clip(1 - np.floor(np.log10(error)), 6, 15)) if 0 < error < np.inf else 6
-    shown = (
-        f"{value:{sign}z.{decimals}f}" if error == 0 or 1e-4 < max(abs(value), error) < 1e9 else f"{value:{sign}z.6e}"
-    )
+    size = abs(value) if error == np.inf else max(abs(value), error)
+    shown = f"{value:{sign}z.{decimals}f}" if size == 0 or 1e-4 < size < 1e9 else f"{value:{sign}z.6e}"
     return f"{shown} +- {error:.1e}"
 
 
@@ -66,8 +65,8 @@ def error_of(values: np.ndarray, counts: np.ndarray, rounding: float, may_plunge
     telling = values[np.isfinite(values) & ~idle]
     if not np.isfinite(values[-1]) or len(telling) <= _FEWEST_EARLIER:
         return np.inf
+    steps = np.abs(np.diff(telling))
+    if may_plunge and steps[-2:].max() <= max(_PLUNGE * steps[-4:-2].max(), rounding):
+        return float(max(steps[-2:].max(), rounding))
     spread = np.abs(telling[-1 - max(len(telling) // 2, _FEWEST_EARLIER) :] - values[-1]).max()
-    steps = np.abs(np.diff(telling[-3:])).max()
-    if may_plunge and steps <= _PLUNGE * spread:
-        return float(max(steps, rounding))
     return float(max(spread, rounding)) if counts[-1] >= _FEWEST_ORBITS else np.inf

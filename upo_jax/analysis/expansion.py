@@ -111,7 +111,8 @@ class CycleExpansion:
 
     def __repr__(self) -> str:
         cut = f"period {self._longest}" if self._cutoff is None else f"multiplier {self._cutoff:g}"
-        return f"Cycle expansion of {display.title(self._orbits.provenance)}: {len(self._orbits)} orbits, to {cut}"
+        count = f"{len(self._orbits)} orbit{'' if len(self._orbits) == 1 else 's'}"
+        return f"Cycle expansion of {display.title(self._orbits.provenance)}: {count}, to {cut}"
 
     def _truncated(self, weighted: bool) -> Series:
         """Return the series of the natural measure, or else the one that only counts orbits."""

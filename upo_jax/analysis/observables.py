@@ -71,10 +71,11 @@ def _integrals(static: Any, args: Args, unit: jax.Array, x: jax.Array) -> tuple[
         solution = integrator.solve(field, jnp.zeros(len(x) + 1), 1.0)
         end = jnp.where(solution.ts[0] == 1, solution.ys[0], jnp.nan)
         near, integral = x + end[:-1] * args.extent, end[-1] * unit * time
-        # The cheap integrator's return time is a little off, and the rest of the way is one rectangle.
-        return (
-            integral if rule.section is None else integral + value(near, 0) * (rule.landed(near, time, args)[1] - time)
-        )
+        if rule.section is None:
+            return integral
+        # The cheap integrator's return time is a little off, and the rest of the way is one trapezium.
+        image, true_time = rule.landed(near, time, args)
+        return integral + (value(near, 0) + value(image, 0)) / 2 * (true_time - time)
 
     return (jax.vmap(lane, in_axes=-1)(x),)
 

@@ -31,7 +31,7 @@ def check_orbits(system: System, orbits: Sequence[Orbit]) -> None:
             raise InputError(f"An orbit's points must be (period, dim), but are {shape}. Take one orbit of the batch.")
         if shape[1] != system.dim:
             raise InputError(
-                f"{subject} not close under {system.name}: it has {system.dim} coordinates, and not {shape[1]}. "
+                f"{subject} not close under {system.name}: {shape[1]} coordinates, where it has {system.dim}. "
                 "Give the system that the search had."
             )
     for start in range(0, len(orbits), _AT_ONCE):
