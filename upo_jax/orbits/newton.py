@@ -24,6 +24,8 @@ PATIENCE = 3
 _MOST_STEPS = 60
 # After a step this small, quadratic convergence leaves an error far below the gap between orbits.
 _NEAR = 1e-7
+# Damping lets a loop settle on a continuum that the stepper's error has broken; more would slow every loop.
+_MOST_DAMPING = 1e-3
 # How many digits `approach` gives up to a quicker linear solve.
 _GROWTH = 1e7
 _SMALLEST_RADIUS = 1e-10
@@ -65,7 +67,7 @@ def _noise(stepper: Stepper, space: Space, x: np.ndarray) -> np.ndarray:
 def _iterate(stepper: Stepper, space: Space, guesses: np.ndarray, patience: int, rough: bool) -> list[Closed]:
     x, source = space.reduced(np.ascontiguousarray(guesses.T), axis=0), np.arange(len(guesses))
     best, last_size, idle = np.full(len(source), np.inf), np.full(len(source), np.inf), np.zeros(len(source))
-    damping, parts = max(100 * stepper.error, 1e-10 if rough else 1e-13), []
+    damping, parts = np.clip(100 * stepper.error, 1e-10 if rough else 1e-13, _MOST_DAMPING), []
     noise = _noise(stepper, space, x)
     for _ in range(_MOST_STEPS):
         image, times, jacobians = stepper.linearise(x)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from upo_jax.search.terrain import Request
-from upo_jax.systems import devices
+from upo_jax.systems import devices, rewrite
 from upo_jax.systems.stepper import Args, Rule
 
 # Adam's first step, in extents, and how far it decays. A flow's steps are dear, so it takes fewer.
@@ -19,6 +19,7 @@ _MAP_ITERATIONS = 200
 _FLOW_ITERATIONS = 40
 
 
+@rewrite.kept_single
 def descend(rule: Rule, args: Args, x: jax.Array, successor: jax.Array, iterations: jax.Array) -> jax.Array:
     """The kernel: lower the sum of |f(x_i) - x_successor(i)|^2 over points x (dim, n), in extents."""
     import optax  # slow to import, and most searches never descend
@@ -27,7 +28,7 @@ def descend(rule: Rule, args: Args, x: jax.Array, successor: jax.Array, iteratio
     adam = optax.chain(optax.zero_nans(), optax.clip(1.0), optax.scale_by_adam(b1=0.8, b2=0.99))
 
     def pull(x: jax.Array, target: jax.Array) -> tuple[jax.Array, jax.Array]:
-        if rule.loops:  # a loop of unknown length has forward derivatives only
+        if rule.loops or not rule.f.reversible:  # a loop of unknown length has forward derivatives only
             image, _, jacobian = rule.linearised(x, args)
             defect = rule.shortest(image - target, args) / args.extent**2
             return (defect[:, None] * jacobian).sum(axis=0), defect

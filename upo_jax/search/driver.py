@@ -26,6 +26,9 @@ from upo_jax.systems.dynamics import Dynamics
 _DENSE_DRAFTS = 128
 # A proposer's candidates hold at most this many numbers, which bounds a round's memory.
 _MOST_NUMBERS = 2**21
+# Where the least that a proposer should make would cost more multiply-adds than this, it makes fewer.
+_DEAREST = 1e9
+_FEWEST = 12
 
 
 def provenance_of(system: System, method: str, seed: int | None, dtype: str) -> Provenance:
@@ -129,7 +132,8 @@ class Driver(ABC):
     def _affordable(self, period: int, work: float, least: int, most: int) -> int:
         """Return how many loops can be linearised once for about `work` multiply-adds, within limits."""
         dynamics = self.terrain.dynamics
-        return int(np.clip(work / (period * dynamics.dim * (dynamics.cheap.cost + dynamics.dim**2)), least, most))
+        each = period * dynamics.dim * (dynamics.cheap.cost + dynamics.dim**2)
+        return int(np.clip(work / each, np.clip(_DEAREST / each, _FEWEST, least), most))
 
     def _advanced(
         self,

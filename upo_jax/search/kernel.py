@@ -15,7 +15,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.flatten_util import ravel_pytree
 
-from upo_jax.systems import devices
+from upo_jax.systems import devices, rewrite
 from upo_jax.systems.stepper import SMALL_DIM, Args, Parts, Rule, Stepper, join, split
 
 # A CPU call has room for this many tiles, and is given about this much work, in multiply-adds, so
@@ -73,6 +73,7 @@ def _tile(rule: Rule, args: Args, x: jax.Array, matrix: jax.Array, period: Any, 
     return join(_repeat(rule, iterations, iteration, split(x)), dim)
 
 
+@rewrite.kept_single
 def iterate_tiles(rule: Rule, args: Args, x: jax.Array, matrices: jax.Array, counts: jax.Array) -> jax.Array:
     """The kernel: x is (tiles, dim, lanes), matrices (tiles, dim, dim), counts (period, iterations, used)."""
 

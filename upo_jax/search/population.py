@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from upo_jax.systems import devices
+from upo_jax.systems import devices, rewrite
 from upo_jax.systems.stepper import Args, Rule, Stepper
 
 STEPS_PER_CALL = 16
 # A single step that contracts or stretches more than e to this power counts as just that.
 _MOST_LOG_STRETCH = 7.0
+# In multiply-adds: a step this dear, such as an implicit solver's, takes many milliseconds.
+_VERY_DEAR = 1e7
 
 
 class Paths(NamedTuple):
@@ -35,6 +37,7 @@ class Paths(NamedTuple):
         return self.points.reshape(-1, self.points.shape[-1]).take(flat.T, axis=0)
 
 
+@rewrite.kept_single
 def walk(rule: Rule, args: Args, state: jax.Array, noise: jax.Array, box: jax.Array, dice: jax.Array) -> Any:
     """The kernel. `state` is (2, dim, lanes): points and tangents. `dice` is (steps, 2): beta, a uniform draw."""
     lanes, extent = state.shape[-1], args.extent[:, None]
@@ -62,7 +65,8 @@ def walk(rule: Rule, args: Args, state: jax.Array, noise: jax.Array, box: jax.Ar
 def lanes_of(stepper: Stepper) -> int:
     """Return the size of one population: the dearer a step, the smaller."""
     most = 11 if stepper.rule.for_cpu else 14
-    return 2 ** int(np.clip(np.log2(2 ** (most + 11) / stepper.cost), most - 6, most))
+    fewest = most - (8 if stepper.cost > _VERY_DEAR else 6)
+    return 2 ** int(np.clip(np.log2(2 ** (most + 11) / stepper.cost), fewest, most))
 
 
 def evolve(

@@ -20,8 +20,13 @@ Result = TypeVar("Result")
 # A batch may fill this share of a device's memory; the rest is for XLA's own buffers.
 _MEMORY_SHARE = 0.25
 _ASSUMED_MEMORY = 2**30
-# The ladder's kernel makes its own native loops, which XLA must not wrap a second time.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "small-while-loop-hoisting"}
+# The ladder's kernel makes its own native loops, which XLA must not wrap a second time, and inside which
+# it cannot call its library for matrix products.
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "small-while-loop-hoisting",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 _deadline: ContextVar[float] = ContextVar("deadline", default=np.inf)
 

@@ -24,6 +24,7 @@ class Timing(NamedTuple):
     step: Any  # the cheap integrator's time step
     horizon: Any  # the forcing period, or else the longest wait for a return
     section: Any  # the section's parameters
+    decay: Any = None  # (dim,), the rates that exponential steps take exactly
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class FlowRule(Rule):
 
     @property
     def width(self) -> int:
-        return 2 ** int(np.clip(np.log2(1024 / self.dim), 4, 7))
+        return 2 ** int(np.clip(np.log2(2048 / self.dim**2), 3, 7))
 
     def velocity(self, x: jax.Array, t: Any, args: Args) -> jax.Array:
         """Return the vector field."""
@@ -95,7 +96,11 @@ class FlowRule(Rule):
         return self.reduced(join(parts, self.dim), args), jnp.asarray(period)
 
     def _to_section(self, x: jax.Array, args: Args) -> tuple[jax.Array, jax.Array]:
-        """Return the first point past the next crossing, and its time; NaN past the horizon."""
+        """Return a point beside the next crossing, and its time; NaN past the horizon."""
+        return self._marched(x, args, overshoot=True)
+
+    def _marched(self, x: jax.Array, args: Args, overshoot: bool) -> tuple[jax.Array, jax.Array]:
+        """Take even steps to the first point past the next crossing, or to the last before it."""
         h, horizon = args.timing.step, args.timing.horizon
 
         # The phase counts 0 while a start is still rising to the section, which is no return, 1 above
@@ -104,11 +109,14 @@ class FlowRule(Rule):
             return (state[2] < 3) & (state[1] < horizon)
 
         def advance(state: Any) -> Any:
-            parts, time, phase = state
-            x = self._advanced(join(parts, self.dim), 0, h, args)
+            before, time, phase = join(state[0], self.dim), state[1], state[2]
+            x = self._advanced(before, 0, h, args)
             height = self.height(x, args)
             phase = jnp.where(jnp.where(phase == 1, height < 0, height >= 0), phase + 1, phase)
-            return split(x), jnp.where(jnp.isfinite(height), time + h, jnp.nan), phase
+            later = jnp.where(jnp.isfinite(height), time + h, jnp.nan)
+            if not overshoot:
+                x, later = jnp.where(phase == 3, before, x), jnp.where(phase == 3, time, later)
+            return split(x), later, phase
 
         height, rate = self._height_and_rate(x, args)
         phase = jnp.where(height >= 0, 1, jnp.where(rate > 0, 0, 2)).astype(x.dtype)

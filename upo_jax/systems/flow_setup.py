@@ -11,10 +11,12 @@ import numpy as np
 from upo_jax.errors import InputError, UpoWarning
 from upo_jax.systems import devices, flow_survey, function, integrate
 from upo_jax.systems.dynamics import escape_error, range_of
+from upo_jax.systems.exponential import ExponentialRule
 from upo_jax.systems.flow_dynamics import FlowDynamics
 from upo_jax.systems.flow_rules import FlowRule, Timing
 from upo_jax.systems.flow_survey import Track
 from upo_jax.systems.function import Traced
+from upo_jax.systems.implicit import ImplicitRule
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import Args, Stepper
 
@@ -31,6 +33,16 @@ _PATIENCE = 2.5
 # A piece of a return may separate two directions by e to this power, and a return has at most so many.
 _PIECE_RANGE = 8.0
 _MOST_PIECES = 512
+# The cheap step is cut until most returns are this accurate, in extents. Stiff flows are allowed more,
+# as their error lies in the fast modes, which the next step forgets.
+_CHEAP_ERROR = 3e-6
+_STIFF_ERROR = 3e-4
+# Exponential steps are taken where an explicit step spans this many of the fastest decay times, if taking out the
+# diagonal slows the fastest rate by this factor.
+_STIFF = 1.0
+_MILDER = 4.0
+# An explicit step is stable over at most this many of them.
+_STABLE = 2.8
 # Overheads in multiply-adds: of a Runge-Kutta step beyond its stages, and of an adaptive step.
 _STEP_OVERHEAD = 40
 _ADAPTIVE_OVERHEAD = 20_000
@@ -120,39 +132,65 @@ def _surveyed(flow: "Flow") -> _Survey:
     return survey
 
 
-def _cheap(flow: "Flow", survey: _Survey, points: np.ndarray, waits: np.ndarray) -> Stepper:
-    wait = float(np.median(waits))
-    horizon = wait if survey.section is None else _PATIENCE * waits.max()
-    adaptive = np.concatenate([np.diff(track.late().times) for track in survey.tracks] + [[wait]])
-    fields = flow._traced, flow._angles, False, survey.section
-    if flow._integrator.stiff:
-        args = flow._args(survey.space, Timing(np.float64(1e-3 * wait), np.float64(horizon), survey.plane))
-        cost = max(wait / adaptive.mean(), 20) * (10 * _ADAPTIVE_OVERHEAD + 30 * flow._traced.cost + flow.dim**3)
-        rule = integrate.StiffRule(*fields, flow._integrator.loose())
-        return Stepper(rule, args, cost, noise=integrate.LOOSE / 10, error=10 * integrate.LOOSE)
-    step = np.clip(np.median(adaptive), wait / 2**13, wait / 16)
-    stepper = Stepper(FlowRule(*fields), flow._args(survey.space, Timing(step, np.float64(horizon), survey.plane)), 0)
-    stepper, error = flow_survey.calibrated(stepper, survey.space, points, wait, flow.name)
-    steps = wait / stepper.args.timing.step
-    cost = steps * (4 * flow._traced.cost + 10 * flow.dim + _STEP_OVERHEAD)
-    return replace(stepper, cost=float(cost), noise=stepper.noise * steps, error=max(error, 1e-7))
-
-
-def _spectra(rule: FlowRule, args: Args, x: jax.Array, t: jax.Array) -> jax.Array:
+def _field_jacobians(rule: FlowRule, args: Args, x: jax.Array, t: jax.Array) -> jax.Array:
     return jax.vmap(jax.jacfwd(lambda x, t: rule.velocity(x, t, args)))(x, t)
 
 
-def _pieces(flow: "Flow", survey: _Survey, stepper: Stepper, wait: float) -> tuple[int, bool]:
+def _sampled_jacobians(flow: "Flow", survey: _Survey) -> np.ndarray:
+    """Return the vector field's Jacobians (n, dim, dim) at even times along the trajectories."""
+    late = [track.late() for track in survey.tracks]
+    times, points = (np.concatenate(part) for part in zip(*late))
+    clock = np.cumsum(np.concatenate([np.diff(track.times, append=track.times[-1]) for track in late]))
+    rows = np.searchsorted(clock, np.linspace(0, clock[-1], 128, endpoint=False))
+    kernel, rule = devices.compiled(_field_jacobians, False), FlowRule(flow._traced, flow._angles, False, None)
+    return np.nan_to_num(kernel(rule, flow._args(survey.space), points[rows], times[rows]))
+
+
+def _cheap(flow: "Flow", survey: _Survey, points: np.ndarray, waits: np.ndarray, jacobians: np.ndarray) -> Stepper:
+    """Return the cheapest stepper that follows the flow: explicit, exponential or else implicit."""
+    wait = float(np.median(waits))
+    horizon = np.float64(wait if survey.section is None else _PATIENCE * waits.max())
+    adaptive = np.concatenate([np.diff(track.late().times) for track in survey.tracks] + [[wait]])
+    fields = flow._traced, flow._angles, False, survey.section
+    decay = np.minimum(np.einsum("nii->ni", jacobians).mean(axis=0), 0)
+    fastest, rest = _spectral_radius(jacobians), _spectral_radius(jacobians - np.diag(decay))
+    step = np.clip(np.median(adaptive), wait / 2**13, wait / 16)
+    if fastest > max(_STIFF / step, _MILDER * rest):
+        kind: type[FlowRule] = ExponentialRule
+        tolerance = _STIFF_ERROR
+        timing = Timing(np.minimum(wait / 16, _STABLE / rest), horizon, survey.plane, decay)
+    else:
+        kind, tolerance = FlowRule, _STIFF_ERROR if flow._integrator.stiff else _CHEAP_ERROR
+        timing = Timing(np.minimum(step, _STABLE / fastest), horizon, survey.plane)
+    cost = 4 * flow._traced.cost + 10 * flow.dim + _STEP_OVERHEAD
+    stepper = Stepper(kind(*fields), flow._args(survey.space, timing), cost * wait / min(step, timing.step))
+    if found := flow_survey.calibrated(stepper, survey.space, points, wait, tolerance):
+        stepper, steps = found[0], wait / found[0].args.timing.step
+        return replace(stepper, cost=float(steps * cost), noise=stepper.noise * steps, error=max(found[1], 1e-7))
+    if not flow._integrator.stiff:
+        raise InputError(
+            f"{flow.name} cannot be followed over one return in {flow_survey.MOST_CHEAP_STEPS:,} even steps: it is "
+            "stiff or not smooth, or its trajectories blow up. Pass a stiff solver, such as "
+            "solver=diffrax.Kvaerno5(), or check x0 and bounds."
+        )
+    args = flow._args(survey.space, Timing(np.float64(1e-3 * wait), horizon, survey.plane))
+    cost = max(wait / adaptive.mean(), 20) * (10 * _ADAPTIVE_OVERHEAD + 30 * flow._traced.cost + flow.dim**3)
+    rule = ImplicitRule(*fields, flow._integrator.loose())
+    return Stepper(rule, args, cost, noise=integrate.LOOSE / 10, error=10 * integrate.LOOSE)
+
+
+def _spectral_radius(matrices: np.ndarray) -> np.float64:
+    return np.quantile(np.abs(np.linalg.eigvals(matrices)).max(axis=1), 0.95)
+
+
+def _pieces(flow: "Flow", jacobians: np.ndarray, wait: float) -> tuple[int, bool]:
     """Return how many pieces a return needs for its multipliers, and whether it gets as many."""
-    times, points = (np.concatenate(part) for part in zip(*(track.late() for track in survey.tracks)))
-    rows = np.linspace(0, len(times) - 1, 128).astype(int)
-    jacobians = devices.compiled(_spectra, False)(stepper.rule, stepper.args, points[rows], times[rows])
-    rates = np.sort(np.linalg.eigvals(np.nan_to_num(jacobians)).real, axis=1)
+    rates = np.sort(np.linalg.eigvals(jacobians).real, axis=1)
     needed = np.quantile(np.maximum(rates[:, -1:], 0) - rates, 0.95, axis=0) * wait / _PIECE_RANGE
     pieces = flow._segments or int(np.clip(np.ceil(needed[0]), 1, _MOST_PIECES))
     # Twice the range still leaves a few digits. One direction beyond it follows from the volume.
     lost = int((needed > 2 * pieces).sum())
-    if lost > 1:
+    if lost > 1 and jacobians.shape[1] > 2:
         warnings.warn(
             f"{flow.name} contracts so fast that the last {lost} exponents of its orbits are not resolved; the others "
             f"and their sum are. It would take segments={int(needed[0]) + 1}.",
@@ -171,17 +209,22 @@ def prepared(flow: "Flow") -> FlowDynamics:
     else:
         waits, points = flow_survey.waits(survey.crossed), np.concatenate([c.late().points for c in survey.crossed])
     points = survey.space.reduced(points[np.linspace(0, len(points) - 1, 64).astype(int)])
-    cheap, wait = _cheap(flow, survey, points, waits), float(np.median(waits))
+    jacobians, wait = _sampled_jacobians(flow, survey), float(np.median(waits))
+    cheap = _cheap(flow, survey, points, waits, jacobians)
     integrator, noise = flow._integrator, max(flow._integrator.rtol, flow._integrator.atol)
     cost = 20 * (cheap.cost + _ADAPTIVE_OVERHEAD)
     assert isinstance(cheap.rule, FlowRule)
-    exact = integrate.ExactStepper(cheap.rule, cheap.args, cost, noise, 10 * noise, integrator=integrator)
+    margin = float(cheap.args.timing.step * (_spectral_radius(jacobians) * cheap.args.timing.step > _STIFF))
+    margin = 20 * cheap.error * wait if isinstance(cheap.rule, ImplicitRule) else margin
+    exact = integrate.ExactStepper(
+        cheap.rule, cheap.args, cost, noise, 10 * noise, integrator=integrator, margin=margin
+    )
 
     steps = int(np.clip(1e9 / (cheap.cost * flow.dim * len(points)), 4, 64))
     visited = cheap.follow(points, steps)[:, steps // 2 :].reshape(-1, flow.dim)
     visited = visited[np.isfinite(visited).all(axis=1)]
     probes = np.concatenate([visited[:2], points])
-    probes = probes[np.isfinite(cheap.linearise(probes.T)[0]).all(axis=0)][:2]
+    probes = probes[np.isfinite(cheap.advance(probes.T)[0]).all(axis=0)][:2]
     if not np.isfinite(exact.linearise(probes.T)[0]).all(axis=0).any():
         raise InputError(
             f"{type(integrator.solver).__name__} cannot follow {flow.name} over one return in {integrate.MOST_STEPS:,} "
@@ -191,7 +234,7 @@ def prepared(flow: "Flow") -> FlowDynamics:
     if flow._x0 is None:
         visited, trajectory = visited[:0], trajectory[:0]
     section = None if survey.section is None else "given" if flow._section else flow_survey.describe(survey.plane)
-    pieces, resolved = _pieces(flow, survey, cheap, wait)
+    pieces, resolved = _pieces(flow, jacobians, wait)
     return FlowDynamics(
         survey.space,
         cheap,

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from upo_jax.errors import InputError
 from upo_jax.systems import devices, integrate
 from upo_jax.systems.flow_rules import AT_REST, FlowRule
 from upo_jax.systems.space import Space
@@ -16,10 +15,9 @@ LANES = 12
 # Trajectories are doubled in length until they are long enough, or hold this many numbers.
 _MOST_NUMBERS = 2**23
 _MOST_CALLS = 32
-# The cheap integrator's step is cut until most returns are this accurate, relative to the extents.
-_CHEAP_ERROR = 3e-6
+# The share of returns that the cheap integrator must get right, and the most steps it may take for one.
 _MOST_RETURNS = 0.8
-_MOST_CHEAP_STEPS = 2**15
+MOST_CHEAP_STEPS = 2**18
 
 
 class Track(NamedTuple):
@@ -103,19 +101,20 @@ def with_step(stepper: Stepper, step: float) -> Stepper:
     return replace(stepper, args=stepper.args._replace(timing=stepper.args.timing._replace(step=np.float64(step))))
 
 
-def calibrated(stepper: Stepper, space: Space, points: np.ndarray, wait: float, name: str) -> tuple[Stepper, float]:
-    """Return the stepper with the longest step, of at most its own, that is accurate; and its error."""
-    step, images = float(stepper.args.timing.step), []
-    while wait / step < _MOST_CHEAP_STEPS:
-        images.append(with_step(stepper, step).linearise(points.T)[0].T)
-        returned = np.isfinite(images[-1]).all(axis=1)
-        if len(images) > 2 and returned.any():
-            errors = np.nan_to_num(space.distance(images[-3], images[-1])[returned], nan=np.inf)
-            error = float(np.quantile(errors, _MOST_RETURNS, method="higher"))
-            if error < _CHEAP_ERROR:
+def calibrated(
+    stepper: Stepper, space: Space, points: np.ndarray, wait: float, tolerance: float
+) -> tuple[Stepper, float] | None:
+    """Return the stepper with the longest accurate step, of at most its own, and its error; None if none is."""
+    step, results = float(stepper.args.timing.step), []
+    while wait / step < 2 * MOST_CHEAP_STEPS:
+        results.append(with_step(stepper, step).advance(points.T))
+        returned = np.isfinite(results[-1][1])
+        if len(results) > 2 and returned.any():
+            (coarse, coarse_time), (fine, fine_time) = results[-3], results[-1]
+            # The exact stepper corrects a return time by a step or two at most.
+            errors = np.where(np.abs(coarse_time - fine_time) < 2 * step, space.distance(coarse.T, fine.T), np.inf)
+            error = float(np.quantile(np.nan_to_num(errors[returned], nan=np.inf), _MOST_RETURNS, method="higher"))
+            if error < tolerance:
                 return with_step(stepper, 2 * step), error
         step /= np.sqrt(2)
-    raise InputError(
-        f"{name} cannot be followed over one return in {_MOST_CHEAP_STEPS:,} even steps: it is stiff or not smooth, "
-        "or its trajectories blow up. Pass a stiff solver, such as solver=diffrax.Kvaerno5(), or check x0 and bounds."
-    )
+    return None

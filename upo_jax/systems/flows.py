@@ -26,8 +26,8 @@ class Flow(System):
             plane is chosen from the trajectory, and recorded in the result.
         forcing_period: The period T of f in t; the flow then returns at t = 0, T, 2T, ... If T depends on
             the parameters, give a function of their dict.
-        solver: An adaptive diffrax solver that closes the orbits; by default Dopri8. An implicit one,
-            for a stiff flow, does the searching too.
+        solver: An adaptive diffrax solver that closes the orbits; by default Dopri8. An implicit one
+            does the searching too, if the flow is too stiff for cheap steps.
         rtol, atol: Its tolerances, relative to the extent of each coordinate. By default 1e-13, or
             1e-10 with a solver of your own.
         segments: Into how many pieces each return is cut for the multipliers. By default, enough for

@@ -17,12 +17,11 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from upo_jax.errors import InputError, InputTypeError, UpoError, UpoWarning
 from upo_jax.systems import rewrite
 
-# StableHLO operations that XLA can compile into one native loop nest on a CPU. Matrix products and
-# reductions are not among them: XLA hands some to a library, and then fails to compile the nest.
+# StableHLO operations that XLA can compile into one native loop nest on a CPU.
 _NATIVE = frozenset(
     "abs add and atan2 broadcast_in_dim cbrt ceil clamp compare concatenate constant convert cosine divide "  # noqa: SIM905
-    "exponential exponential_minus_one floor iota log log_plus_one logistic maximum minimum "
-    "multiply negate not or pad power remainder reshape return reverse round_nearest_afz "
+    "dot_general exponential exponential_minus_one floor iota log log_plus_one logistic maximum minimum "
+    "multiply negate not or pad power reduce remainder reshape return reverse round_nearest_afz "
     "round_nearest_even rsqrt select sign sine slice sqrt subtract tan tanh transpose xor".split()
 )
 # Rough costs of one element of a primitive, in multiply-adds; any other costs 1.
@@ -49,6 +48,7 @@ class Traced:
     jaxpr: ClosedJaxpr = field(compare=False, repr=False)
     cost: float = field(compare=False)  # of one evaluation, in multiply-adds
     native: bool = field(compare=False)
+    reversible: bool = field(compare=False)  # whether it has reverse-mode derivatives
 
     def __call__(self, x: jax.Array, t: Any, params: Any, vector_sines: bool = False) -> jax.Array:
         args, single = (x, jnp.asarray(t, x.dtype), params), x.dtype == jnp.float32
@@ -88,7 +88,13 @@ def trace(call: Callable[..., Any], label: str, dim: int, size: int, shape: tupl
     jaxpr = traced.jaxpr
     if shape:
         _refuse_no_jacobian(jaxpr, inputs, label)
-    return Traced(hashlib.sha256(text.encode()).hexdigest(), jaxpr, max(_cost(jaxpr.jaxpr), 1), native)
+    return Traced(
+        hashlib.sha256(text.encode()).hexdigest(),
+        jaxpr,
+        max(_cost(jaxpr.jaxpr), 1),
+        native,
+        "stablehlo.while" not in text,
+    )
 
 
 @contextmanager

@@ -16,7 +16,7 @@ import optimistix
 from upo_jax.errors import InputError, InputTypeError
 from upo_jax.systems.checks import positive_number
 from upo_jax.systems.flow_rules import FlowRule
-from upo_jax.systems.stepper import Args, Stepper
+from upo_jax.systems.stepper import SMALL_DIM, Args, Stepper
 
 MOST_STEPS = 2**17
 SURVEY_STEPS = 2048
@@ -24,8 +24,11 @@ SURVEY_STEPS = 2048
 _TIGHT = 1e-13
 _MODEST = 1e-10
 LOOSE = 1e-7
-# Tangents need fewer digits than the state, and enter the error norm this much smaller.
-_TANGENT_WEIGHT = 2.0**-10
+# Tangents need only this share of the state's digits.
+_TANGENT_DIGITS = 2 / 3
+# How far, in extents, a cheap step may carry an exact trajectory onto the section, by whether the flow is stiff.
+_LAST_WAY = {False: 1e-4, True: 1e-7}
+_MOST_LANDINGS = 6
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,7 @@ class Integrator:
         )
 
 
-def _scaled_field(rule: FlowRule, args: Args, x: jax.Array, t0: Any, unit: Any) -> Any:
+def scaled_field(rule: FlowRule, args: Args, x: jax.Array, t0: Any, unit: Any) -> Any:
     """Return the field of u = (state - x) / extent in the time (t - t0) / unit."""
     return lambda s, u: unit * rule.velocity(x + u * args.extent, t0 + unit * s, args) / args.extent
 
@@ -84,18 +87,20 @@ def propagate(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Return where x (dim,) is after a duration, the tangent map in extents, and its log determinant."""
     sound = jnp.isfinite(duration) & jnp.isfinite(x).all()
-    field = _scaled_field(rule, args, x, t0, duration)
+    field = scaled_field(rule, args, x, t0, duration)
 
     def variational(s: Any, state: jax.Array) -> jax.Array:
         u, tangents = state[: rule.dim], state[rule.dim : -1].reshape(rule.dim, rule.dim)
         jacobian = jax.jacfwd(field, argnums=1)(s, u)
-        rates = [field(s, u), (jacobian[:, :, None] * tangents).sum(axis=1).ravel(), jnp.trace(jacobian)[None]]
+        moved = jacobian @ tangents if rule.dim > SMALL_DIM else sum(map(jnp.outer, jacobian.T, tangents))
+        rates = [field(s, u), jnp.ravel(moved), jnp.trace(jacobian)[None]]
         return jnp.where(sound, jnp.concatenate(rates), 0)
 
-    start = np.concatenate([np.zeros(rule.dim), _TANGENT_WEIGHT * np.eye(rule.dim).ravel(), [0.0]])
+    weight = 2 ** np.round((1 - _TANGENT_DIGITS) * np.log2(integrator.atol))  # in the error norm
+    start = np.concatenate([np.zeros(rule.dim), weight * np.eye(rule.dim).ravel(), [0.0]])
     solution = integrator.solve(variational, start, 1.0)
     end = jnp.where(sound & (solution.result == diffrax.RESULTS.successful), solution.ys[0], jnp.nan)
-    tangents = end[rule.dim : -1].reshape(rule.dim, rule.dim) / _TANGENT_WEIGHT
+    tangents = end[rule.dim : -1].reshape(rule.dim, rule.dim) / weight
     return x + end[: rule.dim] * args.extent, tangents, end[-1]
 
 
@@ -104,45 +109,11 @@ def wander(static: tuple[FlowRule, Integrator], args: Args, x: jax.Array, t0: ja
     rule, integrator = static
 
     def lane(x: jax.Array, t0: jax.Array) -> tuple[jax.Array, jax.Array]:
-        field = _scaled_field(rule, args, x, t0, 1.0)
+        field = scaled_field(rule, args, x, t0, 1.0)
         solution = integrator.solve(field, jnp.zeros_like(x), 1e30, SURVEY_STEPS, saveat=diffrax.SaveAt(steps=True))
         return t0 + solution.ts, x + solution.ys * args.extent
 
     return jax.vmap(lane)(x, t0)
-
-
-@dataclass(frozen=True)
-class StiffRule(FlowRule):
-    """The return map on the user's implicit solver at a loose tolerance, where fixed steps would blow up."""
-
-    integrator: Integrator
-
-    @property
-    def native(self) -> bool:
-        return False
-
-    @property
-    def width(self) -> int:
-        return 16
-
-    def _solved(self, x: jax.Array, args: Args, event: diffrax.Event | None) -> tuple[jax.Array, jax.Array]:
-        sound, horizon = jnp.isfinite(x).all(), args.timing.horizon
-        field = _scaled_field(self, args, jnp.where(sound, x, 0), 0, horizon)
-        solution = self.integrator.solve(field, jnp.zeros_like(x), jnp.where(sound, 1.0, 0.0), 2**13, event=event)
-        ended = solution.result == (diffrax.RESULTS.successful if event is None else diffrax.RESULTS.event_occurred)
-        failure = jnp.where(ended, 0, jnp.nan)
-        return x + solution.ys[0] * args.extent + failure, horizon * solution.ts[0] + failure
-
-    def _forced_step(self, x: jax.Array, args: Args) -> tuple[jax.Array, jax.Array]:
-        x, time = self._solved(x, args, None)
-        return self.reduced(x, args), time
-
-    def _to_section(self, x: jax.Array, args: Args) -> tuple[jax.Array, jax.Array]:
-        def height(t: Any, y: jax.Array, *_: Any, **__: Any) -> jax.Array:
-            just_left = t * args.timing.horizon < args.timing.step
-            return jnp.where(just_left, 1.0, self.height(x + y * args.extent, args))
-
-        return self._solved(x, args, diffrax.Event(height, optimistix.Newton(LOOSE, LOOSE), direction=True))
 
 
 def _propagate_lanes(static: tuple[FlowRule, Integrator], args: Args, x: jax.Array, t0: Any, duration: Any) -> Any:
@@ -155,7 +126,8 @@ def _propagate_lanes(static: tuple[FlowRule, Integrator], args: Args, x: jax.Arr
 def _land_lanes(rule: FlowRule, args: Args, x: jax.Array, time: jax.Array, tangents: jax.Array) -> Any:
     def lane(x: jax.Array, time: jax.Array, tangents: jax.Array) -> Any:
         (image, time), landing = jax.linearize(lambda x: rule.landed(x, time, args), x)
-        return image, time, jax.vmap(lambda v: landing(v * args.extent)[0] / args.extent, 1, 1)(tangents)
+        speed = jnp.abs(rule.velocity(image, 0, args) / args.extent).max()
+        return image, time, jax.vmap(lambda v: landing(v * args.extent)[0] / args.extent, 1, 1)(tangents), speed
 
     return jax.vmap(lane, in_axes=-1, out_axes=-1)(x, time, tangents)
 
@@ -167,10 +139,11 @@ class ExactStepper(Stepper):
     rule: FlowRule
     _: KW_ONLY
     integrator: Integrator
+    margin: float  # a stiff flow stops this much time short of the section, as it cannot go back; else 0
 
     @property
     def width(self) -> int:
-        return int(np.clip(256 // self.rule.dim**2, 2, 16))
+        return 8 if self.rule.dim <= SMALL_DIM else 1  # XLA loses more on large steps than batching gains
 
     def propagate(self, x: np.ndarray, t0: np.ndarray, duration: np.ndarray) -> list[np.ndarray]:
         """Return `propagate`'s results for points (dim, n), lanes last, and the starts' velocities in extents."""
@@ -179,11 +152,22 @@ class ExactStepper(Stepper):
     def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         dim, flat = len(x), x.reshape(len(x), -1)
         forced = self.rule.section is None
-        time = np.full(flat.shape[1], self.args.timing.horizon) if forced else super().linearise(flat)[1]
+        time = np.full(flat.shape[1], self.args.timing.horizon) if forced else self.advance(flat)[1] - self.margin
         # Lanes of a call wait for the slowest, so those of like duration go together.
         order = np.argsort(time)
         parts = self.propagate(flat[:, order], np.zeros_like(time), time[order])
         image, jacobian = (part[..., np.argsort(order)] for part in parts[:2])
         if not forced:
-            image, time, jacobian = self._call(_land_lanes, self.rule, self.rule.width, image, time, jacobian)
+            image, time, jacobian = self._onto_section(image, time, jacobian)
         return image.reshape(x.shape), time.reshape(x.shape[1:]), jacobian.reshape(dim, *x.shape)
+
+    def _onto_section(self, x: np.ndarray, time: np.ndarray, tangents: np.ndarray) -> list[np.ndarray]:
+        """Land on the section. A cheap step does only the last tiny way, where it is as good as exact."""
+        for _ in range(_MOST_LANDINGS):
+            landed = self._call(_land_lanes, self.rule, self.rule.width, x, time, tangents)
+            far = np.abs(landed[1] - time) * landed[3] > _LAST_WAY[self.margin > 0]
+            if not far.any():
+                break
+            x[:, far], rest = self.propagate(x[:, far], time[far], (landed[1] - time)[far])[:2]
+            time[far], tangents[..., far] = landed[1][far], np.einsum("ijn,jkn->ikn", rest, tangents[..., far])
+        return [np.where(far, np.nan, part) for part in landed[:3]]

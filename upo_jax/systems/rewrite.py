@@ -1,5 +1,6 @@
 """Run a traced function in another precision, or with sines that a CPU can vectorise."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -86,3 +87,17 @@ def _in_single(name: str, value: Any, inner: Callable[[ClosedJaxpr], Callable[..
         bodies = [_in_single("body", body, inner) for body in value]
         return getattr(value, "_make", tuple)(bodies)
     return value
+
+
+def kept_single(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep an accelerator's float32 kernel free of float64, which JAX and optax make of Python numbers."""
+
+    @functools.wraps(kernel)
+    def wrapped(rule: Any, args: Any, *arrays: Any) -> Any:
+        if rule.for_cpu or args.geometry.dtype != np.float32:
+            return kernel(rule, args, *arrays)
+        closed, shapes = jax.make_jaxpr(functools.partial(kernel, rule), return_shape=True)(args, *arrays)
+        results = evaluate(closed, jax.tree.leaves((args, arrays)), single=True, vector_sines=False)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return wrapped

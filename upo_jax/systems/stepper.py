@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from upo_jax.errors import InputError
 from upo_jax.systems import devices
 from upo_jax.systems.function import Traced
 
@@ -16,6 +17,9 @@ from upo_jax.systems.function import Traced
 SMALL_DIM = 6
 # Native loops rest on an experimental attribute of XLA's, so they are kept to releases they were tested on.
 _NATIVE_LOOPS = jax.__version_info__[:2] == (0, 10)
+
+# Where a Jacobian costs more multiply-adds than this, steps without one get a kernel of their own.
+_WORTH_A_KERNEL = 1e5
 
 Parts = tuple[jax.Array, ...]
 
@@ -51,6 +55,7 @@ class Rule(ABC):
     for_cpu: bool  # whether a search kernel may use the CPU's tricks
 
     loops: ClassVar[bool] = False  # whether a step is itself a loop, as a flow's is
+    needs_float64: ClassVar[bool] = False
 
     @property
     def dim(self) -> int:
@@ -112,6 +117,10 @@ def _linearise(rule: Rule, args: Args, x: jax.Array) -> tuple[jax.Array, jax.Arr
     return image, time, jacobian * (args.extent / args.extent[:, None])[..., None]
 
 
+def _advance(rule: Rule, args: Args, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return jax.vmap(lambda x: rule.step(x, args), in_axes=-1, out_axes=-1)(x)
+
+
 @dataclass(frozen=True, eq=False)
 class Stepper:
     """A rule with its numbers, and how far it can be trusted. Errors are relative to the extents."""
@@ -141,15 +150,22 @@ class Stepper:
         """The fewest points worth linearising at once."""
         return self.rule.width
 
+    def advance(self, x: np.ndarray) -> list[np.ndarray]:
+        """Return the rule's images and times for points (dim, n)."""
+        kernel = _advance if self.rule.loops or self.cost * len(x) > _WORTH_A_KERNEL else _linearise
+        return self._call(kernel, self.rule, self.rule.width, x)[:2]
+
     def follow(self, starts: np.ndarray, steps: int) -> np.ndarray:
         """Return the trajectories (n, steps + 1, dim) of starts (n, dim)."""
         path = [starts.T]
         for _ in range(steps):
-            path.append(self.linearise(path[-1])[0])
+            path.append(self.advance(path[-1])[0])
         return np.ascontiguousarray(np.transpose(path, (2, 0, 1)))
 
     def on(self, platform: str, dtype: str) -> Self:
         """Return this stepper as the search kernels take it on a platform and in a precision."""
+        if self.rule.needs_float64 and dtype != "float64":
+            raise InputError('An implicit solver cannot search in single precision. Pass dtype="float64".')
         args = jax.tree.map(lambda array: np.asarray(array, dtype), self.args)
         return replace(self, rule=replace(self.rule, for_cpu=platform == "cpu"), args=args)
 
