@@ -6,6 +6,7 @@ true orbit. A shift-invariant key only narrows down which loops to compare; it n
 
 import numpy as np
 
+from upo_jax.orbits.linear import weighted
 from upo_jax.systems.space import Space
 
 # The radius of a loop whose own is unknown, such as one read from a file.
@@ -18,7 +19,7 @@ def keys(space: Space, loops: np.ndarray) -> np.ndarray:
     """Return a number for each loop that no shift changes, and that moves less than the loop does."""
     flat = space.embedded(loops)
     weights = 1 / np.sqrt(np.arange(2.0, flat.shape[-1] + 2))
-    height = flat @ (0.6 * weights / weights.sum())
+    height = weighted(flat, 0.6 * weights / weights.sum())
     # Coupling each point to the next tells apart mirror images and time reversals.
     return np.sin(1 + height + 0.618 * np.roll(height, 1, axis=1)).mean(axis=1)
 
@@ -97,5 +98,5 @@ def locate(
 def from_first_point(space: Space, loops: np.ndarray) -> np.ndarray:
     """Return the loops begun at their lowest point, so that an orbit reads alike however it was found."""
     period, dim = loops.shape[1:]
-    first = np.argmin(loops @ (1e-3 ** np.arange(dim) / space.extent), axis=1)
+    first = np.argmin(weighted(loops, 1e-3 ** np.arange(dim) / space.extent), axis=1)
     return loops[np.arange(len(loops))[:, None], (first[:, None] + np.arange(period)) % period]

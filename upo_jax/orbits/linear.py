@@ -19,6 +19,11 @@ def applied(a: np.ndarray, v: np.ndarray) -> np.ndarray:
     return np.einsum("ij...,j...->i...", a, v)
 
 
+def weighted(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return points (..., dim) @ weights. BLAS would leave its threads spinning on the cores that search."""
+    return sum((points[..., k] * weights[k] for k in range(1, len(weights))), points[..., 0] * weights[0])
+
+
 def identity(dim: int, batch: tuple[int, ...]) -> np.ndarray:
     """Return unit matrices (dim, dim, *batch), read-only."""
     return np.broadcast_to(np.eye(dim).reshape(dim, dim, *(1 for _ in batch)), (dim, dim, *batch))

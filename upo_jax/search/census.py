@@ -30,6 +30,8 @@ _MOST_CANDIDATES_PER_ORBIT = 250
 # However few orbits are expected, a proposer is given this much work, in multiply-adds.
 _LEAST_WORK = 2e7
 _RUNG_WORK = 1e9
+# A draft with this many candidates from each proposer for each orbit needs no second round.
+_SMALL_DRAFT = 2
 # The growth of the catalogue is trusted once a period has this many orbits.
 _ENOUGH_TO_EXTRAPOLATE = 150
 # Besides a fixed part, an orbit's points are held this many times over while a round is merged.
@@ -48,7 +50,8 @@ class Census(Driver):
         keep = self._keep(task, size)
         if key.draft and tally.rounds == 0:
             proposers = {close_returns: size, splices: size, scatter: least}
-            return self._advanced(key, task, request, proposers, {}, keep=keep)
+            task = self._advanced(key, task, request, proposers, {}, keep=keep)
+            return ended(task, CONVERGED if len(task.shelf) * _SMALL_DRAFT < size else None)
         if key.draft:
             return ended(self._advanced(key, task, request, {splices: size // 2}, {swaps: size}, keep=keep), CONVERGED)
         proposers = {close_returns: size, splices: size, scatter: max(least, size // 8)}

@@ -60,12 +60,13 @@ def _tile(rule: Rule, args: Args, x: jax.Array, matrix: jax.Array, period: Any, 
         return y
 
     def moved(x: Parts, y: Parts) -> Parts:
-        defect = rule.shortest(join(y, dim) - join(x, dim), args)
+        # Arithmetic is done on parts: XLA sees through a stack that is only taken apart again.
+        defect = rule.shortest(join(tuple(map(jnp.subtract, y, x)), dim), args)
         if dim > SMALL_DIM:
-            shift = jnp.matmul(matrix, defect, precision="highest")
+            shift = [jnp.matmul(matrix, defect, precision="highest")]
         else:
-            shift = jnp.stack([sum((row[j] * defect[j] for j in range(1, dim)), row[0] * defect[0]) for row in matrix])
-        return split(rule.reduced(join(x, dim) + shift, args))
+            shift = [sum((row[j] * defect[j] for j in range(1, dim)), row[0] * defect[0]) for row in matrix]
+        return split(rule.reduced(join(tuple(map(jnp.add, x, shift)), dim), args))
 
     def iteration(x: Parts) -> Parts:
         return jax.vmap(moved, in_axes=-1, out_axes=-1)(x, image(x))

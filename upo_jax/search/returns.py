@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from upo_jax.orbits.linear import weighted
 from upo_jax.search.population import Paths
 from upo_jax.search.terrain import Request
 from upo_jax.systems import devices
@@ -15,6 +16,8 @@ _ENDS_PER_CANDIDATE = 40
 _STEPS = (16, 128)
 # Returns that begin and end within this of each other are clones, and proposed once.
 _CLONE = 1e-3
+# Clones are sought among this many returns for each that is proposed.
+_SHORTLIST = 24
 
 
 def _ancestors(parents: np.ndarray, lag: int) -> np.ndarray:
@@ -38,9 +41,12 @@ def _closest(space: Space, paths: Paths, period: int, count: int) -> np.ndarray:
     closer = gap[lanes:] < gap[parent]
     gap[parent[closer]], gap[lanes:][~closer] = np.inf, np.inf
     ends = np.flatnonzero(np.isfinite(gap))
+    if len(ends) > _SHORTLIST * count:
+        ends = ends[np.argpartition(gap[ends], _SHORTLIST * count)[: _SHORTLIST * count]]
     ends = ends[np.argsort(gap[ends])]
-    cells = np.round((origins[ends] + 1j * points[period * lanes + ends]) / space.extent / _CLONE)
-    ends = ends[np.sort(np.unique(cells @ np.sqrt(np.arange(2, cells.shape[1] + 2)), return_index=True)[1])][:count]
+    cells = np.round(np.hstack([origins[ends], points[period * lanes + ends]]) / np.tile(space.extent * _CLONE, 2))
+    labels = weighted(cells, np.cbrt(np.arange(2, cells.shape[1] + 2) + np.pi))
+    ends = ends[np.sort(np.unique(labels, return_index=True)[1])][:count]
     return paths.stretches(period + ends // lanes, ends % lanes, period + 1)[:, :-1]
 
 

@@ -20,9 +20,13 @@ Result = TypeVar("Result")
 # A batch may fill this share of a device's memory; the rest is for XLA's own buffers.
 _MEMORY_SHARE = 0.25
 _ASSUMED_MEMORY = 2**30
+# XLA's experimental options and attributes are kept to the releases that they were tested on.
+TUNED_XLA = jax.__version_info__[:2] == (0, 10)
+# These emitters compile in half the time, and their code is as fast.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 # The ladder's kernel makes its own native loops, which XLA must not wrap a second time, and inside which
 # it cannot call its library for matrix products.
-_CPU_OPTIONS = {
+_NATIVE_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "small-while-loop-hoisting",
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -77,9 +81,10 @@ def workers() -> int:
 
 
 @functools.cache
-def compiled(kernel: Callable[..., Any], for_cpu: bool) -> Any:
+def compiled(kernel: Callable[..., Any], native: bool) -> Any:
     """Return `kernel` under jit, with its first argument static."""
-    return jax.jit(kernel, static_argnums=0, compiler_options=_CPU_OPTIONS if for_cpu else None)
+    options = _NATIVE_OPTIONS if native else _CPU_OPTIONS
+    return jax.jit(kernel, static_argnums=0, compiler_options=options if TUNED_XLA and platform() == "cpu" else None)
 
 
 @functools.cache

@@ -15,8 +15,6 @@ from upo_jax.systems.function import Traced
 
 # Up to this dimension each coordinate is an array of its own, which XLA keeps in vector registers.
 SMALL_DIM = 6
-# Native loops rest on an experimental attribute of XLA's, so they are kept to releases they were tested on.
-_NATIVE_LOOPS = jax.__version_info__[:2] == (0, 10)
 
 # Where a Jacobian costs more multiply-adds than this, steps without one get a kernel of their own.
 _WORTH_A_KERNEL = 1e5
@@ -64,7 +62,7 @@ class Rule(ABC):
     @property
     def native(self) -> bool:
         """Whether a loop over this rule can be compiled to one native function."""
-        return self.for_cpu and self.f.native and self.dim <= SMALL_DIM and _NATIVE_LOOPS
+        return self.for_cpu and self.f.native and self.dim <= SMALL_DIM and devices.TUNED_XLA
 
     @property
     @abstractmethod
@@ -91,22 +89,20 @@ class Rule(ABC):
 
     def reduced(self, x: jax.Array, args: Args) -> jax.Array:
         """Return a point with each angle in [seam, seam + modulus)."""
-        _, modulus, seam = args.geometry
-        return self._less_turns(x, x - seam, modulus)
+        return self._less_turns(x, args.geometry[2], args.geometry[1])
 
     def shortest(self, gap: jax.Array, args: Args) -> jax.Array:
         """Return a difference of two points, taken the short way round each angle."""
-        modulus = args.geometry[1]
-        return self._less_turns(gap, gap + modulus / 2, modulus)
+        return self._less_turns(gap, -args.geometry[1] / 2, args.geometry[1])
 
-    def _less_turns(self, x: jax.Array, past_seam: jax.Array, modulus: jax.Array) -> jax.Array:
+    def _less_turns(self, x: jax.Array, low: jax.Array, modulus: jax.Array) -> jax.Array:
         if not any(self.angles):
             return x
         if self.dim > SMALL_DIM:
-            return x - modulus * jnp.floor(past_seam / jnp.where(modulus > 0, modulus, 1))
+            return x - modulus * jnp.floor((x - low) / jnp.where(modulus > 0, modulus, 1))
         return jnp.stack(
             [
-                x[k] - modulus[k] * jnp.floor(past_seam[k] / modulus[k]) if angle else x[k]
+                x[k] - modulus[k] * jnp.floor((x[k] - low[k]) / modulus[k]) if angle else x[k]
                 for k, angle in enumerate(self.angles)
             ]
         )

@@ -1,0 +1,59 @@
+"""Measure upo-jax beside its rivals, all in one run, and write results/benchmarks.md.
+
+    scripts/setup benchmark && .venv/bin/python scripts/benchmark.py [PART ...]
+
+It needs gcc and an idle machine, and takes about twenty minutes. With parts named, it only prints those.
+"""
+
+import argparse
+import importlib.metadata
+import platform
+import re
+from pathlib import Path
+
+from benchmark_parts import closing, kernel, methods, scaling, searches
+
+from upo_jax.systems import devices
+
+PARTS = {
+    "kernel": kernel.report,
+    "searches": searches.catalogues,
+    "reach": searches.reach,
+    "closing": closing.report,
+    "growth": scaling.report,
+    "methods": methods.report,
+}
+
+
+def heading() -> str:
+    """Return the report's title, method and hardware."""
+    info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
+    model = re.search(r"model name\s*: (.*)", info)
+    vectors = next((f" with {name}" for flag, name in (("avx512f", "AVX-512"), ("avx2", "AVX2")) if flag in info), "")
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", "scipy", "pynamicalsys"))
+    return (
+        "# Benchmarks\n\n"
+        f"Written by one run of `scripts/benchmark.py`, on {devices.cores()} cores of "
+        f"{model[1] if model else platform.processor()}{vectors}; JAX's platform was `{devices.platform()}`.\n"
+        f"Python {platform.python_version()}, {versions}.\n\n"
+        "Each time of ours is taken in a new process, after its imports, with no compilation cache: it includes\n"
+        "compilation. A rival's compilation is never counted.\n"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    chosen = parser.parse_args().parts
+    if unknown := set(chosen) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
+    sections = [heading()]
+    for name in chosen or PARTS:
+        sections.append(PARTS[name]())
+        print(sections[-1], flush=True)
+    if not chosen:
+        (Path(__file__).resolve().parents[1] / "results" / "benchmarks.md").write_text("\n".join(sections))
+
+
+if __name__ == "__main__":
+    main()
