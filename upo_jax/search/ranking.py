@@ -7,7 +7,7 @@ from upo_jax.search import ladder
 from upo_jax.search.descent import descents
 from upo_jax.search.driver import Driver, ended
 from upo_jax.search.partners import partners
-from upo_jax.search.returns import close_returns
+from upo_jax.search.returns import close_returns, closest_returns
 from upo_jax.search.scatter import scatter
 from upo_jax.search.splices import splices
 from upo_jax.search.swaps import swaps
@@ -25,10 +25,12 @@ _MARGIN = 4
 _RUNG_WORK = {"stabilize": 1e12, "auto": 2e10}
 # With fewer orbits than asked for, this many rungs in a row must bring none before the ladder ends.
 _BARREN_RUNGS = 8
-# Rounds without a change that end a search: where the ladder got deep enough, and where not.
+# Rounds without a change that end a search where the ladder got deep enough. Where it did not, they
+# grow with the period, within a range.
 _QUIET_ROUNDS = 3
-_QUIET_ROUNDS_UNAIDED = 12
-_MOST_ROUNDS = 150
+_PATIENCE = (12, 32)
+_PATIENCE_PER_STEP = 0.5
+_MOST_ROUNDS = 200
 # A proposer's work in a round, in multiply-adds.
 _DRAFT_WORK = 2e7
 _ROUND_WORK = 1e8
@@ -53,15 +55,18 @@ class Ranking(Driver):
         if self._method == "loop":
             size = max(self._affordable(period, _DRAFT_WORK, 32, 1024), 2 * self.wanted)
             task = self._advanced(key, task, request, {descents: size}, {}, keep=keep)
-            return ended(task, _unaided_verdict(task))
+            return ended(task, _verdict(task, _patience(task)))
         rung = self._next_rung(task)
         if self._method == "stabilize":
             task = self._advanced(key, task, request, {}, {}, rung, keep)
-        else:
-            size = max(self._affordable(period, _ROUND_WORK, 32, 512 if rung is not None else 2048), 2 * self.wanted)
-            proposers = {close_returns: size // 2, splices: size, scatter: size // 8}
-            task = self._advanced(key, task, request, proposers, {swaps: size // 2, partners: size // 4}, rung, keep)
-        return ended(task, self._verdict(task))
+            return ended(task, self._ladder_verdict(task))
+        size = max(self._affordable(period, _ROUND_WORK, 32, 512 if rung is not None else 2048), 2 * self.wanted)
+        # Known orbits soon give all they can. From then on only new trajectories bring a better one.
+        known = size if rung is not None or task.tally.quiet_rounds < _QUIET_ROUNDS - 1 else size // 4
+        proposers = {closest_returns: size // 2, splices: known, scatter: known // 8}
+        task = self._advanced(key, task, request, proposers, {swaps: known // 2, partners: known // 4}, rung, keep)
+        aided = self._deep_enough(task) and self._confirmed(task)
+        return ended(task, _verdict(task, max(_QUIET_ROUNDS, task.tally.rounds / 3) if aided else _patience(task)))
 
     def _draft_round(self, key: Key, task: Task, request: Request) -> Task:
         size = self._affordable(key.period, _DRAFT_WORK, 32, min(1024, 16 * key.period))
@@ -87,30 +92,36 @@ class Ranking(Driver):
         # The drafts have shown how deep to go, so the upper rungs can be skipped.
         return max(0, needed - max(0, 2 - climbed)) if needed <= deepest else None
 
-    def _verdict(self, task: Task) -> str | None:
-        tally, needed = task.tally, self._needed_rung(task)
-        reached = ladder.step_of(needed or 0) >= min((step for step, *_ in tally.rungs), default=np.inf)
-        confirmed = not (task.shelf.hits[: self.wanted] == 1).any()
-        if self._method == "auto":
-            aided = reached and (needed is None or self._next_rung(task) is not None)
-            quiet = max(_QUIET_ROUNDS, tally.rounds / 3) if aided else max(_QUIET_ROUNDS_UNAIDED, tally.rounds / 2)
-            if tally.quiet_rounds >= quiet and (confirmed or tally.quiet_rounds >= _QUIET_ROUNDS_UNAIDED):
-                return CONVERGED
-        elif needed is None:
-            if tally.quiet_rounds >= _BARREN_RUNGS:
-                # Where nearly all lanes escape, the ladder cannot tell whether there are orbits.
-                return CONVERGED if confirmed and tally.candidates >= tally.rounds else WORK_LIMIT
-        elif reached and confirmed and tally.quiet_rounds >= _QUIET_ROUNDS:
+    def _deep_enough(self, task: Task) -> bool:
+        """Whether the ladder has passed the rung that the wanted orbits need; any rung, if too few are known."""
+        lowest = min((step for step, *_ in task.tally.rungs), default=np.inf)
+        return lowest <= ladder.step_of(self._needed_rung(task) or 0)
+
+    def _confirmed(self, task: Task) -> bool:
+        """Whether more than one round has led to each of the wanted orbits."""
+        return not (task.shelf.hits[: self.wanted] == 1).any()
+
+    def _ladder_verdict(self, task: Task) -> str | None:
+        tally = task.tally
+        if len(task.shelf) < self.wanted:
+            # Where nearly all lanes escape, the ladder cannot tell whether there are orbits.
+            sure, spent = tally.candidates >= tally.rounds, tally.quiet_rounds >= _BARREN_RUNGS
+            sure = sure and spent
+        elif self._deep_enough(task):
+            sure, spent = tally.quiet_rounds >= _QUIET_ROUNDS, tally.quiet_rounds >= _PATIENCE[0]
+        else:
+            sure, spent = False, (self._next_rung(task) or 0) < len(tally.rungs)
+        if sure and self._confirmed(task):
             return CONVERGED
-        elif (reached and tally.quiet_rounds >= _QUIET_ROUNDS_UNAIDED) or (
-            not reached and (self._next_rung(task) or 0) < len(tally.rungs)
-        ):
-            return WORK_LIMIT
-        return WORK_LIMIT if tally.rounds >= _MOST_ROUNDS else None
+        return WORK_LIMIT if spent or tally.rounds >= _MOST_ROUNDS else None
 
 
-def _unaided_verdict(task: Task) -> str | None:
+def _patience(task: Task) -> float:
     """Without the ladder's order to go by, only a long time with no change ends a search."""
-    if task.tally.quiet_rounds >= max(_QUIET_ROUNDS_UNAIDED, task.tally.rounds / 2):
+    return max(np.clip(task.shelf.period * _PATIENCE_PER_STEP, *_PATIENCE), task.tally.rounds / 2)
+
+
+def _verdict(task: Task, quiet_rounds: float) -> str | None:
+    if task.tally.quiet_rounds >= quiet_rounds:
         return CONVERGED
     return WORK_LIMIT if task.tally.rounds >= _MOST_ROUNDS else None

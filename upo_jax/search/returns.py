@@ -4,15 +4,19 @@ import numpy as np
 
 from upo_jax.orbits.linear import weighted
 from upo_jax.search.population import Paths
-from upo_jax.search.terrain import Request
+from upo_jax.search.terrain import Request, log_uniform
 from upo_jax.systems import devices
 from upo_jax.systems.space import Space
 
-# Each population's (beta, jitter). For a catalogue they cover the natural measure and both its tails.
-_GREEDY = ((0.7, 1e-5), (1.0, 1e-5), (0.7, 1e-3), (1.0, 3e-4))
+# Each population's (beta, jitter) for a catalogue: they cover the natural measure and both its tails.
 _EVEN = ((0.0, 1e-9), (-1.0, 2e-3), (0.0, 1e-9), (0.5, 1e-3))
+# The ranges that they are drawn from when the least unstable orbits are wanted. Those graze a tangency,
+# and each shows only below some jitter; but the less jitter, the longer clones take to part.
+_GREEDY_BETA = (0.5, 1.0)
+_GREEDY_JITTER = (1e-8, 2e-5)
 # One end point in this many is proposed, the closest returns first.
 _ENDS_PER_CANDIDATE = 40
+_ENDS_PER_POINT = 16
 _STEPS = (16, 128)
 # Returns that begin and end within this of each other are clones, and proposed once.
 _CLONE = 1e-3
@@ -50,20 +54,30 @@ def _closest(space: Space, paths: Paths, period: int, count: int) -> np.ndarray:
     return paths.stretches(period + ends // lanes, ends % lanes, period + 1)[:, :-1]
 
 
-def close_returns(request: Request) -> np.ndarray:
+def _kinds(request: Request, count: int) -> list[tuple[float, float]]:
+    rng, first = request.rng, request.rng.integers(len(_EVEN))
+    if not request.greedy:
+        return [_EVEN[(first + k) % len(_EVEN)] for k in range(count)]
+    jitters = np.maximum(log_uniform(rng, *_GREEDY_JITTER, count), 8 * np.finfo(request.terrain.stepper.dtype).eps)
+    return list(zip(rng.uniform(*_GREEDY_BETA, count), jitters))
+
+
+def close_returns(request: Request, ends_per_candidate: int = _ENDS_PER_CANDIDATE) -> np.ndarray:
     """Return stretches of trajectory that nearly close after one period."""
     terrain, rng, period = request.terrain, request.rng, request.period
-    steps = _ENDS_PER_CANDIDATE * request.size / terrain.lanes
-    populations = (
-        int(np.clip(steps / max(period, _STEPS[0]), 1, 2)) if steps < 2 * _STEPS[1] else int(steps / _STEPS[1])
-    )
+    steps, longest = ends_per_candidate * request.size / terrain.lanes, max(_STEPS[1], period)
+    populations = int(np.clip(steps / max(period, _STEPS[0]), 1, 2) if steps < 2 * longest else steps / longest)
     steps = period + max(int(steps / populations), _STEPS[0])
-    kinds, first = _GREEDY if request.greedy else _EVEN, rng.integers(4)
     jobs = [
-        (terrain.starts(rng, terrain.lanes, scattered=0), steps, *kinds[(first + k) % 4], int(rng.integers(2**32)))
-        for k in range(populations)
+        (terrain.starts(rng, terrain.lanes, scattered=0), steps, *kind, int(rng.integers(2**32)))
+        for kind in _kinds(request, populations)
     ]
     share = -(-request.size // populations)
     return np.concatenate(
         devices.spread(lambda job: _closest(terrain.space, terrain.evolve(*job), period, share), jobs)
     )
+
+
+def closest_returns(request: Request) -> np.ndarray:
+    """Return close returns from populations that cost about as much as closing those returns will."""
+    return close_returns(request, max(_ENDS_PER_CANDIDATE, _ENDS_PER_POINT * request.period))

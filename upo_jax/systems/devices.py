@@ -21,9 +21,9 @@ Result = TypeVar("Result")
 _MEMORY_SHARE = 0.25
 _ASSUMED_MEMORY = 2**30
 # XLA's experimental options and attributes are kept to the releases that they were tested on.
-TUNED_XLA = jax.__version_info__[:2] == (0, 10)
-# These emitters compile in half the time, and their code is as fast.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+TUNED_XLA = jax.__version_info__ < (0, 13)
+# The older emitters, while there are any, compile in half the time.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 # The ladder's kernel makes its own native loops, which XLA must not wrap a second time, and inside which
 # it cannot call its library for matrix products.
 _NATIVE_OPTIONS = {
