@@ -126,6 +126,8 @@ ROSSLER = [
 
 # Kuramoto-Sivashinsky in 16 odd modes at nu = 0.02991, section a_1.
 KURAMOTO_SIVASHINSKY = [(1, 0.870729479, -2.0143265), (2, 1.751810704, -3.8018541)]
+# Its orbits to four returns, the mirror attractor's included. These counts are an earlier search's, not independent.
+KURAMOTO_SIVASHINSKY_COUNTS = {1: 3, 2: 2, 3: 4, 4: 2}
 
 # fmt: on
 

@@ -24,13 +24,14 @@ def _shoot(point: np.ndarray, time: float) -> float:
     """Return the time of the orbit near a point of the section z = 27."""
     # The tangents are left out of the error control, which is as quick as this solver gets.
     options: dict[str, Any] = {"method": "DOP853", "rtol": _TOLERANCE, "atol": [_TOLERANCE] * 3 + [1e6] * 9}
-    while True:
+    for _ in range(20):
         end = solve_ivp(_variational, (0, time), np.concatenate([point, np.eye(3).ravel()]), **options).y[:, -1]
         matrix = np.column_stack([(end[3:].reshape(3, 3) - np.eye(3))[:, :2], _variational(0, end)[:3]])
         step = np.linalg.solve(matrix, point - end[:3])
         point, time = point + np.append(step[:2], 0), time + step[2]
         if np.abs(step).max() < 1e-9:
             return time
+    raise RuntimeError("SciPy's shooting did not converge.")
 
 
 def _catalogue() -> upo.Orbits:
@@ -50,8 +51,9 @@ def report() -> str:
     run = cold(_ours, guesses)
     (closed, setup), count = run.result, len(orbits)
     assert len(closed) == count
-    # Single shooting multiplies an error by the multiplier, so it is given the least unstable orbits.
-    theirs = [timed(_shoot, guesses[k, 0], orbits[k].time) for k in range(_SCIPY_ORBITS)]
+    # Single shooting multiplies an error by the multiplier, so it is given guesses that much closer.
+    closer = [o.points[0] + (guess[0] - o.points[0]) / abs(o.multipliers[0]) for o, guess in zip(orbits, guesses)]
+    theirs = [timed(_shoot, closer[k], orbits[k].time) for k in range(_SCIPY_ORBITS)]
     gap = max(abs(shot.result / orbit.time - 1) for shot, orbit in zip(theirs, closed))
     each, warm, slow = run.seconds / count, (run.seconds - setup) / count, np.mean([shot.seconds for shot in theirs])
     method = (

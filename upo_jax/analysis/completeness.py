@@ -36,7 +36,7 @@ def gaps(orbits: Orbits, cutoff: float | None) -> list[str]:
             r.period for r in reports if r.found > present[r.period]
         ],
     }
-    sentences = [f"{display._periods(periods)}: {fault}." for fault, periods in faults.items() if periods]
+    sentences = [f"{display.name_periods(periods)}: {fault}." for fault, periods in faults.items() if periods]
     return sentences + display.limits(reports) + _other_truncation(orbits, cutoff)
 
 

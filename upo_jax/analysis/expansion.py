@@ -180,7 +180,7 @@ def _saddles(orbits: Orbits) -> tuple[list[Orbit], list[str]]:
     if others := [orbit for orbit in orbits if not _is_saddle(orbit)]:
         kinds = " or ".join(sorted({orbit.stability.replace("unstable", "marginal") for orbit in others}))
         remarks.append(
-            f"{display._periods(sorted({orbit.period for orbit in others}))}: {kinds} orbits are left out, "
+            f"{display.name_periods(sorted({orbit.period for orbit in others}))}: {kinds} orbits are left out, "
             f"{len(others)} in all. Results describe the chaotic set alone, and no trajectory that stays by them."
         )
     return saddles, remarks

@@ -23,8 +23,8 @@ def show(path: str, periods: list[int] | None, out: str | None, as_json: bool) -
     if periods:
         held = sorted({orbit.period for orbit in orbits} | {report.period for report in orbits.reports})
         if absent := sorted(set(periods) - set(held)):  # silence would pass for a period with no orbits
-            has = display._periods(held).lower() if held else "none"
-            warnings.warn(f"{display._periods(absent)}: not in {path}, which has {has}.", UpoWarning, stacklevel=1)
+            has = display.name_periods(held).lower() if held else "none"
+            warnings.warn(f"{display.name_periods(absent)}: not in {path}, which has {has}.", UpoWarning, stacklevel=1)
         reports = (report for report in orbits.reports if report.period in periods)
         orbits = Orbits((orbit for orbit in orbits if orbit.period in periods), orbits.provenance, reports)
     if out:

@@ -47,7 +47,7 @@ def notes(reports: Sequence[Report]) -> list[str]:
     """Return what a reader must know before citing the orbits."""
     remarks = limits(reports)
     if empty := [r.period for r in reports if r.found == 0 and r.converged]:
-        remarks.append(f"{_periods(empty)}: no orbit found.")
+        remarks.append(f"{name_periods(empty)}: no orbit found.")
     if any(r.wanted is not None and r.found for r in reports):
         remarks.append("These are the best found; a search cannot prove that no less unstable orbit exists.")
     return remarks
@@ -56,7 +56,7 @@ def notes(reports: Sequence[Report]) -> list[str]:
 def limits(reports: Sequence[Report]) -> list[str]:
     """Return a sentence for each way in which some periods ended short of their stopping rule."""
     return [
-        f"{_periods([r.period for r in reports if r.ended == ended])}: {_printable(REMEDIES.get(ended, ended))}."
+        f"{name_periods([r.period for r in reports if r.ended == ended])}: {_printable(REMEDIES.get(ended, ended))}."
         for ended in dict.fromkeys(r.ended for r in reports if not r.converged)
     ]
 
@@ -108,7 +108,8 @@ def _orbit_table(orbits: Sequence[Orbit], timed: bool, most: int | None) -> list
     return table
 
 
-def _periods(periods: list[int]) -> str:
+def name_periods(periods: list[int]) -> str:
+    """Return rising periods in words, such as "Periods 3-5, 8"."""
     runs = np.split(periods, np.flatnonzero(np.diff(periods) != 1) + 1)
     spans = ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
     return f"Period{'s' if len(periods) > 1 else ''} {spans}"

@@ -30,7 +30,9 @@ def pyplot() -> ModuleType:
     try:
         import matplotlib.pyplot
     except ImportError as error:
-        raise MissingExtra("Plots need matplotlib. Install the plot extra: pip install 'upo-jax[plot]'.") from error
+        raise MissingExtra(
+            "Plots need matplotlib. Install it, the extra upo-jax[plot], with: pip install matplotlib"
+        ) from error
     return matplotlib.pyplot
 
 

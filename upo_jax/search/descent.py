@@ -1,6 +1,6 @@
 """Propose stretches of trajectory after minimising their closing defect with optax.
 
-Descent needs no close return to begin from, which helps where there are none: in many dimensions.
+For a map, descent needs no close return to begin from, which helps where there are none: in many dimensions.
 The loops lie end to end in one array, linked by an index, so that one kernel serves every period.
 """
 
@@ -8,15 +8,16 @@ import jax
 import numpy as np
 from jax import lax
 
+from upo_jax.search.returns import close_returns
 from upo_jax.search.terrain import Request
 from upo_jax.systems import devices, rewrite
 from upo_jax.systems.stepper import Args, Rule
 
-# Adam's first step, in extents, and how far it decays. A flow's steps are dear, so it takes fewer.
-_LEARNING_RATE = 0.05
+# Adam's first step, in extents, and its number of steps. A flow's steps are dear, and its return map has
+# jumps that a long step falls over.
+_MAP_SCHEDULE = (0.05, 200)
+_FLOW_SCHEDULE = (0.002, 40)
 _DECAY = 0.05
-_MAP_ITERATIONS = 200
-_FLOW_ITERATIONS = 40
 
 
 @rewrite.kept_single
@@ -40,22 +41,27 @@ def descend(rule: Rule, args: Args, x: jax.Array, successor: jax.Array, iteratio
         x, moments = state
         own, defect = jax.vmap(pull, in_axes=-1, out_axes=-1)(x, x[:, successor])
         direction, moments = adam.update(own.at[:, successor].add(-defect) * extent, moments)
-        rate = _LEARNING_RATE * _DECAY ** (i.astype(x.dtype) / iterations.astype(x.dtype))
+        rate = (_FLOW_SCHEDULE if rule.loops else _MAP_SCHEDULE)[0] * _DECAY ** (
+            i.astype(x.dtype) / iterations.astype(x.dtype)
+        )
         return x - (rate * extent * direction).astype(x.dtype), moments
 
     return lax.fori_loop(np.int32(0), iterations, iteration, (x, adam.init(x)))[0]
 
 
 def descents(request: Request) -> np.ndarray:
-    """Return loops of low closing defect, begun as stretches of trajectory."""
+    """Return loops of low closing defect, begun as stretches of trajectory: for a flow, as close returns."""
     terrain, period = request.terrain, request.period
     stepper, kernel = terrain.stepper, devices.compiled(descend, False)
-    loops = terrain.follow(terrain.starts(request.rng, request.size, scattered=0), period - 1)
+    if stepper.rule.loops:
+        loops = close_returns(request)
+    else:
+        loops = terrain.follow(terrain.starts(request.rng, request.size, scattered=0), period - 1)
     loops = loops[np.isfinite(loops).all(axis=(1, 2))]
     room = max(terrain.lanes // (8 if stepper.rule.loops else 1), 1 << (period - 1).bit_length())
     index, batch = np.arange(room, dtype=np.int32), room // period
     successor = np.where(index < batch * period, index - index % period + (index + 1) % period, index)
-    iterations = np.int32(_FLOW_ITERATIONS if stepper.rule.loops else _MAP_ITERATIONS)
+    iterations = np.int32((_FLOW_SCHEDULE if stepper.rule.loops else _MAP_SCHEDULE)[1])
 
     def run(start: int) -> np.ndarray:
         some = loops[start : start + batch]

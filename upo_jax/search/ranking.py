@@ -31,9 +31,14 @@ _QUIET_ROUNDS = 3
 _PATIENCE = (12, 32)
 _PATIENCE_PER_STEP = 0.5
 _MOST_ROUNDS = 200
+# From this dimension on a map's close returns are rare, and descent leads to more orbits in the same time.
+# On a flow it never did.
+_DESCENT_DIM = 3
 # A proposer's work in a round, in multiply-adds.
 _DRAFT_WORK = 2e7
 _ROUND_WORK = 1e8
+# Its loops hold at most this many points, so that a round at period 1,000 takes as long as at 100.
+_ROUND_POINTS = 200_000
 
 
 class Ranking(Driver):
@@ -60,10 +65,13 @@ class Ranking(Driver):
         if self._method == "stabilize":
             task = self._advanced(key, task, request, {}, {}, rung, keep)
             return ended(task, self._ladder_verdict(task))
-        size = max(self._affordable(period, _ROUND_WORK, 32, 512 if rung is not None else 2048), 2 * self.wanted)
+        most = 512 if rung is not None else int(np.clip(_ROUND_POINTS / period, 32, 2048))
+        size = max(self._affordable(period, _ROUND_WORK, 32, most), 2 * self.wanted)
         # Known orbits soon give all they can. From then on only new trajectories bring a better one.
         known = size if rung is not None or task.tally.quiet_rounds < _QUIET_ROUNDS - 1 else size // 4
         proposers = {closest_returns: size // 2, splices: known, scatter: known // 8}
+        if self.terrain.dynamics.dim >= _DESCENT_DIM and not self.terrain.stepper.rule.loops:
+            proposers[descents] = known // 4
         task = self._advanced(key, task, request, proposers, {swaps: known // 2, partners: known // 4}, rung, keep)
         aided = self._deep_enough(task) and self._confirmed(task)
         return ended(task, _verdict(task, max(_QUIET_ROUNDS, task.tally.rounds / 3) if aided else _patience(task)))

@@ -80,4 +80,4 @@ def close_returns(request: Request, ends_per_candidate: int = _ENDS_PER_CANDIDAT
 
 def closest_returns(request: Request) -> np.ndarray:
     """Return close returns from populations that cost about as much as closing those returns will."""
-    return close_returns(request, max(_ENDS_PER_CANDIDATE, _ENDS_PER_POINT * request.period))
+    return close_returns(request, max(_ENDS_PER_CANDIDATE, _ENDS_PER_POINT * min(request.period, _STEPS[1])))
