@@ -8,6 +8,7 @@ import pytest
 from reference import HENON_BEST, TABLE_1
 
 import upo_jax as upo
+from upo_jax.systems import gallery
 
 HENON = upo.builtin("henon")
 LOGISTIC = upo.builtin("logistic")
@@ -134,3 +135,15 @@ def test_an_orbit_outside_the_bounds_is_left_out():
     box = upo.Map(lambda x, r=4.0: r * x * (1 - x), bounds=[(0.5, 1)])
     [orbit] = upo.refine(box, [0.01, 0.7], 1)
     assert_same_cycle(orbit, [[0.75]])
+
+
+@pytest.mark.parametrize("period", [100, 1000])
+def test_a_very_long_orbit_closes_with_finite_exponents(period):
+    """At a = 6 every binary word has its orbit, and at period 1,000 its multipliers are past any float."""
+    horseshoe = upo.Map(gallery.henon, bounds=[(-4, 4)] * 2, params={"a": 6.0})
+    x = np.random.default_rng(period).choice([-2.4, 2.4], period)
+    (orbit,) = upo.refine(horseshoe, np.stack([x, np.roll(x, 1)], axis=1))
+    x, y = orbit.points.T
+    np.testing.assert_allclose(6 - x**2 + 0.3 * y, np.roll(x, -1), atol=1e-12)
+    assert orbit.period == period and 1 < orbit.lyapunov < 2
+    assert orbit.exponents.sum() == pytest.approx(np.log(0.3), abs=1e-9)
