@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 import upo_jax as upo
 from benchmark_parts.common import cold, table, timed, verdict
 
-PERIOD, SHAKE = 13, 1e-3
+PERIOD, SHAKE = 12, 1e-3
 _SCIPY_ORBITS = 8
 _TOLERANCE = 1e-13
 

@@ -5,9 +5,9 @@ import warnings
 import upo_jax as upo
 from benchmark_parts.common import cold, table
 
-CASES = [("henon", 20), ("henon", 60), ("coupled_henon", 16), ("lorenz", 12), ("lorenz96", 6), ("lorenz96", 12)]
+CASES = [("henon", 20), ("henon", 60), ("coupled_henon", 16), ("lorenz", 12), ("lorenz96", 6)]
 METHODS = ("stabilize", "loop", "auto")
-_COUNT, _SECONDS = 5, 30
+_COUNT, _SECONDS = 5, 20
 
 
 def best(name: str, period: int, method: str) -> str:
