@@ -2,7 +2,7 @@
 
     scripts/setup benchmark && .venv/bin/python scripts/benchmark.py [PART ...]
 
-It needs gcc and an idle machine, and takes about twenty minutes. With parts named, it only prints those.
+It needs gcc and an idle machine, and takes about half an hour. With parts named, it only prints those.
 """
 
 import argparse

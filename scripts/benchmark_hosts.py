@@ -17,7 +17,7 @@ import upo_jax as upo
 
 TARGET = 1.7
 # Long enough that start-up, which two processes cannot share, is a small part.
-WORKLOAD = ["henon", "--period", "30-49", "--count", "10"]
+WORKLOAD = ["henon", "--period", "31-46", "--count", "3"]
 
 
 def two_cores() -> list[int]:

@@ -2,7 +2,7 @@
 
     .venv/bin/python scripts/recheck.py [--seeds 0 1 2] [CHECK ...]
 
-Each seed takes about six minutes on two cores. The exit status is 1 if anything is wrong.
+Each seed takes about ten minutes. The exit status is 1 if anything is wrong.
 """
 
 import argparse
