@@ -20,6 +20,11 @@ class Batch:
     def __getitem__(self, rows: Any) -> Self:
         return type(self)(**{name: array[rows] for name, array in self.arrays().items()})
 
+    def without(self, rows: np.ndarray) -> Self:
+        kept = np.ones(len(self), bool)
+        kept[rows] = False
+        return self[kept]
+
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         return cls(**{f.name: np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(cls)})

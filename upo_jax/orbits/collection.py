@@ -1,6 +1,8 @@
 """`Orbits`, the result of every search."""
 
+import math
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
@@ -12,6 +14,9 @@ from upo_jax.errors import InputError, InputTypeError
 from upo_jax.orbits import display, files, identity
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.records import Provenance, Report, space_of
+
+# Exponents this many times their errors apart are those of two orbits.
+_ERRORS_APART = 100
 
 
 class Orbits(Sequence[Orbit]):
@@ -64,9 +69,10 @@ class Orbits(Sequence[Orbit]):
         if self and other and self[0].points.shape[1] != other[0].points.shape[1]:
             raise InputError("These orbits differ in dimension. Join results of one system only.")
         orbits: list[Orbit] = []
+        ours = set(map(id, self))
         reports = {r.period: r for r in sorted(self._reports + other.reports, key=_strength)}
         for period, group in groupby(Orbits([*self, *other]), key=lambda orbit: orbit.period):
-            kept = _each_once(list(group), provenance)
+            kept = _each_once(list(group), provenance, ours)
             orbits += kept
             if period in reports:
                 reports[period] = replace(reports[period], found=max(reports[period].found, len(kept)))
@@ -112,10 +118,25 @@ def _strength(report: Report) -> tuple[bool, float, int]:
     return report.converged, np.inf if report.wanted is None else report.wanted, report.found
 
 
-def _each_once(orbits: list[Orbit], provenance: Provenance) -> list[Orbit]:
+def _each_once(orbits: list[Orbit], provenance: Provenance, ours: set[int]) -> list[Orbit]:
+    """Return one copy of each orbit; a verified one where there is a choice. `ours` holds one result's ids."""
+
+    def twins(a: Orbit, b: Orbit) -> bool:
+        """Whether verified orbits that float64 would confuse, as just past a fold, are known to differ."""
+        errors = a.lyapunov_error + b.lyapunov_error
+        together = (id(a) in ours) == (id(b) in ours) and not np.isnan(errors)
+        if together and not identity.same(space, a.points[None], b.points[None], np.array([identity.SMALLEST_RADIUS])):
+            return True
+        return abs(a.lyapunov - b.lyapunov) > _ERRORS_APART * errors
+
     loops = np.stack([orbit.points for orbit in orbits])
-    radius = np.array([_radius(orbit) for orbit in orbits])
-    return [orbits[i] for i in identity.distinct(space_of(provenance, loops.shape[2]), loops, radius)]
+    space, radius = space_of(provenance, loops.shape[2]), np.array([_radius(orbit) for orbit in orbits])
+    groups: defaultdict[int, list[Orbit]] = defaultdict(list)
+    pairs = zip(orbits, identity.representatives(space, loops, radius))
+    for orbit, leader in sorted(pairs, key=lambda pair: math.isnan(pair[0].lyapunov_error)):
+        if all(twins(orbit, other) for other in groups[leader]):
+            groups[leader].append(orbit)
+    return [orbit for group in groups.values() for orbit in group]
 
 
 def _radius(orbit: Orbit) -> float:

@@ -6,11 +6,12 @@ from html import escape
 
 import numpy as np
 
-from upo_jax.orbits.orbit import Orbit
+from upo_jax.orbits.orbit import Orbit, known_digits, known_places
 from upo_jax.orbits.records import REMEDIES, Provenance, Report
 
 _MOST_ROWS = 60
 _MOST_COORDINATES = 4
+_MOST_DOUBTS = 3
 
 
 def title(provenance: Provenance) -> str:
@@ -54,11 +55,24 @@ def notes(reports: Sequence[Report]) -> list[str]:
 
 
 def limits(reports: Sequence[Report]) -> list[str]:
-    """Return a sentence for each way in which some periods ended short of their stopping rule."""
-    return [
+    """Return a sentence for each way in which some periods ended short of their stopping rule, and for doubts."""
+    sentences = [
         f"{name_periods([r.period for r in reports if r.ended == ended])}: {_printable(REMEDIES.get(ended, ended))}."
         for ended in dict.fromkeys(r.ended for r in reports if not r.converged)
     ]
+    doubts = [
+        f"period {r.period}, exponent about {exponent:z.3f}, through ({_coordinates(point)})"
+        for r in reports
+        for exponent, point in r.doubts
+    ]
+    if doubts:
+        more = "; see `doubts` in the reports for more" if len(doubts) > _MOST_DOUBTS else ""
+        sentences.append(f"In doubt: {'; '.join(doubts[:_MOST_DOUBTS])}{more}.")
+    return sentences
+
+
+def _coordinates(point: tuple[float, ...]) -> str:
+    return ", ".join([f"{x:z.6g}" for x in point[:_MOST_COORDINATES]] + ["..."] * (len(point) > _MOST_COORDINATES))
 
 
 def _heading(orbits: Sequence[Orbit], provenance: Provenance) -> str:
@@ -99,13 +113,18 @@ def _orbit_table(orbits: Sequence[Orbit], timed: bool, most: int | None) -> list
             if index == most // 2:
                 table.append(["..."] * len(header))
             continue
-        rho = orbit.multipliers[0]
         table.append(
             [str(orbit.period), str(ranks[orbit.period]), *([f"{orbit.time:.9f}"] if timed else [])]
-            + [f"{orbit.lyapunov:z.9f}", f"{rho:.6g}" if rho.imag else f"{rho.real:.8g}", orbit.stability]
+            + [known_digits(orbit.lyapunov, orbit.lyapunov_error, 9), _multiplier(orbit), orbit.stability]
             + [f"{x:z#.9g}" for x in orbit.points[0, :shown]]
         )
     return table
+
+
+def _multiplier(orbit: Orbit) -> str:
+    rho = orbit.multipliers[0]
+    figures = known_places(orbit.lyapunov_error * orbit.time, 6 if rho.imag else 8)
+    return f"{rho if rho.imag else rho.real:.{figures}g}" if figures > 0 else "?"
 
 
 def name_periods(periods: list[int]) -> str:

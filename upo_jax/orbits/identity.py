@@ -11,7 +11,8 @@ from upo_jax.systems.space import Space
 
 # The radius of a loop whose own is unknown, such as one read from a file.
 DEFAULT_RADIUS = 1e-8
-# No loop is taken to be less certain than this; a triple root is located to about 1e-5.
+# No loop is taken to be more certain, or less certain, than these; a triple root is located to about 1e-5.
+SMALLEST_RADIUS = 1e-10
 LARGEST_RADIUS = 1e-4
 
 
@@ -71,28 +72,32 @@ def distinct(space: Space, loops: np.ndarray, radius: np.ndarray) -> np.ndarray:
     return np.unique(representatives(space, loops, radius))
 
 
-def locate(
+def matches(
     space: Space,
     loops: np.ndarray,
     radius: np.ndarray,
     known: np.ndarray,
     known_radius: np.ndarray,
     known_keys: np.ndarray,
-) -> np.ndarray:
-    """Return each loop's index among the known ones, or -1."""
-    found = np.full(len(loops), -1)
-    if len(known) == 0:
-        return found
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the index of a loop and of a known one, for each pair that agrees.
+
+    A loop may agree with several: just past a fold, float64 cannot tell which of two orbits it is.
+    """
+    pairs = [np.zeros((2, 0), int)]
     order = np.argsort(known_keys)
-    key, window = keys(space, loops), radius + known_radius.max()
+    key, window = keys(space, loops), radius + known_radius.max(initial=0)
     cursor = np.searchsorted(known_keys[order], key - window)
     stop = np.searchsorted(known_keys[order], key + window, side="right")
-    while len(rows := np.flatnonzero((cursor < stop) & (found < 0))):
+    while len(rows := np.flatnonzero(cursor < stop)):
         other = order[cursor[rows]]
-        match = same(space, loops[rows], known[other], radius[rows] + known_radius[other])
-        found[rows[match]] = other[match]
         cursor[rows] += 1
-    return found
+        tolerance = radius[rows] + known_radius[other]
+        near = np.abs(key[rows] - known_keys[other]) <= tolerance
+        pair = np.stack([rows[near], other[near]])
+        pairs.append(pair[:, same(space, loops[pair[0]], known[pair[1]], tolerance[near])])
+    row, other = np.concatenate(pairs, axis=1)
+    return row, other
 
 
 def from_first_point(space: Space, loops: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The linear algebra of many small loops at once, with the batch along the last axes.
 
 This is NumPy on the host, so no period or batch size compiles anything. LAPACK, called once for each
-2 x 2 matrix, would be some twenty times slower.
+2 x 2 matrix, would be some twenty times slower. Arrays of Arb numbers pass through it unchanged.
 """
 
 import numpy as np
@@ -33,7 +33,7 @@ def triangularise(a: np.ndarray, columns: int) -> np.ndarray:
     """Zero the first columns of a (rows, cols, ...) below the diagonal by Householder reflections, in place."""
     for k in range(min(columns, len(a) - 1)):
         v = a[k:, k].copy()
-        norm = np.copysign(np.sqrt(np.einsum("i...,i...->...", v, v)), v[0])
+        norm = np.sqrt(np.einsum("i...,i...->...", v, v)) * (1 - 2 * (v[0] < 0))
         v[0] += norm
         rest = a[k:, k + 1 :]
         rest -= v[:, None] * (np.einsum("i...,ij...->j...", v, rest) / np.maximum(norm * v[0], _TINY))
@@ -56,20 +56,20 @@ def _solve_ring(links: np.ndarray, damping: float) -> np.ndarray:
     dim, _, length, count = links.shape
     if length == 1:
         # Tikhonov's damping leaves alone a direction along which the loop stays closed.
-        system = np.zeros((2 * dim, dim + 1, 1, count))
+        system = np.zeros((2 * dim, dim + 1, 1, count), links.dtype)
         system[:dim, :dim], system[:dim, dim] = links[:, :dim] + links[:, dim:-1], links[:, -1]
         system[dim:, :dim] = damping * identity(dim, (1, count))
         triangularise(system, dim)
         return _back_substitute(system[:dim, :dim], system[:dim, dim])
     pairs = length // 2
     left, right = links[:, :, 0 : 2 * pairs : 2], links[:, :, 1::2]
-    merged = np.zeros((2 * dim, 3 * dim + 1, pairs, count))  # columns: shared, first, last, c
+    merged = np.zeros((2 * dim, 3 * dim + 1, pairs, count), links.dtype)  # columns: shared, first, last, c
     merged[:dim, :dim], merged[:dim, dim : 2 * dim], merged[:dim, -1] = (left[:, dim:-1], left[:, :dim], left[:, -1])
     merged[dim:, :dim], merged[dim:, 2 * dim :] = right[:, :dim], right[:, dim:]
     triangularise(merged, dim)
     even = _solve_ring(np.concatenate([merged[dim:, dim:], links[:, :, 2 * pairs :]], axis=2), damping)
     ends = np.concatenate([even[:, :pairs], np.roll(even, -1, axis=1)[:, :pairs]])
-    x = np.empty((dim, length, count))
+    x = np.empty((dim, length, count), links.dtype)
     x[:, 0::2] = even
     x[:, 1::2] = _back_substitute(merged[:dim, :dim], merged[:dim, -1] - applied(merged[:dim, dim:-1], ends))
     return x

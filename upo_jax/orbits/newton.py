@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from upo_jax.orbits.batch import Batch
-from upo_jax.orbits.identity import LARGEST_RADIUS
+from upo_jax.orbits.identity import LARGEST_RADIUS, SMALLEST_RADIUS
 from upo_jax.orbits.linear import solve_loop
 from upo_jax.systems import devices
 from upo_jax.systems.space import Space
@@ -21,6 +21,8 @@ _LONGEST_STEP = 0.2
 # A loop is given up when this many steps have failed to halve its residual. A triple root needs up
 # to 40 steps in all, as Newton's method converges only linearly there.
 PATIENCE = 3
+# A user's guesses are few, so they may stall for longer than a search's candidates.
+LONG_PATIENCE = 20
 _MOST_STEPS = 60
 # After a step this small, quadratic convergence leaves an error far below the gap between orbits.
 _NEAR = 1e-7
@@ -28,7 +30,6 @@ _NEAR = 1e-7
 _MOST_DAMPING = 1e-3
 # How many digits `approach` gives up to a quicker linear solve.
 _GROWTH = 1e7
-_SMALLEST_RADIUS = 1e-10
 # A loop that amplifies noise this much may lie on a continuum, and is probed at this distance.
 _SINGULAR = 1e7
 _PROBE = 1e-3
@@ -59,7 +60,7 @@ def _largest(array: np.ndarray) -> np.ndarray:
     return np.abs(array).reshape(-1, array.shape[-1]).max(axis=0) if array.size else np.zeros(0)
 
 
-def _noise(stepper: Stepper, space: Space, x: np.ndarray) -> np.ndarray:
+def noise_of(stepper: Stepper, space: Space, x: np.ndarray) -> np.ndarray:
     """Return the residual that rounding alone leaves; it is larger far from the origin."""
     return np.maximum(stepper.noise, np.finfo(float).eps * _largest(x / space.extent[:, None, None]))
 
@@ -68,7 +69,7 @@ def _iterate(stepper: Stepper, space: Space, guesses: np.ndarray, patience: int,
     x, source = space.reduced(np.ascontiguousarray(guesses.T), axis=0), np.arange(len(guesses))
     best, last_size, idle = np.full(len(source), np.inf), np.full(len(source), np.inf), np.zeros(len(source))
     damping, parts = np.clip(100 * stepper.error, 1e-10 if rough else 1e-13, _MOST_DAMPING), []
-    noise = _noise(stepper, space, x)
+    noise = noise_of(stepper, space, x)
     for _ in range(_MOST_STEPS):
         image, times, jacobians = stepper.linearise(x)
         defects = space.difference(image, np.roll(x, -1, axis=1), axis=0)
@@ -84,7 +85,7 @@ def _iterate(stepper: Stepper, space: Space, guesses: np.ndarray, patience: int,
         moved = space.moved(x, shifts, axis=0)
         if rough:
             done |= ~lost & (np.maximum(size, residual / slope) <= _NEAR)
-            radius = np.clip(10 * size * np.minimum(1, size / last_size) + 100 * noise, _SMALLEST_RADIUS, None)
+            radius = np.clip(10 * size * np.minimum(1, size / last_size) + 100 * noise, SMALLEST_RADIUS, None)
             loops = np.where(size[done] <= _NEAR, moved[..., done], x[..., done])
             parts.append(Closed(source[done], loops.T, np.minimum(radius[done], max(_NEAR, 100 * stepper.noise))))
         else:
@@ -121,22 +122,22 @@ def _polish(stepper: Stepper, space: Space, guesses: np.ndarray) -> Polished:
     return Polished.joined([part for part in parts if isinstance(part, Polished)])
 
 
-def polish(stepper: Stepper, space: Space, guesses: np.ndarray) -> tuple[Polished, int]:
-    """Close loops fully. Return the isolated ones, and how many others lay on a continuum."""
+def polish(stepper: Stepper, space: Space, guesses: np.ndarray) -> tuple[Polished, np.ndarray]:
+    """Close loops fully. Return them, and which are flat: on a continuum, for all that float64 can tell."""
     closed = _polish(stepper, space, guesses)
     jacobians = closed.jacobians.transpose(2, 3, 1, 0)
     shake = np.random.default_rng(0).uniform(-1, 1, (*jacobians.shape[1:3], 1)) + np.zeros(len(closed))
     response = solve_loop(jacobians, shake, damping=1e-30)
     gain = np.nan_to_num(_largest(response), nan=np.inf)
-    noise = np.maximum(_noise(stepper, space, closed.loops.T), closed.residual)
-    closed = replace(closed, radius=np.clip(20 * gain * noise + 4 * closed.radius, _SMALLEST_RADIUS, LARGEST_RADIUS))
+    noise = np.maximum(noise_of(stepper, space, closed.loops.T), closed.residual)
+    closed = replace(closed, radius=np.clip(20 * gain * noise + 4 * closed.radius, SMALLEST_RADIUS, LARGEST_RADIUS))
 
     # Pushed along its softest direction, an isolated orbit comes back; one of a continuum stays.
-    isolated = np.ones(len(closed), bool)
+    flat = np.zeros(len(closed), bool)
     suspect = np.flatnonzero(gain > min(_SINGULAR, LARGEST_RADIUS / stepper.noise))
     for push in (_PROBE, -_PROBE) if len(suspect) else ():
         softest = np.nan_to_num(response[..., suspect] / gain[suspect]).T
         probed = _polish(stepper, space, space.moved(closed.loops[suspect], push * softest))
         gap = space.distance(probed.loops, closed.loops[suspect[probed.source]]).max(axis=1)
-        isolated[suspect[probed.source[np.abs(gap / _PROBE - 1) < 0.5]]] = False
-    return closed[isolated], int((~isolated).sum())
+        flat[suspect[probed.source[np.abs(gap / _PROBE - 1) < 0.5]]] = True
+    return closed, flat

@@ -5,9 +5,20 @@ from dataclasses import dataclass, field, fields
 import jax
 import numpy as np
 
-# A multiplier whose log modulus is within this of zero counts as on the unit circle. A double
-# multiplier is only known to the square root of the rounding error, which sets the size.
+# Where an orbit's error is unknown, its log multiplier is taken to hold to this. A double multiplier is
+# only known to the square root of the rounding error, which sets the size.
 _NEUTRAL = 1e-7
+
+
+def known_places(error: float, most: int) -> int:
+    """Return how many decimal places, up to `most`, an error leaves; all of them if it is NaN."""
+    return int(np.floor(-np.log10(min(error, 10.0)) + 1e-9)) if error > 10.0**-most else most
+
+
+def known_digits(value: float, error: float, most: int) -> str:
+    """Return a number with no decimal place beyond its error."""
+    places = known_places(error, most)
+    return f"{value:z.{places}f}" if places >= 0 else "?"
 
 
 @jax.tree_util.register_dataclass
@@ -21,8 +32,11 @@ class Orbit:
         time: The duration, equal to `period` for a map.
         multipliers: Complex Floquet multipliers by falling modulus, without an autonomous flow's
             trivial one.
-        exponents: log|multipliers| / time, finite even where a multiplier under- or overflows.
+        exponents: log|multipliers| / time, finite even where a multiplier under- or overflows; -inf where
+            it is exactly zero.
         residual: The largest one-step closing error, relative to the extent of each coordinate.
+        lyapunov_error: How far `lyapunov` may be from the true orbit's. NaN where that was not recorded.
+            It takes no part in comparing orbits.
     """
 
     points: np.ndarray
@@ -31,6 +45,7 @@ class Orbit:
     multipliers: np.ndarray
     exponents: np.ndarray
     residual: float
+    lyapunov_error: float = field(default=float("nan"), compare=False)
 
     def __post_init__(self) -> None:
         for array in (self.points, self.multipliers, self.exponents):
@@ -44,16 +59,19 @@ class Orbit:
 
     @property
     def stability(self) -> str:
-        """One of "unstable", "stable", "elliptic" and "marginal" (a leading multiplier of +1 or -1)."""
-        growth = self.lyapunov * self.time
-        if abs(growth) > _NEUTRAL:
-            return "unstable" if growth > 0 else "stable"
-        return "elliptic" if abs(self.multipliers[0].imag) > _NEUTRAL else "marginal"
+        """One of "unstable", "stable", "elliptic" and "marginal" (a leading multiplier of +1 or -1).
+
+        The last two mean that `lyapunov` is zero to within its error.
+        """
+        error = _NEUTRAL if np.isnan(self.lyapunov_error) else self.lyapunov_error * self.time
+        if abs(self.lyapunov * self.time) > error:
+            return "unstable" if self.lyapunov > 0 else "stable"
+        return "elliptic" if abs(self.multipliers[0].imag) > error else "marginal"
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Orbit):
             return NotImplemented
-        return all(np.array_equal(getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
+        return all(np.array_equal(getattr(self, f.name), getattr(other, f.name)) for f in fields(self) if f.compare)
 
     def __hash__(self) -> int:
         return hash((self.period, float(self.time), float(self.lyapunov)))
@@ -61,7 +79,8 @@ class Orbit:
     def __repr__(self) -> str:
         if not isinstance(self.exponents, np.ndarray):
             return f"Orbit(period={self.period}, time={self.time}, exponents={self.exponents})"
+        lyapunov = known_digits(self.lyapunov, self.lyapunov_error, 8)
         return (
-            f"Orbit(period={self.period}, time={self.time:.10g}, lyapunov={self.lyapunov:.8f}, "
+            f"Orbit(period={self.period}, time={self.time:.10g}, lyapunov={lyapunov}, "
             f"{self.stability}, through {np.array2string(self.points[0], precision=8, threshold=6)})"
         )

@@ -14,6 +14,8 @@ WORK_LIMIT = "work limit"
 PERIOD_LIMIT = "period limit"
 INTERRUPTED = "interrupted"
 NOT_ISOLATED = "not isolated"
+TOO_THIN = "too thin to resolve"
+IN_DOUBT = "in doubt"
 UNFINISHED = "unfinished"
 
 # Every way in which a period can end other than by its stopping rule, and what to do about it.
@@ -22,8 +24,12 @@ REMEDIES = {
     WORK_LIMIT: "stopped at the work limit, so orbits may be missing; join the results of several seeds",
     PERIOD_LIMIT: "not searched, nor any longer one, so orbits below the cutoff may be missing; raise max_period",
     INTERRUPTED: "interrupted, so orbits may be missing; run it again to the end",
-    NOT_ISOLATED: "periodic points are not isolated: they form a continuum, which is not listed; "
-    "fix the conserved quantity or remove the symmetry",
+    NOT_ISOLATED: "periodic points are not isolated, and are not listed: as far as can be resolved they form a "
+    "continuum; if the system has an invariant or a symmetry, fix its value or remove it",
+    TOO_THIN: "a chain of periodic points is too thin to resolve, and is not listed: it is not isolated to within "
+    "the rounding of the system's constants; perturb the system more strongly, or ask for shorter periods",
+    IN_DOUBT: "loops close that may be no orbits, and are not listed: they lie too near a bifurcation or a jump for "
+    "float64, and more digits could not decide; change a parameter a little, or give wrap for an angle",
     UNFINISHED: "the sweep has not finished, so orbits may be missing; let it run, or resume it",
 }
 
@@ -73,6 +79,8 @@ class Report:
         seen_once: The number of returned orbits that only one batch of candidates led to.
         missing: For a catalogue, the estimated number of orbits not found.
         rungs: For each rung of the ladder, (lambda, orbits known, lowest exponent or None).
+        doubts: Loops that close, but could be neither verified nor refuted, and are not listed: the
+            exponent and one point of each, for the least unstable few.
     """
 
     period: int
@@ -84,6 +92,7 @@ class Report:
     seen_once: int = 0
     missing: float | None = None
     rungs: tuple[tuple[float, int, float | None], ...] = ()
+    doubts: tuple[tuple[float, tuple[float, ...]], ...] = ()
 
     @property
     def converged(self) -> bool:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from upo_jax.orbits.collection import Orbits
-from upo_jax.orbits.orbit import Orbit
+from upo_jax.orbits.orbit import Orbit, known_digits
 from upo_jax.plot import canvas
 from upo_jax.plot.arguments import Drawable, coordinates_of, dimension_of, result_of, title_of
 from upo_jax.plot.view import View
@@ -98,7 +98,7 @@ def _draw_named(ax: Axes, view: View, shown: list[Orbit], paths: list[np.ndarray
     for index, (orbit, path) in enumerate(zip(shown, paths)):
         remark = "" if orbit.stability == "unstable" else f", {orbit.stability}"
         style = canvas.style(index)
-        style["label"] = f"{orbit.period}:  {orbit.lyapunov:z.4f}{remark}"
+        style["label"] = f"{orbit.period}:  {known_digits(orbit.lyapunov, orbit.lyapunov_error, 4)}{remark}"
         if view.curves:
             # Short orbits shadow long ones, and would be lost beneath them.
             ax.plot(*path.T, color=style["color"], label=style["label"], lw=1.2, zorder=2 + 1 / orbit.period)
@@ -129,6 +129,7 @@ def _draw_coloured(ax: Axes, view: View, shown: list[Orbit], paths: list[np.ndar
 def _colours(ax: Axes, shown: list[Orbit]) -> np.ndarray:
     """Add a colour bar, and return each orbit's colour: by exponent, or by period if that tells more."""
     period, lyapunov = np.array([(orbit.period, orbit.lyapunov) for orbit in shown]).T
+    lyapunov = np.maximum(lyapunov, lyapunov[np.isfinite(lyapunov)].min(initial=lyapunov.max(initial=0)))
     low, high = np.percentile(lyapunov, [0, _COLOURED], method="lower")
     if high - low <= _EQUAL * max(abs(high), 1 / shown[0].time):
         return canvas.colour_bar(ax, period.min() - 0.5, period.max() + 0.5, "period", whole=True).to_rgba(period)

@@ -49,7 +49,10 @@ def exponents(orbits: Drawable, *, ax: Axes | None = None) -> Axes:
         ax.legend(loc="best")
     if any(orbit.stability != "unstable" for orbit in result):
         ax.axhline(0, color="0.6", lw=0.8, zorder=1)
-    if np.ptp(lyapunov) < _LEAST_RANGE * abs(lyapunov[0]):
-        ax.set_ylim(*sorted(lyapunov[0] * np.array([0.9, 1.1])))
+    if len(sunk := period[np.isneginf(lyapunov)]):  # superstable, so below any axis
+        ax.plot(sunk, 0 * sunk, "v", color="C3", ms=6, transform=ax.get_xaxis_transform(), clip_on=False)
+    finite = lyapunov[np.isfinite(lyapunov)]
+    if len(finite) and np.ptp(finite) < _LEAST_RANGE * abs(finite[0]):
+        ax.set_ylim(*sorted(finite[0] * np.array([0.9, 1.1])))
     ax.xaxis.set_major_locator(canvas.pyplot().MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     return ax

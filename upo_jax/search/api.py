@@ -11,18 +11,19 @@ from numpy.typing import ArrayLike
 from upo_jax.errors import InputError, UpoWarning
 from upo_jax.orbits import display, shelf
 from upo_jax.orbits.collection import Orbits
-from upo_jax.orbits.records import CONVERGED, INTERRUPTED, NOT_ISOLATED, PERIOD_LIMIT, TIME_LIMIT, Report
+from upo_jax.orbits.intake import admit
+from upo_jax.orbits.newton import LONG_PATIENCE
+from upo_jax.orbits.records import CONVERGED, INTERRUPTED, PERIOD_LIMIT, TIME_LIMIT, Report
 from upo_jax.search import kernel, settings
 from upo_jax.search.cutoff import Cutoff
 from upo_jax.search.driver import Driver, provenance_of
 from upo_jax.search.progress import Listener, describe, listening
 from upo_jax.search.settings import Periods
+from upo_jax.search.task import Tally
 from upo_jax.search.terrain import Terrain
 from upo_jax.systems import checks, devices
 from upo_jax.systems.base import System, checked
 
-# A user's guesses are few, so Newton's method may stall for longer than on a search's candidates.
-_REFINE_PATIENCE = 20
 _MOST_NUMBERS = 2**28
 _LONGEST = 256
 
@@ -176,12 +177,12 @@ def refine(system: System, guess: ArrayLike, period: Periods | None = None) -> O
     for length in periods:
         loops = guesses if period is None else terrain.loops_from(guesses, length)
         with np.errstate(all="ignore"):
-            intake = shelf.admit(
-                terrain.dynamics, shelf.empty(terrain.dynamics, length), loops, patience=_REFINE_PATIENCE
-            )
+            intake = admit(terrain.dynamics, shelf.empty(terrain.dynamics, length), loops, patience=LONG_PATIENCE)
         orbits += intake.shelf.orbits()
-        ended = NOT_ISOLATED if intake.on_continuum else CONVERGED
-        reports.append(Report(length, ended, found=len(intake.shelf), candidates=len(loops)))
+        tally = Tally(ended=CONVERGED).noting(intake, terrain.space)
+        doubts = tuple((doubt[0], doubt[2:]) for doubt in tally.doubts)
+        ended = tally.status(CONVERGED, bool(doubts))
+        reports.append(Report(length, ended, found=len(intake.shelf), candidates=len(loops), doubts=doubts))
     return warned(Orbits(orbits, provenance_of(system, "refine", None, "float64"), reports))
 
 

@@ -46,6 +46,9 @@ class Cutoff(Census):
     def _chosen(self, shelf: Shelf) -> np.ndarray:
         return shelf.log_modulus[:, 0] <= self._ceiling
 
+    def _would_list(self, chosen: Shelf, lyapunov: float, time: float) -> bool:
+        return lyapunov * time <= self._ceiling
+
     def _keep(self, task: Task, size: int) -> int | None:
         # Room to grow while all that is held is wanted; else the wanted and as many again.
         chosen = self._chosen(task.shelf)

@@ -1,4 +1,4 @@
-"""The loop that every search shares: propose, close, identify, rank, round after round.
+"""The loop that every search shares: propose, close, identify, rank, verify, round after round.
 
 A round depends only on the seed, the period, the round's number and the tasks before it. So a period's
 result is the same whichever other periods are asked for, and wherever the search was stopped and resumed.
@@ -12,13 +12,15 @@ from typing import Any
 
 import numpy as np
 
+from upo_jax.orbits import intake as intakes
 from upo_jax.orbits import shelf as shelves
 from upo_jax.orbits.collection import Orbits
-from upo_jax.orbits.records import CONVERGED, NOT_ISOLATED, Provenance, Report
+from upo_jax.orbits.records import Provenance, Report
 from upo_jax.orbits.shelf import Shelf
 from upo_jax.search import ladder
 from upo_jax.search.task import Key, Tally, Task
 from upo_jax.search.terrain import Request, Terrain
+from upo_jax.systems import devices
 from upo_jax.systems.base import System
 from upo_jax.systems.dynamics import Dynamics
 
@@ -65,6 +67,7 @@ class Driver(ABC):
             while not self._ended(key):
                 task = self.tasks[key] if key in self.tasks else self._begun(key)
                 with np.errstate(all="ignore"):
+                    task = task if key.draft else self._verified(task)
                     self.tasks[key] = task = self._round(key, task, self._request(key, task))
                 yield key, task
 
@@ -74,15 +77,14 @@ class Driver(ABC):
         for period in periods:
             key = Key(period, False)
             task = self.tasks[key] if key in self.tasks else self._begun(key)
+            with devices.time_limit(None), np.errstate(all="ignore"):
+                task = self._verified(Task(task.shelf[self._chosen(task.shelf)], task.tally))
             shelf, tally = task.shelf[self._chosen(task.shelf)], task.tally
-            ended = NOT_ISOLATED if tally.on_continuum and tally.ended == CONVERGED else tally.ended or otherwise
+            doubts = tuple((d[0], d[2:]) for d in tally.doubts if self._would_list(shelf, *d[:2]))
             once, missing = int((shelf.hits == 1).sum()), self._missing(shelf, tally)
+            evidence = tally.candidates, tally.quiet, once, missing, tally.rungs, doubts
             orbits += shelf.orbits()
-            reports.append(
-                Report(
-                    period, ended, self.wanted, len(shelf), tally.candidates, tally.quiet, once, missing, tally.rungs
-                )
-            )
+            reports.append(Report(period, tally.status(otherwise, bool(doubts)), self.wanted, len(shelf), *evidence))
         return Orbits(orbits, self.provenance, reports)
 
     def check(self, periods: list[int]) -> None:  # noqa: B027
@@ -95,6 +97,20 @@ class Driver(ABC):
     def _chosen(self, shelf: Shelf) -> np.ndarray:
         """Return which orbits belong in the result; the others only seed candidates."""
         return np.arange(len(shelf)) < (self.wanted or len(shelf))
+
+    def _would_list(self, chosen: Shelf, lyapunov: float, time: float) -> bool:
+        """Return whether an orbit of this exponent and duration would belong in the result."""
+        return self.wanted is None or len(chosen) < self.wanted or bool(lyapunov < chosen.lyapunov[-1])
+
+    def _verified(self, task: Task) -> Task:
+        """Return a task with the loops that it took over from a draft, or from an older release, verified."""
+        if not np.isnan(task.shelf.error).any():
+            return task
+        intake = intakes.adopt(self.terrain.dynamics, task.shelf)
+        tally = task.tally.noting(intake, self.terrain.space)
+        if len(intake.shelf) != len(task.shelf):
+            tally = replace(tally, quiet_rounds=0, quiet=0)
+        return Task(intake.shelf, tally, task.moving)
 
     def _missing(self, shelf: Shelf, tally: Tally) -> float | None:
         return None
@@ -164,12 +180,12 @@ class Driver(ABC):
             guesses.append(vary(request, task.shelf.loops[origins[-1]]))
         loops = np.concatenate(guesses)
         finite = np.isfinite(loops).all(axis=(1, 2))
-        shelf, new, on_continuum = shelves.admit(
-            self._dynamics(key), task.shelf, loops[finite], np.concatenate(origins)[finite], keep
+        intake = intakes.admit(
+            self._dynamics(key), task.shelf, loops[finite], np.concatenate(origins)[finite], keep, draft=key.draft
         )
 
-        tally, count = task.tally, int(finite.sum())
-        changed = self._chosen(shelf)[new].any()
+        shelf, tally, count = intake.shelf, task.tally.noting(intake, self.terrain.space), int(finite.sum())
+        changed = self._chosen(shelf)[intake.new].any()
         best = float(shelf.lyapunov[0]) if len(shelf) else None
         tally = replace(
             tally,
@@ -177,7 +193,6 @@ class Driver(ABC):
             quiet_rounds=0 if changed else tally.quiet_rounds + 1,
             candidates=tally.candidates + count,
             quiet=0 if changed else tally.quiet + count,
-            on_continuum=tally.on_continuum + on_continuum,
             rungs=tally.rungs if rung is None else (*tally.rungs, (ladder.step_of(rung), len(shelf), best)),
         )
         return Task(shelf, tally, moving)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from tqdm import tqdm
 
 from upo_jax.errors import InputTypeError
+from upo_jax.orbits.orbit import known_digits
 from upo_jax.search.task import Key, Task
 
 
@@ -30,7 +31,7 @@ def describe(period: int, done: int, total: int, key: Key, task: Task) -> Progre
     if key.draft:
         message = f"period {period}: drafting period {key.period}"
     else:
-        best = f", lowest exponent {shelf.lyapunov[0]:.6f}" if len(shelf) else ""
+        best = f", lowest exponent {known_digits(shelf.lyapunov[0], shelf.error[0], 6)}" if len(shelf) else ""
         message = f"period {period}: round {tally.rounds}, {len(shelf)} held{best}"
         message += f", {tally.ended}" if tally.ended else ""
     finished = not key.draft and tally.ended is not None

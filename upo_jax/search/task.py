@@ -2,12 +2,19 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from upo_jax.orbits.intake import Intake
+from upo_jax.orbits.records import CONVERGED, IN_DOUBT
 from upo_jax.orbits.shelf import Shelf
+from upo_jax.systems.space import Space
+
+# The least unstable few of the loops in doubt are recorded; those this near, in extents, are one.
+_MOST_DOUBTS = 8
+_SAME_DOUBT = 1e-3
 
 
 class Key(NamedTuple):
@@ -25,9 +32,24 @@ class Tally:
     quiet_rounds: int = 0  # since the result last changed
     candidates: int = 0
     quiet: int = 0  # candidates since the result last changed
-    on_continuum: int = 0  # closed loops that were not isolated
     rungs: tuple[tuple[float, int, float | None], ...] = ()  # lambda, orbits known, lowest exponent
     ended: str | None = None
+    unlisted: tuple[str, ...] = ()  # statuses that say why loops that were not isolated gave no orbit
+    doubts: tuple[tuple[float, ...], ...] = ()  # the exponent, the time and a point of loops left in doubt
+
+    def noting(self, intake: Intake, space: Space) -> "Tally":
+        """Return the tally with what a batch left unlisted or in doubt."""
+        doubts = list(self.doubts)
+        for exponent, time, loop in zip(intake.doubts.lyapunov, intake.doubts.time, intake.doubts.loops):
+            if not any(space.distance(loop, np.array(other[2:])).min() < _SAME_DOUBT for other in doubts):
+                doubts = sorted([*doubts, (float(exponent), float(time), *loop[0].tolist())])[:_MOST_DOUBTS]
+        return replace(self, unlisted=tuple(sorted({*self.unlisted, *intake.unlisted})), doubts=tuple(doubts))
+
+    def status(self, otherwise: str, doubted: bool) -> str:
+        """Return how the search ended. It has not converged if it met what it could not list."""
+        if self.ended != CONVERGED:
+            return self.ended or otherwise
+        return next(iter(self.unlisted), IN_DOUBT if doubted else CONVERGED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,4 +68,5 @@ class Task:
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Task":
         shelf = dict(arrays)
         moving, tally = shelf.pop("moving"), json.loads(str(shelf.pop("tally")))
-        return cls(Shelf(**shelf), Tally(**tally | {"rungs": tuple(map(tuple, tally["rungs"]))}), moving)
+        tables = {name: tuple(map(tuple, tally[name])) for name in ("rungs", "doubts")}
+        return cls(Shelf(**shelf), Tally(**tally | tables | {"unlisted": tuple(tally["unlisted"])}), moving)

@@ -18,7 +18,7 @@ from upo_jax.systems.space import Space
 from upo_jax.version import __version__
 
 FORMAT = "upo-jax checkpoint"
-VERSION = 1
+VERSION = 2
 
 _SET_ASIDE = ".set-aside"
 
@@ -84,10 +84,14 @@ class Checkpoints(MutableMapping[Key, Task]):
         path = self._path(key, ended)
         try:
             arrays = archives.unpacked(path.read_bytes())
-            if str(arrays.pop("header")) == _header(path):
-                extent = arrays.pop("extent")
+            header, extent = json.loads(str(arrays.pop("header"))), arrays.pop("extent")
+            if header["format_version"] > VERSION:
+                self._set_aside(path, "is from a later version of upo-jax")
+            elif (header["format"], header["name"]) != (FORMAT, path.name):
+                self._set_aside(path, "is not this checkpoint")
+            else:
+                arrays = _from_version_1(arrays) if header["format_version"] == 1 else arrays
                 return self._in_our_units(Task.from_arrays(arrays), extent)
-            self._set_aside(path, "is not from this version of upo-jax")
         except FileNotFoundError:
             pass
         except (OSError, Unreadable, KeyError, TypeError, ValueError):
@@ -110,5 +114,12 @@ class Checkpoints(MutableMapping[Key, Task]):
 
 
 def _header(path: Path) -> str:
-    """Another release may search differently, and could not go on from these rounds to its own result."""
     return json.dumps({"format": FORMAT, "format_version": VERSION, "version": __version__, "name": path.name})
+
+
+def _from_version_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Its orbits were not verified, which the driver sees by their errors, and mends."""
+    tally = json.loads(str(arrays["tally"]))
+    del tally["on_continuum"]  # the next round meets a continuum again, and judges it better
+    tally |= {"unlisted": [], "doubts": []}
+    return arrays | {"tally": np.array(json.dumps(tally)), "error": np.full(len(arrays["time"]), np.nan)}

@@ -1,5 +1,6 @@
 """A sweep's orbits: an ordinary result file for each period, which every later release can open."""
 
+import math
 import os
 import re
 from collections.abc import Iterable
@@ -7,10 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from upo_jax.errors import FileError
-from upo_jax.orbits import files
+from upo_jax.orbits import files, intake
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.records import UNFINISHED, Report
 from upo_jax.sweep.manifest import Manifest
+from upo_jax.systems.dynamics import Dynamics
 
 _NAME = re.compile(r"period-(\d{5})\.npz")
 _REMEDY = "If there is no other way, delete that file and run the sweep again: it redoes that period alone."
@@ -33,9 +35,24 @@ class Results:
         return sorted(int(match[1]) for match in map(_NAME.fullmatch, names) if match)
 
     def lacking(self, manifest: Manifest) -> list[int]:
-        """Return the periods asked for that have no finished result, or one for a smaller count."""
+        """Return the periods asked for that have no finished and verified result, or one for a smaller count."""
         stored = set(self.periods())
-        return [p for p in manifest.periods if p not in stored or not _serves(self._read(p).reports[0], manifest.count)]
+        return [p for p in manifest.periods if p not in stored or not _final(self._read(p), manifest.count)]
+
+    def verify(self, period: int, count: int | None, dynamics: Dynamics) -> bool:
+        """Verify a period's orbits if they were stored without that. Return whether it needs no search."""
+        if not self._path(period).exists():
+            return False
+        orbits = self._read(period)
+        if not _verified(orbits):
+            (report,), true = orbits.reports, intake.rechecked(dynamics, orbits)
+            if count is not None and count <= len(true) < len(orbits):
+                report = replace(report, wanted=len(true))
+            elif len(true) != len(orbits):
+                report = replace(report, ended=UNFINISHED)
+            orbits = Orbits(true, orbits.provenance, [replace(report, found=len(true))])
+            orbits.save(self._path(period))
+        return _final(orbits, count)
 
     def store(self, orbits: Orbits) -> None:
         """Store one period's orbits, unless they are unfinished and would displace a better result."""
@@ -80,6 +97,14 @@ class Results:
 
 def _serves(report: Report, count: int | None) -> bool:
     return report.ended != UNFINISHED and (report.wanted or 0) >= (count or 0)
+
+
+def _verified(orbits: Orbits) -> bool:
+    return not any(math.isnan(orbit.lyapunov_error) for orbit in orbits)
+
+
+def _final(orbits: Orbits, count: int | None) -> bool:
+    return _serves(orbits.reports[0], count) and _verified(orbits)
 
 
 def _merit(orbits: Orbits) -> tuple[bool, int, float]:

@@ -27,6 +27,8 @@ class Worker:
         """Search this host's share of the sweep's periods. Whatever stops it, every whole round is stored."""
         with signals.on_leaving(self._store) as check_signals:
             for done, period in enumerate(share):
+                if self._results.verify(period, self._driver.wanted, self._driver.terrain.dynamics):
+                    continue
                 for key, task in self._driver.run(period):
                     if task.tally.ended or time.monotonic() >= self._due:
                         self._store()

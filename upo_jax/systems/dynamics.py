@@ -37,6 +37,10 @@ class Dynamics:
         """Return these dynamics with the cheap stepper taken as exact, for orbits that only seed others."""
         return Dynamics(self.space, self.cheap, self.cheap, self.attractor, self.box, self.section)
 
+    def coarse(self) -> "Dynamics":
+        """Return these dynamics with the errors of the exact stepper much larger, so that they can be measured."""
+        return self
+
     def backdrop(self) -> np.ndarray:
         """Return points (n, dim) that picture the attractor; none without x0."""
         return self.attractor

@@ -1,6 +1,6 @@
 """What a flow has beyond a return map: its curves, and multipliers from short pieces of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,8 @@ _NODES = 16
 # The phases at which a forced flow must stand still at an equilibrium, and how still.
 _PHASES = np.array([0.0, 0.17, 0.41, 0.73])
 _STILL = 1e-9
+# An integration's error is measured against one with this many times the tolerance.
+_COARSER = 50.0
 
 
 def _across(velocity: np.ndarray) -> np.ndarray:
@@ -34,6 +36,10 @@ class FlowDynamics(Dynamics):
     @property
     def rank(self) -> int:
         return self.dim - (self.section is not None)
+
+    def coarse(self) -> "FlowDynamics":
+        # Where a piece is one step, its length sets the error.
+        return replace(self, exact=replace(self.exact, slack=_COARSER), pieces=-(-2 * self.pieces // 3))
 
     def backdrop(self) -> np.ndarray:
         return self.trajectory

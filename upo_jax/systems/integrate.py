@@ -60,7 +60,9 @@ class Integrator:
         """Return an integrator of the same kind for searching."""
         return Integrator(self.solver if self.stiff else diffrax.Tsit5(), LOOSE, LOOSE)
 
-    def solve(self, field: Any, start: Any, stop: Any, max_steps: int = MOST_STEPS, **options: Any) -> Any:
+    def solve(
+        self, field: Any, start: Any, stop: Any, max_steps: int = MOST_STEPS, slack: Any = 1, **options: Any
+    ) -> Any:
         """Solve y' = field(t, y) from t = 0. The solution can be differentiated in forward mode."""
         return diffrax.diffeqsolve(
             diffrax.ODETerm(lambda t, y, _: field(t, y)),
@@ -69,7 +71,7 @@ class Integrator:
             stop,
             None,
             start,
-            stepsize_controller=diffrax.PIDController(self.rtol, self.atol, norm=optimistix.max_norm),
+            stepsize_controller=diffrax.PIDController(slack * self.rtol, slack * self.atol, norm=optimistix.max_norm),
             adjoint=diffrax.ForwardMode(),
             max_steps=max_steps,
             throw=False,
@@ -83,7 +85,7 @@ def scaled_field(rule: FlowRule, args: Args, x: jax.Array, t0: Any, unit: Any) -
 
 
 def propagate(
-    rule: FlowRule, integrator: Integrator, args: Args, x: jax.Array, t0: Any, duration: Any
+    rule: FlowRule, integrator: Integrator, args: Args, x: jax.Array, t0: Any, duration: Any, slack: Any = 1
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Return where x (dim,) is after a duration, the tangent map in extents, and its log determinant."""
     sound = jnp.isfinite(duration) & jnp.isfinite(x).all()
@@ -98,7 +100,7 @@ def propagate(
 
     weight = 2 ** np.round((1 - _TANGENT_DIGITS) * np.log2(integrator.atol))  # in the error norm
     start = np.concatenate([np.zeros(rule.dim), weight * np.eye(rule.dim).ravel(), [0.0]])
-    solution = integrator.solve(variational, start, 1.0)
+    solution = integrator.solve(variational, start, 1.0, slack=slack)
     end = jnp.where(sound & (solution.result == diffrax.RESULTS.successful), solution.ys[0], jnp.nan)
     tangents = end[rule.dim : -1].reshape(rule.dim, rule.dim) / weight
     return x + end[: rule.dim] * args.extent, tangents, end[-1]
@@ -116,11 +118,11 @@ def wander(static: tuple[FlowRule, Integrator], args: Args, x: jax.Array, t0: ja
     return jax.vmap(lane)(x, t0)
 
 
-def _propagate_lanes(static: tuple[FlowRule, Integrator], args: Args, x: jax.Array, t0: Any, duration: Any) -> Any:
-    def lane(x: jax.Array, t0: jax.Array, duration: jax.Array) -> Any:
-        return *propagate(*static, args, x, t0, duration), static[0].velocity(x, t0, args) / args.extent
+def _propagate_lanes(static: tuple[FlowRule, Integrator], args: Args, *lanes: jax.Array) -> Any:
+    def lane(x: jax.Array, t0: jax.Array, duration: jax.Array, slack: jax.Array) -> Any:
+        return *propagate(*static, args, x, t0, duration, slack), static[0].velocity(x, t0, args) / args.extent
 
-    return jax.vmap(lane, in_axes=-1, out_axes=-1)(x, t0, duration)
+    return jax.vmap(lane, in_axes=-1, out_axes=-1)(*lanes)
 
 
 def _land_lanes(rule: FlowRule, args: Args, x: jax.Array, time: jax.Array, tangents: jax.Array) -> Any:
@@ -140,6 +142,7 @@ class ExactStepper(Stepper):
     _: KW_ONLY
     integrator: Integrator
     margin: float  # a stiff flow stops this much time short of the section, as it cannot go back; else 0
+    slack: float = 1.0  # a factor on the tolerances, which compiles nothing again
 
     @property
     def width(self) -> int:
@@ -147,7 +150,8 @@ class ExactStepper(Stepper):
 
     def propagate(self, x: np.ndarray, t0: np.ndarray, duration: np.ndarray) -> list[np.ndarray]:
         """Return `propagate`'s results for points (dim, n), lanes last, and the starts' velocities in extents."""
-        return self._call(_propagate_lanes, (self.rule, self.integrator), self.width, x, t0, duration)
+        slack = np.full(len(t0), self.slack)
+        return self._call(_propagate_lanes, (self.rule, self.integrator), self.width, x, t0, duration, slack)
 
     def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         dim, flat = len(x), x.reshape(len(x), -1)

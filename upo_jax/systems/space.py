@@ -53,7 +53,7 @@ class Space:
             angle[...] = self.seam[k] + np.where(turn > self.modulus[k] * (1 - _ON_SEAM), 0, turn)
         return x
 
-    def contains(self, loops: np.ndarray, slack: float = 0) -> np.ndarray:
+    def contains(self, loops: np.ndarray, slack: float | np.ndarray = 0) -> np.ndarray:
         """Return which of the loops (n, period, dim) lie wholly within the bounds."""
         if self.bounds is None:
             return np.ones(len(loops), bool)

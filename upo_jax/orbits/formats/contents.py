@@ -18,6 +18,7 @@ ARRAYS: dict[str, tuple[type, int]] = {
     "points": (np.float64, 2),
     "multipliers": (np.complex128, 2),
     "exponents": (np.float64, 2),
+    "lyapunov_error": (np.float64, 1),
 }
 
 
@@ -33,6 +34,7 @@ class Contents:
     points: np.ndarray  # (sum of the periods, dim), one orbit after another
     multipliers: np.ndarray  # (n, m)
     exponents: np.ndarray  # (n, m)
+    lyapunov_error: np.ndarray  # (n,); NaN where the file has none
     caveat: str | None = None  # what the reader should be warned of
 
     def __post_init__(self) -> None:
@@ -65,11 +67,13 @@ class Contents:
 
     def orbits(self) -> list[Orbit]:
         """Unpack the orbits."""
-        scalars = zip(self.starts.tolist(), self.period.tolist(), self.time.tolist(), self.residual.tolist())
+        scalars = (
+            array.tolist() for array in (self.starts, self.period, self.time, self.residual, self.lyapunov_error)
+        )
         return [
-            Orbit(self.points[start : start + period], period, time, multipliers, exponents, residual)
-            for (start, period, time, residual), multipliers, exponents in zip(
-                scalars, self.multipliers, self.exponents
+            Orbit(self.points[start : start + period], period, time, multipliers, exponents, residual, error)
+            for start, period, time, residual, error, multipliers, exponents in zip(
+                *scalars, self.multipliers, self.exponents
             )
         ]
 
@@ -101,6 +105,7 @@ class Contents:
         require(np.isfinite(self.time) & (self.time > 0), "a time that is not positive and finite")
         require(self.residual >= 0, "a residual that is negative or NaN")
         require(~np.isnan(self.exponents).any(axis=1), "an exponent that is NaN")
+        require(~(self.lyapunov_error < 0), "an error that is negative")
 
 
 def complex_from(pairs: np.ndarray) -> np.ndarray:

@@ -44,7 +44,7 @@ def verify(columns: dict[str, np.ndarray], saved: dict[str, Any]) -> str | None:
     listed = ", ".join(f"{name} ({digits} digits)" for name, digits in list(rounded.items())[:4])
     return (
         f"numbers were rounded or changed after saving, as a spreadsheet does: {listed}"
-        f"{' and more' if len(rounded) > 4 else ''}. The residuals no longer hold. "
+        f"{' and more' if len(rounded) > 4 else ''}. The residuals and errors no longer hold. "
         "Use the original file, or close the orbits again with refine."
     )
 

@@ -18,16 +18,18 @@ from upo_jax.orbits.reading import Unreadable
 
 _KEYS = ["orbit", "period", "point"]
 _ENTRIES = ("format", "format_version", "provenance", "reports", "size", "checks")
+_ERROR = "lyapunov_error"
 
 
 def write(file: BinaryIO, contents: Contents) -> None:
     dim, m = contents.points.shape[1], contents.multipliers.shape[1]
     entries = header.encode(contents.provenance, contents.reports)
     entries["size"] = {"orbits": len(contents.period), "dim": dim, "multipliers": m}
-    entries["checks"] = csv_checks.sums(_columns(contents))
-    names = [*_KEYS, *_coordinates(dim), "lyapunov", *_details(m), "stability"]
+    details = _details(m, errors=not np.isnan(contents.lyapunov_error).all())
+    entries["checks"] = csv_checks.sums(_columns(contents, details))
+    names = [*_KEYS, *_coordinates(dim), "lyapunov", *details, "stability"]
     file.write("\n".join([*csv_notes.to_lines(entries), ",".join(names), ""]).encode("ascii"))
-    file.writelines(rows.encode("ascii") for rows in _rows(contents))
+    file.writelines(rows.encode("ascii") for rows in _rows(contents, details))
 
 
 def read(file: BinaryIO) -> Contents:
@@ -39,7 +41,9 @@ def read(file: BinaryIO) -> Contents:
     if table is None:
         raise Unreadable("it is cut short, or has lost its header row 'orbit,period,point,...'")
     count, dim, m = _size(entries, table)
-    numbers, rows, details = table.numbers(_KEYS + _coordinates(dim), _details(m))
+    checks = header.entry(entries, "checks", dict)
+    names = _details(m, errors=_ERROR in checks)
+    numbers, rows, details = table.numbers(_KEYS + _coordinates(dim), names)
     _check_cells(numbers, rows)
     details = details[np.argsort(rows[rows[:, 2] == 0, 0])]
     order = np.lexsort((rows[:, 2], rows[:, 0]))
@@ -51,35 +55,38 @@ def read(file: BinaryIO) -> Contents:
         residual=details[:, 1],
         points=rows[order, 3:],
         multipliers=complex_from(details[:, 2 : 2 + 2 * m]),
-        exponents=details[:, 2 + 2 * m :].copy(),
+        exponents=details[:, 2 + 2 * m : 2 + 3 * m].copy(),
+        lyapunov_error=details[:, -1] if _ERROR in names else np.full(len(details), np.nan),
     )
-    caveat = csv_checks.verify(_columns(contents), header.entry(entries, "checks", dict))
-    return replace(contents, caveat=caveat)
+    if caveat := csv_checks.verify(_columns(contents, names), checks):
+        return replace(contents, caveat=caveat, lyapunov_error=np.full(len(details), np.nan))
+    return contents
 
 
 def _coordinates(dim: int) -> list[str]:
     return [f"x{k}" for k in range(dim)]
 
 
-def _details(m: int) -> list[str]:
+def _details(m: int, errors: bool) -> list[str]:
     """Name the columns that only an orbit's first row fills; repeating them would triple the file."""
     multipliers = [f"multiplier{k}_{part}" for k in range(m) for part in ("re", "im")]
-    return ["time", "residual", *multipliers, *(f"exponent{k}" for k in range(m))]
+    return ["time", "residual", *multipliers, *(f"exponent{k}" for k in range(m)), *[_ERROR] * errors]
 
 
-def _detail_values(contents: Contents) -> np.ndarray:
+def _detail_values(contents: Contents, names: list[str]) -> np.ndarray:
     parts = contents.multipliers.view(np.float64)
-    return np.column_stack([contents.time, contents.residual, parts, contents.exponents])
+    columns = [contents.time, contents.residual, parts, contents.exponents, contents.lyapunov_error]
+    return np.column_stack(columns)[:, : len(names)]
 
 
-def _columns(contents: Contents) -> dict[str, np.ndarray]:
-    names = _coordinates(contents.points.shape[1]) + _details(contents.multipliers.shape[1])
-    return dict(zip(names, [*contents.points.T, *_detail_values(contents).T]))
+def _columns(contents: Contents, details: list[str]) -> dict[str, np.ndarray]:
+    names = _coordinates(contents.points.shape[1]) + details
+    return dict(zip(names, [*contents.points.T, *_detail_values(contents, details).T]))
 
 
-def _rows(contents: Contents) -> Iterator[str]:
+def _rows(contents: Contents, names: list[str]) -> Iterator[str]:
     """Yield the rows of one orbit at a time."""
-    for index, (orbit, details) in enumerate(zip(contents.orbits(), _detail_values(contents).tolist())):
+    for index, (orbit, details) in enumerate(zip(contents.orbits(), _detail_values(contents, names).tolist())):
         start, lyapunov, stability = f"{index},{orbit.period}", float(orbit.lyapunov), orbit.stability
         first = f"{lyapunov!r},{','.join(map(repr, details))},{stability}\n"
         later = f"{lyapunov!r},{',' * len(details)}{stability}\n"

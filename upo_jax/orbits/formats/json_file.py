@@ -54,6 +54,7 @@ def read(file: BinaryIO) -> Contents:
         points=_floats(list(chain.from_iterable(column["points"])), "points", ndim=2),
         multipliers=complex_from(pairs.reshape(len(orbits), -1)),
         exponents=_floats(column["exponents"], "exponents", ndim=2),
+        lyapunov_error=_floats([orbit.get("lyapunov_error", "nan") for orbit in orbits], "lyapunov_error", ndim=1),
     )
 
 
@@ -63,6 +64,7 @@ def _encoded(orbit: Orbit) -> dict[str, Any]:
         "period": orbit.period,
         "time": orbit.time,
         "lyapunov": exponents[0],
+        **({} if np.isnan(orbit.lyapunov_error) else {"lyapunov_error": header.plain(orbit.lyapunov_error)}),
         "stability": orbit.stability,
         "residual": header.plain(orbit.residual),
         "points": orbit.points.tolist(),

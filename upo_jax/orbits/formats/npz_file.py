@@ -27,6 +27,8 @@ def read(file: BinaryIO) -> Contents:
 
 
 def _array(archive: Mapping[str, np.ndarray], name: str) -> np.ndarray:
+    if name == "lyapunov_error" and name not in archive:
+        return np.full(_array(archive, "period").shape, np.nan)
     if name not in archive:
         raise Unreadable(f"its array '{name}' is missing")
     array, dtype = _member(archive, name), np.dtype(ARRAYS[name][0])
