@@ -81,7 +81,7 @@ def _relax(words: np.ndarray, period: int, a: float, b: float) -> tuple[np.ndarr
         if len(moving) == 0:
             break
         kernel = partial(_euler, a, b, step, _FIRST_STAGE * 2**stage)
-        with jax.default_device(devices.host()):
+        with devices.on_host():
             x[:, moving], force = devices.in_chunks(kernel, _WIDTH, x[:, moving], signs[:, moving])
         settled[moving] = force < _SETTLED * reach**2
         moving = moving[~settled[moving] & np.isfinite(force)]

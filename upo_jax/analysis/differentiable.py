@@ -20,6 +20,7 @@ from upo_jax.orbits import identity
 from upo_jax.orbits.linear import solve_loop
 from upo_jax.orbits.membership import check_orbit
 from upo_jax.orbits.orbit import Orbit
+from upo_jax.systems import devices
 from upo_jax.systems.base import System, checked
 from upo_jax.systems.stepper import Args
 
@@ -58,6 +59,15 @@ def differentiable(system: System, orbit: Orbit) -> Callable[[Mapping[str, Any]]
     points, family_along = np.asarray(orbit.points), functools.cache(functools.partial(family_of, system))
 
     def orbit_at(params: Mapping[str, Any]) -> Orbit:
+        if not (jax.enable_x64.value and devices.x64_everywhere()):
+            raise InputError(
+                "An orbit's values and derivatives are float64 arrays, which JAX cannot hold while jax_enable_x64 is "
+                'off. Call jax.config.update("jax_enable_x64", True).'
+            )
+        return checked_orbit_at(params)
+
+    @devices.own_settings()
+    def checked_orbit_at(params: Mapping[str, Any]) -> Orbit:
         if not isinstance(params, Mapping):
             raise InputTypeError(f"params must be a dict of names and numbers, but is {params!r:.60}.")
         check_names(system, params)
@@ -176,6 +186,7 @@ def _closed(family: Family, args: Args, start: jax.Array, params: jax.Array) -> 
 
 
 @_closed.defjvp
+@devices.own_settings()  # JAX traces a rule later, under the user's
 def _closed_jvp(family: Family, primals: Any, tangents: Any) -> Any:
     """The integrator runs in forward mode only. So form the whole Jacobian, which JAX can then transpose."""
     args, _, params = primals

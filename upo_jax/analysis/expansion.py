@@ -6,7 +6,6 @@ from functools import cached_property
 from itertools import compress
 from typing import Any
 
-import jax
 import numpy as np
 
 from upo_jax.analysis import completeness, observables
@@ -100,13 +99,13 @@ class CycleExpansion:
 
     def entropy(self) -> Estimate:
         """Return the topological entropy: the rate at which the number of orbits grows with their duration."""
-        with jax.default_device(devices.host()):
+        with devices.on_host():
             zeros = self._truncated(weighted=False).leading_zeros(-_BELOW_ZERO * self._rate, _REACH * self._rate)
         return self._estimate("topological entropy", zeros, self._rate, weighted=False)
 
     def conservation(self) -> Estimate:
         """Return the probability-conservation sum 1 - F(0). It is 1 for an attractor, and less for a repeller."""
-        with jax.default_device(devices.host()):
+        with devices.on_host():
             return self._estimate("conservation sum", 1 - self._series.at(0.0), 1.0)
 
     def __repr__(self) -> str:
@@ -129,14 +128,14 @@ class CycleExpansion:
 
     @cached_property
     def _zeros(self) -> np.ndarray:
-        with jax.default_device(devices.host()):
+        with devices.on_host():
             return self._series.leading_zeros(-_REACH * self._rate, _REACH * self._rate)
 
     def _average(self, name: str, sums: np.ndarray) -> Estimate:
         # Nothing escapes from an attractor, so its zero is known, and is better than any truncation's.
         leaks = -self._zeros[-1] > self._error(self._zeros, self._rate)
         zeros = np.zeros_like(self._zeros) if self._attracts and not leaks else self._zeros
-        with jax.default_device(devices.host()):
+        with devices.on_host():
             return self._estimate(name, self._series.averages(sums, zeros), np.abs(sums / self._time).max())
 
     def _error(self, values: np.ndarray, scale: float, weighted: bool = True) -> float:

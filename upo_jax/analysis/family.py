@@ -13,7 +13,6 @@ import numpy as np
 from jax import lax
 
 from upo_jax.errors import InputError
-from upo_jax.systems import function
 from upo_jax.systems.base import System
 from upo_jax.systems.function import Traced
 from upo_jax.systems.parameters import Parameters
@@ -58,11 +57,12 @@ class FlowFamily(Family):
     integrator: Any
     pieces: int
     resolved: bool
-    forcing_period: Traced | None
+    forcing_period: Traced | None  # None if the flow has none, or a fixed one
 
     def step(self, x: jax.Array, args: Args) -> Step:
-        if self.forcing_period is not None:
-            step = self._carried(x, self.forcing_period(x, 0, args.params), args)
+        if self.rule.section is None:
+            period = args.timing.horizon if self.forcing_period is None else self.forcing_period(x, 0, args.params)
+            step = self._carried(x, period, args)
             step = step._replace(image=self.rule.reduced(step.image, args), velocity=None)
         else:
             # Landing corrects the cheap guess at the return time, and so supplies that time's derivatives.
@@ -124,25 +124,17 @@ def family_of(system: Any, varied: tuple[str, ...]) -> tuple[Family, Args, Param
     values = given.values | {name: np.asarray(given.values[name], float) for name in varied}
     layout = Parameters(values, tuple(sorted({*given.traced, *varied})))
     timed, size = system._kind == "forced flow", len(layout.vector())
-
-    def call(x: jax.Array, t: jax.Array, vector: jax.Array) -> Any:
-        # A zero tangent would still spread NaN from a parameter that f has no derivative by, as in (-1)**n.
-        keywords = layout.keywords(lax.stop_gradient(vector)) | _some(layout, vector, varied)
-        return system._f(*((x, t) if timed else (x,)), **keywords)
-
-    def period(x: jax.Array, t: jax.Array, vector: jax.Array) -> Any:
-        return system._forcing_period(values | _some(layout, vector, varied))
-
     exact = dynamics.exact
     moving = tuple(int(k) for entries in _some(layout, np.arange(size), varied).values() for k in entries.flat)
-    rule = replace(exact.rule, f=function.trace(call, system.name, system.dim, size, (system.dim,)))
+    rule = replace(exact.rule, f=system._definition.traced(layout, varied))
     args = exact.args._replace(params=layout.vector())
     if system._kind == "map":
         return Family(rule, moving, exact.noise), args, layout
-    forcing_period = function.trace(period, "forcing_period", system.dim, size, ()) if timed else None
+    forcing_period = None if system._forcing is None else system._forcing.traced(layout, varied)
     if timed:
         _refuse_fixed_forcing(system, {name: values[name] for name in varied})
-    args = args._replace(timing=args.timing._replace(horizon=_LONGER_RETURNS * args.timing.horizon))
+    else:
+        args = args._replace(timing=args.timing._replace(horizon=_LONGER_RETURNS * args.timing.horizon))
     family = FlowFamily(rule, moving, exact.noise, exact.integrator, dynamics.pieces, dynamics.resolved, forcing_period)
     return family, args, layout
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
 
 from upo_jax.analysis import bifurcations, branch
@@ -63,7 +62,7 @@ def follow(
     start, stop, back = _limits(system, parameter, stop, back)
     max_steps = checks.whole_number(max_steps, "max_steps", MAX_STEPS)
     check_orbit(system, orbit)
-    with jax.default_device(devices.host()), np.errstate(all="ignore"):
+    with devices.on_host(), np.errstate(all="ignore"):
         # A signed unit makes the last coordinate rise towards `stop`.
         curve = Curve(system, parameter, orbit.period, stop - start)
         point = curve.point(np.asarray(orbit.points), start)

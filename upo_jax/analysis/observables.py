@@ -22,7 +22,7 @@ _CURVE_LANES = 16
 def sums(system: System, orbits: Sequence[Orbit], observable: Callable[..., Any]) -> np.ndarray:
     """Return the observable's sum or integral round each orbit."""
     compiled, points = traced(system, observable), np.concatenate([orbit.points for orbit in orbits])
-    with jax.default_device(devices.host()):
+    with devices.on_host():
         values = _at(compiled, points) if system._kind == "map" else _along(system._dynamics, compiled, points)
     if not np.isfinite(values).all():
         where = np.array2string(points[~np.isfinite(values)][0], precision=6, threshold=6)
@@ -35,7 +35,9 @@ def traced(system: System, observable: Any) -> Traced:
     if not callable(observable):
         raise InputTypeError(f"observable must be a function, such as lambda x: x[0], but is {observable!r:.60}.")
     timed = system._kind == "forced flow" and _needs_two(observable)
-    return function.trace(lambda x, t, _: observable(*((x, t) if timed else (x,))), "The observable", system.dim, 0, ())
+    return function.trace(
+        lambda x, t, _: observable(*((x, t) if timed else (x,))), "The observable", system.dim, 0, (), derivable=False
+    )
 
 
 def _needs_two(observable: Callable[..., Any]) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 
 from upo_jax.orbits import floquet
 from upo_jax.orbits.linear import solve_loop
+from upo_jax.systems import devices
 
 # Inverse iteration aims this far beside a multiplier, so that its equations are never exactly singular.
 _BESIDE = 1e-11
@@ -50,6 +51,7 @@ def multipliers(factors: jax.Array, log_volume: jax.Array | None) -> tuple[jax.A
 
 
 @multipliers.defjvp
+@devices.own_settings()  # JAX traces a rule later, under the user's
 def _multipliers_jvp(primals: Any, tangents: Any) -> Any:
     (factors, log_volume), (d_factors, d_log_volume) = primals, tangents
     log_modulus, phase = multipliers(factors, log_volume)

@@ -80,6 +80,7 @@ def sweep(
 class Sweep:
     """One call of `sweep`. Making it checks the arguments and the folder, and changes nothing."""
 
+    @devices.own_settings()
     def __init__(
         self,
         system: System,
@@ -121,6 +122,7 @@ class Sweep:
                 time.sleep(_POLL)
         return self._result()
 
+    @devices.own_settings()
     def _agree(self) -> list[int]:
         """Lock the folder on every host, and return the periods that are left to search."""
         manifest, folder = self._manifest, self._folder

@@ -10,8 +10,9 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from upo_jax.errors import InputTypeError, UpoError
+from upo_jax.errors import InputTypeError
 from upo_jax.systems import checks, devices, function, parameters
+from upo_jax.systems.definition import Source
 from upo_jax.systems.dynamics import Dynamics
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import Args, Stepper
@@ -39,7 +40,15 @@ class System(ABC):
         self._name = str(name or getattr(getattr(f, "func", f), "__name__", type(f).__name__))
         self._x0, self._bounds, self._dim = checks.start_and_bounds(x0, bounds)
         self._modulus = checks.moduli(wrap, self._dim)
-        self._trace(params)
+        timed = self._kind == "forced flow"
+
+        def call(x: jax.Array, t: jax.Array, keywords: dict[str, Any]) -> Any:
+            return f(*((x, t) if timed else (x,)), **keywords)
+
+        choices = self._choices(params)
+        self._definition = Source(call, self._name, self._dim, (self._dim,)).defined(choices)
+        self._traced = self._definition.traced(self._parameters)
+        self._given = set(params or {})
         function.warn_of_single_precision(self._traced, self._parameters.vector(), self._name)
 
     @property
@@ -61,31 +70,33 @@ class System(ABC):
         """Return the same system with some parameters changed. This compiles nothing again."""
         changed = copy.copy(self)
         changed.__dict__.pop("_dynamics", None)
-        changed._trace(self._given | params)
+        changed._change({name: self._parameters.values[name] for name in self._given} | params)
         return changed
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._name}, dim={self._dim}, params={self.params})"
 
-    def _trace(self, params: Mapping[str, Any] | None) -> None:
-        timed = self._kind == "forced flow"
-        for choice in parameters.choices(self._f, 1 + timed, params, self._name):
+    @property
+    def _parameters(self) -> parameters.Parameters:
+        return self._definition.parameters
 
-            def call(x: jax.Array, t: jax.Array, vector: jax.Array, choice: Any = choice) -> Any:
-                return self._f(*((x, t) if timed else (x,)), **choice.keywords(vector))
+    @property
+    def _calls_back(self) -> bool:
+        return self._traced.calls_back
 
-            try:
-                self._traced = function.trace(call, self._name, self._dim, len(choice.vector()), (self._dim,))
-            except UpoError as error:
-                failure = error
-            else:
-                self._parameters, self._given = choice, {name: choice.values[name] for name in params or {}}
-                return
-        raise failure
+    def _choices(self, params: Mapping[str, Any] | None) -> list[parameters.Parameters]:
+        return list(parameters.choices(self._f, 1 + (self._kind == "forced flow"), params, self._name))
+
+    def _change(self, params: Mapping[str, Any]) -> None:
+        """Give a fresh copy its parameters."""
+        before = self._definition.frozen
+        self._definition, self._given = self._definition.changed(self._choices(params)), set(params)
+        if self._definition.frozen is not before:
+            self._traced = self._definition.traced(self._parameters)
 
     @cached_property
     def _dynamics(self) -> Dynamics:
-        with jax.default_device(devices.host()), np.errstate(all="ignore"):
+        with devices.on_host(), np.errstate(all="ignore"):
             return self._survey()
 
     @abstractmethod
@@ -120,4 +131,6 @@ def checked(system: Any) -> System:
         raise InputTypeError(
             f"Expected a Map or a Flow, but got {system!r:.60}. Wrap a function as upo.Map(f, x0=[...])."
         )
+    if system._calls_back:
+        devices.refuse_single_callbacks(system.name)
     return system

@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -32,6 +32,15 @@ _NATIVE_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
+# Searches need float64, let lanes turn NaN, broadcast freely, and move arrays between the host and the devices.
+_SETTINGS: dict[Any, Any] = {
+    jax.enable_x64: True,
+    jax.debug_nans: False,
+    jax.debug_infs: False,
+    jax.numpy_rank_promotion: "allow",
+    jax.numpy_dtype_promotion: "standard",
+}
+
 _deadline: ContextVar[float] = ContextVar("deadline", default=np.inf)
 
 
@@ -47,6 +56,44 @@ def time_limit(seconds: float | None) -> Iterator[None]:
         yield
     finally:
         _deadline.reset(token)
+
+
+@contextmanager
+def own_settings() -> Iterator[None]:
+    """Give this thread the JAX settings that the package is written for, whatever the user's are.
+
+    Whatever traces or runs JAX code does so inside this; `compiled`, `spread` and `on_host` see to it.
+    """
+    with ExitStack() as stack:
+        for setting, value in _SETTINGS.items():
+            if setting.value != value:
+                stack.enter_context(setting(value))
+        if jax.config.values["jax_disable_jit"]:
+            stack.enter_context(jax.disable_jit(False))
+        stack.enter_context(jax.transfer_guard("allow"))
+        yield
+
+
+@contextmanager
+def on_host() -> Iterator[None]:
+    """Run JAX code on the CPU, with the package's settings."""
+    with own_settings(), jax.default_device(host()):
+        yield
+
+
+def x64_everywhere() -> bool:
+    """Return whether 64-bit mode is on in threads that have no setting of their own, as those of callbacks."""
+    with ThreadPoolExecutor(1) as fresh:
+        return bool(fresh.submit(lambda: jax.enable_x64.value).result())
+
+
+def refuse_single_callbacks(label: str) -> None:
+    """JAX would round the arguments and results of a callback to float32."""
+    if not x64_everywhere():
+        raise InputError(
+            f"{label} needs a callback, which JAX runs in single precision while jax_enable_x64 is off. "
+            'Call jax.config.update("jax_enable_x64", True).'
+        )
 
 
 def cores() -> int:
@@ -82,9 +129,10 @@ def workers() -> int:
 
 @functools.cache
 def compiled(kernel: Callable[..., Any], native: bool) -> Any:
-    """Return `kernel` under jit, with its first argument static."""
+    """Return `kernel` under jit, with its first argument static, and with the package's settings."""
     options = _NATIVE_OPTIONS if native else _CPU_OPTIONS
-    return jax.jit(kernel, static_argnums=0, compiler_options=options if TUNED_XLA and platform() == "cpu" else None)
+    jitted = jax.jit(kernel, static_argnums=0, compiler_options=options if TUNED_XLA and platform() == "cpu" else None)
+    return own_settings()(jitted)
 
 
 @functools.cache
@@ -101,7 +149,7 @@ def spread(task: Callable[[Item], Result], items: Iterable[Item], *, on_host: bo
     deadline = _deadline.get()
 
     def run(index: int, item: Item) -> Result:
-        with jax.default_device(targets[index % len(targets)]), np.errstate(all="ignore"):
+        with own_settings(), jax.default_device(targets[index % len(targets)]), np.errstate(all="ignore"):
             return task(item)
 
     if time.monotonic() > deadline:
@@ -119,6 +167,7 @@ def spread(task: Callable[[Item], Result], items: Iterable[Item], *, on_host: bo
             future.cancel()
 
 
+@own_settings()
 def in_chunks(kernel: Callable[..., Any], width: int, *arrays: np.ndarray) -> list[np.ndarray]:
     """Apply a kernel of fixed width along the last axis of arrays, so that no size compiles it again."""
     count = arrays[0].shape[-1]

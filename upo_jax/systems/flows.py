@@ -4,16 +4,22 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from numpy.typing import ArrayLike
 
 from upo_jax.errors import InputError, InputTypeError
-from upo_jax.systems import checks, function
+from upo_jax.systems import checks, devices, function
 from upo_jax.systems.base import System, Wrap
+from upo_jax.systems.definition import Definition, Source
 from upo_jax.systems.dynamics import Dynamics
+from upo_jax.systems.parameters import Parameters
 
 MAX_SEGMENTS = 4096
+
+
+def _field_at(f: function.Traced, x: jax.Array, times: jax.Array, params: jax.Array) -> jax.Array:
+    return jax.vmap(f, (None, 0, None))(x, times, params)
 
 
 class Flow(System):
@@ -64,29 +70,55 @@ class Flow(System):
         if not (section is None or callable(section)):
             raise InputTypeError(f"section must be a function, such as lambda x: x[2] - 27, but is {section!r:.60}.")
         self._kind = "flow" if forcing_period is None else "forced flow"
-        self._forcing = forcing_period
         self._integrator = Integrator.of(solver, rtol, atol)
         self._segments = None if segments is None else checks.whole_number(segments, "segments", MAX_SEGMENTS)
         super().__init__(f, x0, params, bounds, wrap, name)
         if self._kind == "flow" and self._dim < 2:
             raise InputError("An autonomous flow needs two coordinates or more. For f(x, t), give forcing_period.")
+        self._forcing = self._defined_forcing(forcing_period) if callable(forcing_period) else None
+        if forcing_period is not None:
+            self._set_period(self._forcing_value() if callable(forcing_period) else forcing_period)
         self._section = None
         if section is not None:
             self._section = function.trace(lambda x, t, _: section(x), "section", self._dim, 0, ())
             function.warn_of_single_precision(self._section, np.zeros(0), "section")
 
-    def _forcing_period(self, params: dict[str, Any]) -> Any:
-        return self._forcing(params) if callable(self._forcing) else self._forcing
+    @property
+    def _calls_back(self) -> bool:
+        return super()._calls_back or (self._section is not None and self._section.calls_back)
 
-    def _trace(self, params: Mapping[str, Any] | None) -> None:
-        super()._trace(params)
-        if self._forcing is None:
-            return
+    def _defined_forcing(self, period: Callable[[dict[str, Any]], Any]) -> Definition:
+        def call(x: jax.Array, t: jax.Array, keywords: dict[str, Any]) -> Any:
+            return period(keywords)
+
         try:
-            period = self._forcing_period(self._parameters.values)
+            with devices.own_settings():
+                value = period(dict(self._parameters.values))
         except Exception as error:
             raise InputError(f"forcing_period failed on the dict of parameters {self.params}: {error!r}.") from error
-        self._period = checks.positive_number(period, "forcing_period")
+        checks.positive_number(value, "forcing_period")
+        return Source(call, "forcing_period", self._dim, ()).defined(self._forcing_choices())
+
+    def _forcing_choices(self) -> list[Parameters]:
+        """A forcing period may hand the parameters to `math`, and then none is traced."""
+        return [self._parameters, Parameters(self._parameters.values, ())]
+
+    def _forcing_value(self) -> np.ndarray:
+        assert self._forcing is not None
+        given = self._forcing.parameters
+        values = (np.asarray(given.values[name], float) for name in given.traced)
+        with devices.on_host():
+            return np.asarray(jaxpr_as_fun(self._forcing.frozen.jaxpr)(np.zeros(self._dim), 0.0, *values)[0])
+
+    def _change(self, params: Mapping[str, Any]) -> None:
+        super()._change(params)
+        if self._forcing is not None:
+            self._forcing = self._forcing.changed(self._forcing_choices())
+        if self._kind == "forced flow":
+            self._set_period(self._period if self._forcing is None else self._forcing_value())
+
+    def _set_period(self, period: Any) -> None:
+        self._period: float = checks.positive_number(period, "forcing_period")
         self._refuse_other_period()
 
     def _refuse_other_period(self) -> None:
@@ -95,8 +127,9 @@ class Flow(System):
         middle = box.mean(axis=1) if self._x0 is None else self._x0
         x = middle + 0.1 * rng.uniform(-1, 1, self._dim) * np.where(middle == 0, np.ptp(box, axis=1), middle)
         times = self._period * (rng.random(8) + np.arange(2)[:, None])
-        field = jax.jit(jax.vmap(lambda t: self._traced(jnp.asarray(x), t, self._parameters.vector())))
-        now, later = np.asarray(field(times.ravel())).reshape(2, -1, self._dim)
+        with devices.on_host():
+            field = devices.compiled(_field_at, False)(self._traced, x, times.ravel(), self._parameters.vector())
+            now, later = np.asarray(field).reshape(2, -1, self._dim)
         if (np.abs(later - now) > 1e-6 * np.ptp(now, axis=0) + 1e-12 * np.abs(now)).any():
             raise InputError(
                 f"{self._name} does not repeat after forcing_period={self._period!r}. Give the period in full "

@@ -1,11 +1,9 @@
 """A user's function, traced once and frozen, with errors that say how to mend it."""
 
-import hashlib
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,15 +13,19 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from upo_jax.errors import InputError, InputTypeError, UpoError, UpoWarning
-from upo_jax.systems import rewrite
+from upo_jax.systems import devices, indices, jaxprs, rewrite
+from upo_jax.systems.freezing import Frozen, freeze
 
-# StableHLO operations that XLA can compile into one native loop nest on a CPU.
-_NATIVE = frozenset(
-    "abs add and atan2 broadcast_in_dim cbrt ceil clamp compare concatenate constant convert cosine divide "  # noqa: SIM905
+# The operations that XLA can compile into one native loop nest on a CPU.
+_NATIVE = {"func.func", "func.call", "func.return"} | {
+    f"stablehlo.{name}"
+    for name in "abs add and atan2 broadcast_in_dim cbrt ceil clamp compare concatenate constant convert cosine divide "  # noqa: SIM905
     "dot_general exponential exponential_minus_one floor iota log log_plus_one logistic maximum minimum "
     "multiply negate not or pad power reduce remainder reshape return reverse round_nearest_afz "
     "round_nearest_even rsqrt select sign sine slice sqrt subtract tan tanh transpose xor".split()
-)
+}
+# These expand into the operations above.
+_NATIVE |= {f"chlo.{name}" for name in "acos acosh asin asinh atan atanh cosh erf erfc sinh square".split()}  # noqa: SIM905
 # Rough costs of one element of a primitive, in multiply-adds; any other costs 1.
 _COSTS = {
     **dict.fromkeys(["slice", "squeeze", "reshape", "broadcast_in_dim", "concatenate", "stack", "unstack"], 0),
@@ -38,17 +40,19 @@ _COSTS = {
 
 @dataclass(frozen=True)
 class Traced:
-    """A function of (x, t, parameter vector), equal to any other that computes the same thing.
+    """A function of (x, t, parameter vector), equal to another only if their values and derivatives must agree.
 
     Kernels are cached by it. So two systems that differ in parameters alone share their kernels, and
     a function whose global variables changed never meets a stale one.
     """
 
     digest: str
+    code: tuple[Hashable, ...] = field(hash=False, repr=False)
     jaxpr: ClosedJaxpr = field(compare=False, repr=False)
     cost: float = field(compare=False)  # of one evaluation, in multiply-adds
     native: bool = field(compare=False)
     reversible: bool = field(compare=False)  # whether it has reverse-mode derivatives
+    calls_back: bool = field(compare=False)
 
     def __call__(self, x: jax.Array, t: Any, params: Any, vector_sines: bool = False) -> jax.Array:
         args, single = (x, jnp.asarray(t, x.dtype), params), x.dtype == jnp.float32
@@ -57,11 +61,27 @@ class Traced:
         return jnp.asarray(jaxpr_as_fun(self.jaxpr)(*args)[0])
 
 
-def trace(call: Callable[..., Any], label: str, dim: int, size: int, shape: tuple[int, ...]) -> Traced:
+def trace(
+    call: Callable[..., Any], label: str, dim: int, size: int, shape: tuple[int, ...], derivable: bool = True
+) -> Traced:
     """Trace `call(x, t, params)`, for x of shape (dim,) and `size` parameters, to a result of `shape`."""
+    frozen = record(call, label, dim, [(size,)], shape, derivable)
+    return built(lambda *args: jaxpr_as_fun(frozen.jaxpr)(*args)[0], frozen, (), dim, size)
 
-    def checked(x: jax.Array, t: jax.Array, params: jax.Array) -> jax.Array:
-        result = call(x, t, params)
+
+@devices.own_settings()
+def record(
+    call: Callable[..., Any],
+    label: str,
+    dim: int,
+    shapes: list[tuple[int, ...]],
+    shape: tuple[int, ...],
+    derivable: bool = True,
+) -> Frozen:
+    """Trace, check and freeze `call(x, t, *arrays)`, for x of shape (dim,) and arrays of `shapes`."""
+
+    def checked(*args: jax.Array) -> jax.Array:
+        result = call(*args)
         if result is None:
             raise InputTypeError(f"{label} returned None. End it with `return jnp.array([...])`.")
         result = jnp.asarray(result)
@@ -74,48 +94,80 @@ def trace(call: Callable[..., Any], label: str, dim: int, size: int, shape: tupl
             raise InputTypeError(f"{label} returned complex numbers. Use two real coordinates for each.")
         return result.reshape(shape).astype(jnp.float64)
 
-    inputs = [jax.ShapeDtypeStruct(s, jnp.float64) for s in ((dim,), (), (size,))]
     try:
-        with _checking_indices():
-            traced = jax.jit(checked, keep_unused=True).trace(*inputs)
+        with indices.checking_integers():
+            jaxpr = jax.make_jaxpr(checked)(*_inputs(dim, *shapes))
+        indices.check(jaxpr)
     except UpoError:
         raise
     except Exception as error:
         raise _explained(error, label, dim) from error
-    # Only the lowered text holds every constant to the last bit.
-    text = traced.lower(lowering_platforms=("cpu",)).as_text()
-    native = set(re.findall(r"stablehlo\.(\w+)", text)) <= _NATIVE
-    jaxpr = traced.jaxpr
-    if shape:
-        _refuse_no_jacobian(jaxpr, inputs, label)
-    return Traced(
-        hashlib.sha256(text.encode()).hexdigest(),
-        jaxpr,
-        max(_cost(jaxpr.jaxpr), 1),
-        native,
-        "stablehlo.while" not in text,
-    )
+    frozen = freeze(jaxpr)
+    _refuse_no_transformation(frozen.jaxpr, label, derivable)
+    if frozen.calls_back:
+        devices.refuse_single_callbacks(label)
+    return frozen
 
 
-@contextmanager
-def _checking_indices() -> Iterator[None]:
-    """JAX would otherwise read x[2] of a pair as x[1], and the orbits would be another system's."""
-    before = jax.config.values["jax_check_static_indices"]
-    jax.config.update("jax_check_static_indices", True)
+@devices.own_settings()
+def built(call: Callable[..., Any], frozen: Frozen, wiring: Any, dim: int, size: int) -> Traced:
+    """Return `call(x, t, params)`, which only hands its arguments to `frozen`, in a way that `wiring` spells out."""
+    inputs = _inputs(dim, (size,))
+    jaxpr = jax.make_jaxpr(call)(*inputs)
+
+    def slope(x: jax.Array, *rest: jax.Array) -> Any:
+        return jax.jvp(lambda x: call(x, *rest), (x,), (x,))
+
+    def pull(x: jax.Array, *rest: jax.Array) -> Any:
+        result, transposed = jax.vjp(lambda x: call(x, *rest), x)
+        return transposed(result)
+
+    # A native loop also holds a section's slope, for which a rule may use other operations than the function.
+    operations = _operations(slope, inputs)
+    native = operations is not None and operations <= _NATIVE
+    reversible = operations is not None and "stablehlo.while" not in operations and _traces(pull, inputs)
+    cost = max(_cost(jaxpr.jaxpr), 1)
+    return Traced(f"{frozen.digest} {wiring}", frozen.code, jaxpr, cost, native, reversible, frozen.calls_back)
+
+
+def _inputs(dim: int, *shapes: tuple[int, ...]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in ((dim,), (), *shapes)]
+
+
+def _operations(call: Callable[..., Any], inputs: list[jax.ShapeDtypeStruct]) -> set[str] | None:
+    """Return the operations, of whatever dialect, that a function lowers to; None if it does not."""
     try:
-        yield
-    finally:
-        jax.config.update("jax_check_static_indices", before)
+        text = jax.jit(call).trace(*inputs).lower(lowering_platforms=("cpu",)).as_text()
+    except Exception:
+        return None
+    return set(re.findall(r"""(?:^ *|= |applies )"?([a-z]\w*\.[a-z]\w*)""", text, re.MULTILINE))
 
 
-def _refuse_no_jacobian(jaxpr: ClosedJaxpr, inputs: list[jax.ShapeDtypeStruct], label: str) -> None:
+def _traces(call: Callable[..., Any], inputs: list[jax.ShapeDtypeStruct]) -> bool:
     try:
-        jax.eval_shape(jax.jacfwd(jaxpr_as_fun(jaxpr)), *inputs)
+        jax.eval_shape(call, *inputs)
+    except Exception:
+        return False
+    return True
+
+
+def _refuse_no_transformation(jaxpr: ClosedJaxpr, label: str, derivable: bool) -> None:
+    """Kernels take a function at many points at once, and most take its Jacobian."""
+    call, (x, *rest) = jaxpr_as_fun(jaxpr), jaxprs.shapes(jaxpr.jaxpr.invars)
+    many = jax.vmap(jax.jacfwd(call) if derivable else call, (0, *(None for _ in rest)))
+    try:
+        jax.eval_shape(many, jax.ShapeDtypeStruct((2, *x.shape), x.dtype), *rest)
     except Exception as error:
-        raise InputTypeError(
-            f"JAX cannot take the Jacobian of {label}: {_first_line(error)}. Write it with jax.numpy, or give the "
-            "part that has no forward derivative a jax.custom_jvp."
-        ) from error
+        if "vmap_method" in str(error):
+            raise InputTypeError(
+                f'{label} has a callback that JAX cannot apply to many points. Pass vmap_method="sequential" to '
+                'jax.pure_callback, or the faster "broadcast_all" if the callback takes leading batch axes.'
+            ) from error
+        remedy = "Write it with jax.numpy, or give the part that has no forward derivative a jax.custom_jvp."
+        if "custom_vjp" in str(error):
+            remedy += " If it calls diffrax.diffeqsolve, pass that adjoint=diffrax.ForwardMode() and throw=False."
+        task = f"take the Jacobian of {label}" if derivable else f"vectorise {label}"
+        raise InputTypeError(f"JAX cannot {task}: {_first_line(error)}. {remedy}") from error
 
 
 def _first_line(error: Exception) -> str:
@@ -134,6 +186,11 @@ def _explained(error: Exception, label: str, dim: int) -> UpoError:
             f"{label} passes the state or a parameter to NumPy, `math` or `float`, which JAX cannot trace. "
             "Use jax.numpy instead: jnp.sin for np.sin, jnp.array for np.array."
         )
+    if isinstance(error, IndexError) and "out of bounds" in str(error):
+        return InputError(
+            f"{label} failed on a state of shape ({dim},): {_first_line(error)}. Count from 0, and give x0 or bounds "
+            'one entry for each coordinate. If it is meant, say what should happen, as in r.at[i].get(mode="clip").'
+        )
     kind = InputTypeError if isinstance(error, TypeError) else InputError
     return kind(
         f"{label} failed on a state of shape ({dim},): {type(error).__name__}: {_first_line(error)}. Check that "
@@ -141,18 +198,11 @@ def _explained(error: Exception, label: str, dim: int) -> UpoError:
     )
 
 
-def _bodies(params: dict[str, Any]) -> Iterator[ClosedJaxpr]:
-    for value in params.values():
-        for body in value if isinstance(value, tuple) else (value,):
-            if isinstance(body, Jaxpr | ClosedJaxpr):
-                yield body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
-
-
 def _cost(jaxpr: Jaxpr) -> float:
     total = 0.0
     for eqn in jaxpr.eqns:
         size = sum(math.prod(getattr(var.aval, "shape", ())) for var in eqn.outvars)
-        if bodies := list(_bodies(eqn.params)):
+        if bodies := list(jaxprs.bodies(eqn)):
             total += eqn.params.get("length", 1) * sum(_cost(body.jaxpr) for body in bodies)
         elif eqn.primitive.name == "dot_general":
             shape = getattr(eqn.invars[0].aval, "shape", ())
@@ -168,7 +218,7 @@ def _values(closed: ClosedJaxpr) -> Iterator[np.ndarray]:
     for eqn in closed.jaxpr.eqns:
         yield from (np.asarray(atom.val) for atom in eqn.invars if isinstance(atom, Literal))
         yield from (np.empty(0, v.aval.dtype) for v in eqn.outvars if getattr(v.aval, "dtype", 0) == "float32")
-        for body in _bodies(eqn.params):
+        for body in jaxprs.bodies(eqn):
             yield from _values(body)
 
 
@@ -185,7 +235,8 @@ def _was_single(values: np.ndarray) -> np.ndarray:
 
 def warn_of_single_precision(traced: Traced, params: np.ndarray, label: str) -> None:
     """Warn if a function or its parameters hold a float32, which has lost half of its digits."""
-    values = [params, *_values(traced.jaxpr)]
+    with devices.own_settings():
+        values = [params, *_values(traced.jaxpr)]
     rounded = np.concatenate([_was_single(value) for value in values])
     if len(rounded) or any(value.dtype in (np.float32, np.float16) for value in values):
         what = f"the float32 constant {float(rounded[0])!r}" if len(rounded) else "a float32 value"

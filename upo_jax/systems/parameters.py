@@ -22,6 +22,21 @@ class Parameters:
         """Return the traced values, end to end."""
         return np.concatenate([np.zeros(0), *(np.ravel(self.values[name]) for name in self.traced)])
 
+    def shapes(self) -> list[tuple[int, ...]]:
+        """Return the shapes of the traced values."""
+        return [np.shape(self.values[name]) for name in self.traced]
+
+    def untraced_changes(self, values: dict[str, Any]) -> list[str]:
+        """Return the names whose new values a trace with the present ones cannot take."""
+
+        def fits(name: str, new: np.ndarray) -> bool:
+            old = np.asarray(self.values[name])
+            if name in self.traced:
+                return old.shape == new.shape and (old.dtype == bool) == (new.dtype == bool)
+            return old.dtype == new.dtype and np.array_equal(old, new)
+
+        return [name for name, new in values.items() if name not in self.values or not fits(name, np.asarray(new))]
+
     def keywords(self, vector: Any) -> dict[str, Any]:
         """Return all values by name, the traced ones taken from `vector`."""
         keywords, start = dict(self.values), 0

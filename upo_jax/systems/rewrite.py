@@ -8,16 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-# Primitives that only call their body, and the parameter that holds it.
-_CALLS = {
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
+from upo_jax.systems import jaxprs
+
 _SINGLE = {np.dtype("float64"): np.dtype("float32"), np.dtype("complex128"): np.dtype("complex64")}
 
 # pi in three parts, so short that their products with a number of half turns are exact.
@@ -51,25 +45,33 @@ def evaluate(closed: ClosedJaxpr, args: Sequence[Any], single: bool, vector_sine
         return cast(atom.val) if isinstance(atom, Literal) else values[atom]
 
     def inner(body: ClosedJaxpr | Jaxpr) -> Callable[..., list[Any]]:
-        body = ClosedJaxpr(body, ()) if isinstance(body, Jaxpr) else body
-        return lambda *operands: evaluate(body, operands, single, vector_sines)
+        return lambda *operands: evaluate(jaxprs.closed(body), operands, single, vector_sines)
 
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], map(cast, [*closed.consts, *args])))
     for eqn in jaxpr.eqns:
         name, operands = eqn.primitive.name, [read(atom) for atom in eqn.invars]
-        if name in _CALLS:
-            results = inner(eqn.params[_CALLS[name]])(*operands)
+        if name == "custom_jvp_call":
+            rules = functools.partial(jaxprs.rule_of, eqn)
+            results = jaxprs.with_rule(eqn, inner(eqn.params["call_jaxpr"]), rules, inner)(*operands)
+        elif name in jaxprs.CALLS:
+            results = inner(eqn.params[jaxprs.CALLS[name]])(*operands)
         elif name in ("sin", "cos") and vector_sines and operands[0].dtype == np.float64:
             results = [_sine(operands[0], quarter_turns=int(name == "cos"))]
-        elif name == "bitcast_convert_type":  # signbit and copysign read the bits of a float64
-            results = [eqn.primitive.bind(jnp.asarray(operands[0], eqn.invars[0].aval.dtype), **eqn.params)]
+        elif not single:
+            results = jaxprs.apply(eqn, *operands)
+        elif _has_fixed_types(eqn):
+            results = jaxprs.apply(eqn, *(jnp.asarray(x, atom.aval.dtype) for x, atom in zip(operands, eqn.invars)))
         else:
-            params = {k: _in_single(k, v, inner) for k, v in eqn.params.items()} if single else eqn.params
-            results = eqn.primitive.bind(*operands, **params)
-            results = results if eqn.primitive.multiple_results else [results]
+            params = {key: _in_single(key, value, inner) for key, value in eqn.params.items()}
+            results = jaxprs.apply(eqn.replace(params=params), *operands)
         values.update(zip(eqn.outvars, map(cast, results)))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def _has_fixed_types(eqn: JaxprEqn) -> bool:
+    """Return whether an equation must stay in double precision: it reads bits, as signbit does, or runs other code."""
+    return jaxprs.calls_back(eqn) or eqn.primitive.name in ("bitcast_convert_type", "ffi_call", "custom_vmap_call")
 
 
 def _in_single(name: str, value: Any, inner: Callable[[ClosedJaxpr], Callable[..., Any]]) -> Any:

@@ -138,7 +138,7 @@ class Stepper:
 
     def _call(self, kernel: Callable[..., Any], static: Any, width: int, *arrays: np.ndarray) -> list[np.ndarray]:
         compiled = devices.compiled(kernel, False)
-        with jax.default_device(devices.host()):
+        with devices.on_host():
             return devices.in_chunks(lambda *chunks: compiled(static, self.args, *chunks), width, *arrays)
 
     @property

@@ -1,0 +1,90 @@
+"""A user's function of the state and of parameters, as it was when its system was made."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import jaxpr_as_fun
+
+from upo_jax.errors import InputError, UpoError
+from upo_jax.systems import function
+from upo_jax.systems.freezing import Frozen
+from upo_jax.systems.function import Traced
+from upo_jax.systems.parameters import Parameters
+
+
+@dataclass(frozen=True)
+class Source:
+    """The Python function `call(x, t, keywords)`, from a state (dim,) to a result of `shape`."""
+
+    call: Callable[[jax.Array, jax.Array, dict[str, Any]], Any]
+    label: str
+    dim: int
+    shape: tuple[int, ...]
+
+    def recorded(self, parameters: Parameters) -> Frozen:
+        """Trace the function as it is now, with each traced parameter as an argument of its own."""
+
+        def call(x: jax.Array, t: jax.Array, *values: jax.Array) -> Any:
+            return self.call(x, t, parameters.values | dict(zip(parameters.traced, values)))
+
+        return function.record(call, self.label, self.dim, parameters.shapes(), self.shape)
+
+    def defined(self, choices: Iterable[Parameters]) -> "Definition":
+        """Return the function with the first choice of parameters that it can be traced with."""
+        for choice in choices:
+            try:
+                return Definition(self, choice, self.recorded(choice))
+            except UpoError as error:
+                failure = error
+        raise failure
+
+
+@dataclass(frozen=True)
+class Definition:
+    """A function and its parameters. Python's function is called again only if a value that is not traced changes."""
+
+    source: Source
+    parameters: Parameters
+    frozen: Frozen
+
+    def changed(self, choices: list[Parameters]) -> "Definition":
+        """Return the same function with other values, given as the ways to pass them."""
+        parameters = replace(self.parameters, values=choices[0].values)
+        if not (names := self.parameters.untraced_changes(parameters.values)):
+            return replace(self, parameters=parameters)
+        self._refuse_another_function(names)
+        return self.source.defined(choices)
+
+    def traced(self, layout: Parameters, varied: tuple[str, ...] | None = None) -> Traced:
+        """Return the function of `layout`'s vector, with derivatives by the parameters `varied` alone, or by all."""
+        parameters, frozen = self.parameters, self.frozen
+        if names := sorted({*(varied or ())} - {*parameters.traced}):
+            self._refuse_another_function(names)
+            parameters = replace(parameters, traced=(*parameters.traced, *names))
+            frozen = self.source.recorded(parameters)
+
+        def call(x: jax.Array, t: jax.Array, vector: jax.Array) -> Any:
+            keywords = layout.keywords(vector)
+            if varied is not None:
+                # A zero tangent would still spread NaN from a parameter that f has no derivative by, as in (-1)**n.
+                keywords = layout.keywords(lax.stop_gradient(vector)) | {name: keywords[name] for name in varied}
+            values = (jnp.asarray(keywords[name], float) for name in parameters.traced)
+            return jaxpr_as_fun(frozen.jaxpr)(x, t, *values)[0]
+
+        wiring = parameters.traced, layout.traced, layout.shapes(), varied
+        return function.built(call, frozen, wiring, self.source.dim, len(layout.vector()))
+
+    def _refuse_another_function(self, names: list[str]) -> None:
+        try:
+            same = self.source.recorded(self.parameters).digest == self.frozen.digest
+        except UpoError:
+            same = False
+        if not same:
+            raise InputError(
+                f"{self.source.label} must be traced again to change {', '.join(names)}, but a global variable or an "
+                "array that it uses has changed since the system was made. Restore that, or make a new system."
+            )

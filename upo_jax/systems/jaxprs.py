@@ -1,0 +1,122 @@
+"""Looking into a jaxpr's equations: their bodies and their derivative rules."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+
+# Primitives that only call their body, and the parameter that holds it.
+CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+
+Moving = tuple[bool, ...]  # which of an equation's operands have a tangent
+
+
+def closed(body: ClosedJaxpr | Jaxpr) -> ClosedJaxpr:
+    """Return a body with its constants, of which an open one has none."""
+    return body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
+
+
+def bodies(eqn: JaxprEqn) -> Iterator[ClosedJaxpr]:
+    """Yield the jaxprs among an equation's parameters."""
+    for value in eqn.params.values():
+        yield from (
+            closed(b) for b in (value if isinstance(value, tuple) else (value,)) if isinstance(b, Jaxpr | ClosedJaxpr)
+        )
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Yield every equation, the nested ones too."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for body in bodies(eqn):
+            yield from equations(body.jaxpr)
+
+
+def calls_back(eqn: JaxprEqn) -> bool:
+    """Return whether an equation calls Python as it runs."""
+    return eqn.primitive.name.endswith("_callback")
+
+
+def apply(eqn: JaxprEqn, *operands: Any) -> list[Any]:
+    """Evaluate one equation as it stands."""
+    results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+    return list(results) if eqn.primitive.multiple_results else [results]
+
+
+def shapes(atoms: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
+    """Return stand-ins for variables or literals, to trace with."""
+    return [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype, weak_type=a.aval.weak_type) for a in atoms]
+
+
+def inexact(atoms: Sequence[Any]) -> Moving:
+    """Return which atoms can have a tangent."""
+    return tuple(bool(jnp.issubdtype(atom.aval.dtype, jnp.inexact)) for atom in atoms)
+
+
+def rule_of(eqn: JaxprEqn, moving: Moving) -> tuple[ClosedJaxpr, Moving]:
+    """Trace the rule of a `custom_jvp` equation, and say which results it gives a tangent.
+
+    The jaxpr takes the operands and the tangents of those that move. It returns the results and theirs.
+    """
+    live: list[bool] = []
+
+    @jax.custom_jvp
+    def watched(*results: Any) -> Any:
+        return results
+
+    @functools.partial(watched.defjvp, symbolic_zeros=True)
+    def watch(results: Any, tangents: Any) -> Any:
+        live[:] = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
+        return results, tangents
+
+    def rule(operands: list[Any], tangents: list[Any]) -> Any:
+        def call(*moved: Any) -> Any:
+            rest = iter(moved)
+            return watched(*apply(eqn, *(next(rest) if m else x for x, m in zip(operands, moving))))
+
+        results, changes = jax.jvp(call, _chosen(operands, moving), tangents)
+        live[:] = [alive and change.dtype != jax.dtypes.float0 for alive, change in zip(live, changes)]
+        return results, _chosen(changes, live)
+
+    traced = jax.make_jaxpr(rule)(shapes(eqn.invars), _chosen(shapes(eqn.invars), moving))
+    return traced, tuple(live) or (False,) * len(eqn.outvars)
+
+
+def with_rule(
+    eqn: JaxprEqn,
+    body: Callable[..., Any],
+    rules: Callable[[Moving], tuple[ClosedJaxpr, Moving]],
+    run: Callable[[ClosedJaxpr], Callable[..., Any]],
+) -> Callable[..., Any]:
+    """Return a `custom_jvp` equation as a function with another body, and with rules like those of `rule_of`."""
+    function, symbolic = jax.custom_jvp(lambda *operands: list(body(*operands))), eqn.params["symbolic_zeros"]
+
+    def rule(operands: Any, tangents: Any) -> Any:
+        moving = tuple(m and not isinstance(t, SymbolicZero) for m, t in zip(inexact(eqn.invars), tangents))
+        jaxpr, live = rules(moving)
+        flat = run(jaxpr)(*operands, *_chosen(tangents, moving))
+        results, changes = list(flat[: len(live)]), iter(flat[len(live) :])
+        return results, [next(changes) if alive else _zero(result, symbolic) for result, alive in zip(results, live)]
+
+    function.defjvp(rule, symbolic_zeros=symbolic)
+    return function
+
+
+def _zero(value: Any, symbolic: bool) -> Any:
+    tangent = jax.typeof(value).to_tangent_aval()
+    return SymbolicZero(tangent) if symbolic else np.zeros(tangent.shape, tangent.dtype)
+
+
+def _chosen(values: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
+    return [value for value, flag in zip(values, flags) if flag]
