@@ -1,5 +1,6 @@
 """Make a flow ready for searching: survey it, and set up its two steppers."""
 
+import functools
 import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -57,6 +58,7 @@ class _Survey(NamedTuple):
     crossed: list[Track]
 
 
+@functools.cache
 def _plane(dim: int, angles: bool) -> Traced:
     def height(x: jax.Array, _: Any, plane: jax.Array) -> jax.Array:
         flat = sum((x[k] * plane[k] for k in range(dim)), -plane[-2])

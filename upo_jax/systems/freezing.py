@@ -35,24 +35,35 @@ class Frozen:
 
 def freeze(closed: ClosedJaxpr) -> Frozen:
     """Copy a jaxpr's constants and trace its derivative rules, now."""
-    freezer = _Freezer()
-    jaxpr = freezer.closed(closed, _ORDER)
-    return Frozen(jaxpr, freezer.hash.hexdigest(), tuple(freezer.code), freezer.calls_back)
+    return _frozen(closed, _ORDER, {})
+
+
+def _frozen(closed: ClosedJaxpr, order: int, seen: dict[Any, Frozen]) -> Frozen:
+    # A body that is called in many places stays one, so that JAX transforms and compiles it once.
+    if (closed, order) not in seen:
+        freezer = _Freezer(seen)
+        consts = [freezer.constant(const) for const in closed.consts]
+        jaxpr = ClosedJaxpr(freezer.open(closed.jaxpr, order), consts)
+        seen[closed, order] = Frozen(jaxpr, freezer.hash.hexdigest(), tuple(freezer.code), freezer.calls_back)
+    return seen[closed, order]
 
 
 class _Freezer:
     """Each method returns a frozen copy, and notes what it saw. `order` counts the derivatives still to trace."""
 
-    def __init__(self) -> None:
-        self.hash, self.calls_back = hashlib.sha256(), False
+    def __init__(self, seen: dict[Any, Frozen]) -> None:
+        self.seen, self.hash, self.calls_back = seen, hashlib.sha256(), False
         self.code: list[Hashable] = []
 
     def note(self, *facts: Any) -> None:
         self.hash.update(repr(facts).encode())
 
     def closed(self, closed: ClosedJaxpr, order: int) -> ClosedJaxpr:
-        consts = [self.constant(const) for const in closed.consts]
-        return ClosedJaxpr(self.open(closed.jaxpr, order), consts)
+        body = _frozen(closed, order, self.seen)
+        self.note(body.digest)
+        self.code.append(body.code)
+        self.calls_back |= body.calls_back
+        return body.jaxpr
 
     def open(self, jaxpr: Jaxpr, order: int) -> Jaxpr:
         numbers: dict[Any, int] = {}
@@ -108,7 +119,7 @@ class _Freezer:
             self.note(value)
         elif isinstance(value, jax.core.Tracer) or not isinstance(value, np.ndarray | np.generic | jax.Array):
             self.opaque(object())
-        elif jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        elif isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
             self.constant(jax.random.key_data(value))
         else:
             value = np.array(value)

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -50,8 +51,6 @@ class Traced:
     code: tuple[Hashable, ...] = field(hash=False, repr=False)
     jaxpr: ClosedJaxpr = field(compare=False, repr=False)
     cost: float = field(compare=False)  # of one evaluation, in multiply-adds
-    native: bool = field(compare=False)
-    reversible: bool = field(compare=False)  # whether it has reverse-mode derivatives
     calls_back: bool = field(compare=False)
 
     def __call__(self, x: jax.Array, t: Any, params: Any, vector_sines: bool = False) -> jax.Array:
@@ -59,6 +58,43 @@ class Traced:
         if single or vector_sines:
             return jnp.asarray(rewrite.evaluate(self.jaxpr, args, single, vector_sines)[0])
         return jnp.asarray(jaxpr_as_fun(self.jaxpr)(*args)[0])
+
+    @property
+    def native(self) -> bool:
+        """Whether XLA can put it in one native loop nest."""
+        return self._operations is not None and self._operations <= _NATIVE
+
+    @cached_property
+    @devices.own_settings()
+    def reversible(self) -> bool:
+        """Whether it has reverse-mode derivatives, without a loop whose every turn they would store."""
+
+        def pull(x: jax.Array, *rest: jax.Array) -> Any:
+            result, transposed = jax.vjp(lambda x: self(x, *rest), x)
+            return transposed(result)
+
+        if self._operations is None or "stablehlo.while" in self._operations:
+            return False
+        try:
+            jax.eval_shape(pull, *jaxprs.shapes(self.jaxpr.jaxpr.invars))
+        except Exception:
+            return False
+        return True
+
+    @cached_property
+    @devices.own_settings()
+    def _operations(self) -> set[str] | None:
+        """The operations, of whatever dialect, that it lowers to with its slope; None if it does not."""
+
+        # A native loop also holds a section's slope, for which a rule may use other operations than the function.
+        def slope(x: jax.Array, *rest: jax.Array) -> Any:
+            return jax.jvp(lambda x: self(x, *rest), (x,), (x,))
+
+        try:
+            lowered = jax.jit(slope).trace(*jaxprs.shapes(self.jaxpr.jaxpr.invars)).lower(lowering_platforms=("cpu",))
+        except Exception:
+            return None
+        return set(re.findall(r"""(?:^ *|= |applies )"?([a-z]\w*\.[a-z]\w*)""", lowered.as_text(), re.MULTILINE))
 
 
 def trace(
@@ -112,43 +148,12 @@ def record(
 @devices.own_settings()
 def built(call: Callable[..., Any], frozen: Frozen, wiring: Any, dim: int, size: int) -> Traced:
     """Return `call(x, t, params)`, which only hands its arguments to `frozen`, in a way that `wiring` spells out."""
-    inputs = _inputs(dim, (size,))
-    jaxpr = jax.make_jaxpr(call)(*inputs)
-
-    def slope(x: jax.Array, *rest: jax.Array) -> Any:
-        return jax.jvp(lambda x: call(x, *rest), (x,), (x,))
-
-    def pull(x: jax.Array, *rest: jax.Array) -> Any:
-        result, transposed = jax.vjp(lambda x: call(x, *rest), x)
-        return transposed(result)
-
-    # A native loop also holds a section's slope, for which a rule may use other operations than the function.
-    operations = _operations(slope, inputs)
-    native = operations is not None and operations <= _NATIVE
-    reversible = operations is not None and "stablehlo.while" not in operations and _traces(pull, inputs)
-    cost = max(_cost(jaxpr.jaxpr), 1)
-    return Traced(f"{frozen.digest} {wiring}", frozen.code, jaxpr, cost, native, reversible, frozen.calls_back)
+    jaxpr = jax.make_jaxpr(call)(*_inputs(dim, (size,)))
+    return Traced(f"{frozen.digest} {wiring}", frozen.code, jaxpr, max(_cost(jaxpr.jaxpr), 1), frozen.calls_back)
 
 
 def _inputs(dim: int, *shapes: tuple[int, ...]) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in ((dim,), (), *shapes)]
-
-
-def _operations(call: Callable[..., Any], inputs: list[jax.ShapeDtypeStruct]) -> set[str] | None:
-    """Return the operations, of whatever dialect, that a function lowers to; None if it does not."""
-    try:
-        text = jax.jit(call).trace(*inputs).lower(lowering_platforms=("cpu",)).as_text()
-    except Exception:
-        return None
-    return set(re.findall(r"""(?:^ *|= |applies )"?([a-z]\w*\.[a-z]\w*)""", text, re.MULTILINE))
-
-
-def _traces(call: Callable[..., Any], inputs: list[jax.ShapeDtypeStruct]) -> bool:
-    try:
-        jax.eval_shape(call, *inputs)
-    except Exception:
-        return False
-    return True
 
 
 def _refuse_no_transformation(jaxpr: ClosedJaxpr, label: str, derivable: bool) -> None:

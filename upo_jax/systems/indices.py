@@ -1,9 +1,11 @@
 """Refuse a fixed index that is out of range. JAX would read r[2] of a pair as r[1], and drop a write to it."""
 
+import dis
 import functools
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from types import CodeType
 from typing import Any, NamedTuple
 
 import jax
@@ -14,12 +16,26 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from upo_jax.systems import jaxprs
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
-# The functions by which JAX is entered for `r[i]`, and for `r.at[i]`, which may be given a mode.
+# The functions by which JAX is entered for `r[i]`, and for the kinds of indexing that may be given a mode.
 _BRACKETS = {"op", "__getitem__", "_getitem"}
-_AT = {"get", "set", "add", "subtract", "multiply", "divide", "power", "min", "max", "apply"}
+_AT = {"get", "set", "add", "subtract", "multiply", "divide", "power", "min", "max", "apply", "take", "take_along_axis"}
+_NOT_STEPS = ("PRECALL", "EXTENDED_ARG")
 # A stray read is followed through these, in case a mask discards it.
 _ELEMENTWISE = {"add", "sub", "mul", "div", "neg", "abs", "max", "min", "pow", "integer_pow", "square", "sqrt"}
 _ELEMENTWISE |= {"sin", "cos", "exp", "log", "tanh", "convert_element_type", "select_n"}
+# What indices are mostly made with. JAX would compile each of these operations by itself.
+_IN_NUMPY: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "lt": np.less,
+    "ne": np.not_equal,
+    "eq": np.equal,
+    "and": np.bitwise_and,
+    "rem": np.fmod,
+    "select_n": lambda which, *cases: np.choose(np.asarray(which, int), cases),
+    "convert_element_type": np.asarray,
+}
 
 
 class _Value(NamedTuple):
@@ -41,7 +57,7 @@ def checking_integers() -> Iterator[None]:
 
 def check(closed: ClosedJaxpr) -> None:
     """Raise IndexError for a write out of range, or for such a read whose value is used."""
-    with jax.core.eval_context():
+    with jax.core.eval_context(), np.errstate(all="ignore"):
         _refuse(_walk(closed, [_Value()] * len(closed.in_avals)))
 
 
@@ -84,8 +100,21 @@ def _results(eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
     getters = [operand.fixed for operand in operands if operand.fixed]
     if len(getters) < len(operands) or eqn.effects:
         return [_Value(None, stray, fault)] * len(eqn.outvars)
-    results = functools.cache(lambda: jaxprs.apply(eqn, *(getter() for getter in getters)))
+    results = functools.cache(lambda: _computed(eqn, [getter() for getter in getters]))
     return [_Value(functools.partial(lambda k: results()[k], k), stray, fault) for k in range(len(eqn.outvars))]
+
+
+def _computed(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    name, params, result = eqn.primitive.name, eqn.params, jaxprs.shapes(eqn.outvars)[0]
+    whole = result.dtype in (np.bool_, np.int32, np.int64)
+    if name == "iota":
+        return [np.indices(result.shape, result.dtype)[params["dimension"]]]
+    if name == "broadcast_in_dim" and whole:
+        new = [axis for axis in range(result.ndim) if axis not in params["broadcast_dimensions"]]
+        return [np.broadcast_to(np.expand_dims(np.asarray(operands[0]), new), result.shape)]
+    if name in _IN_NUMPY and whole:
+        return [np.asarray(_IN_NUMPY[name](*map(np.asarray, operands))).astype(result.dtype)]
+    return jaxprs.apply(eqn, *operands)
 
 
 def _entered(eqn: JaxprEqn, operands: list[_Value]) -> list[tuple[ClosedJaxpr, list[_Value]]]:
@@ -125,13 +154,13 @@ def _strays(eqn: JaxprEqn, operands: list[_Value]) -> tuple[Any, str]:
         given, axes = operands[1:2], params["dimension_numbers"].scatter_dims_to_operand_dims
     else:
         return False, ""
-    if not any(operand.fixed for operand in given) or not _names_no_mode(eqn):
+    if not any(operand.fixed for operand in given):
         return False, ""
     starts = [np.asarray(operand.fixed() if operand.fixed else 0) for operand in given]
     index, shape = np.stack(starts) if name == "dynamic_slice" else starts[0], jaxprs.shapes(eqn.invars)[0].shape
     sizes = np.broadcast_to(np.array([shape[axis] for axis in axes], int), index.shape)
     outside = (index < 0) | (index >= sizes)
-    if not outside.any():
+    if not outside.any() or not _names_no_mode(eqn):
         return False, ""
     first, size = index[outside][0], sizes[outside][0]  # JAX has added the size to a negative index
     fault = f"index {first - size * (first < 0)} is out of bounds for an axis of size {size}"
@@ -148,10 +177,16 @@ def _names_no_mode(eqn: JaxprEqn) -> bool:
 
     The jaxpr is the same for `.at[i].set(x)` as with mode="drop", which jnp.bincount relies on. Only the call differs.
     """
-    entry = ""
-    for code in eqn.source_info.traceback.raw_frames()[0] if eqn.source_info.traceback else ():
+    entry, traceback = "", eqn.source_info.traceback
+    for code, offset in zip(*traceback.raw_frames()) if traceback else ():
         if not code.co_filename.startswith(_JAX_FOLDER):
-            words = {word for const in code.co_consts for word in (const if isinstance(const, tuple) else (const,))}
-            return entry in _BRACKETS or (entry in _AT and "mode" not in words)
+            return entry in _BRACKETS or (entry in _AT and "mode" not in _keywords(code, offset))
         entry = code.co_name
     return False
+
+
+def _keywords(code: CodeType, offset: int) -> tuple[Any, ...]:
+    """Return the names of the keyword arguments of the call at an offset. Python loads them just before it."""
+    steps = [s for s in dis.get_instructions(code) if s.offset <= offset and s.opname not in _NOT_STEPS]
+    names = code.co_consts[steps[-2].arg or 0] if steps[-2].opcode in dis.hasconst else ()
+    return names if isinstance(names, tuple) else ()

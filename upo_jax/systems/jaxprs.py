@@ -35,14 +35,6 @@ def bodies(eqn: JaxprEqn) -> Iterator[ClosedJaxpr]:
         )
 
 
-def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """Yield every equation, the nested ones too."""
-    for eqn in jaxpr.eqns:
-        yield eqn
-        for body in bodies(eqn):
-            yield from equations(body.jaxpr)
-
-
 def calls_back(eqn: JaxprEqn) -> bool:
     """Return whether an equation calls Python as it runs."""
     return eqn.primitive.name.endswith("_callback")
