@@ -61,6 +61,19 @@ def backward_only(r):
 
 backward_only.defvjp(lambda r: (2 * r, None), lambda _, g: (2 * g,))
 
+
+@jax.custom_jvp
+def one_at_a_time(r):
+    return calling_back(r)
+
+
+one_at_a_time.defjvps(lambda tangent, _, r: jnp.cos(r) * tangent)
+
+
+def solving(r):
+    return diffrax.diffeqsolve(diffrax.ODETerm(lambda t, y, _: -y), diffrax.Euler(), 0, 1, 0.5, r, max_steps=2).ys[0]
+
+
 BAD_FUNCTIONS = {
     "np.sin": (lambda r: np.sin(r), InputTypeError, "NumPy.* Use jax.numpy"),
     "np.array": (lambda r: np.array([r[1], r[0]]), InputTypeError, "NumPy.* Use jax.numpy"),
@@ -80,6 +93,8 @@ BAD_FUNCTIONS = {
     "scalars": (lambda x, y: (y, x), InputError, "needs a value for 'y'.* state as one array"),
     "callback": (calling_back, InputTypeError, "Jacobian of calling_back.*custom_jvp"),
     "custom_vjp": (backward_only, InputTypeError, "Jacobian of backward_only.*custom_jvp"),
+    "no vmap_method": (one_at_a_time, InputTypeError, 'one_at_a_time .* Pass vmap_method="sequential"'),
+    "diffeqsolve": (solving, InputTypeError, r"Jacobian of solving.* adjoint=diffrax.ForwardMode\(\)"),
     "no function": ("henon", InputTypeError, "f must be a function"),
 }
 
@@ -91,6 +106,46 @@ def test_bad_functions(make, case):
     with pytest.raises(error, match=match):
         make(f, X0)
     assert not jax.config.values["jax_check_static_indices"]
+
+
+PAST_THE_END = np.array([0, 2])
+STRAY_INDICES = {
+    "array": lambda r: r[PAST_THE_END],
+    "negative": lambda r: r[np.array([0, -3])],
+    "computed": lambda r: r[jnp.arange(2) + 1],
+    "JAX scalar": lambda r: r * r[jnp.array(2)],
+    "of a matrix": lambda r: jnp.outer(r, r)[PAST_THE_END, np.arange(2)],
+    "get": lambda r: r.at[PAST_THE_END].get(),
+    "take": lambda r: jnp.take(r, PAST_THE_END),
+    "set": lambda r: r.at[2].set(0.0),
+    "add": lambda r: r.at[PAST_THE_END].add(r),
+    "beside another mode": lambda r: r.at[PAST_THE_END].set(jnp.pad(r[:1], (0, 1), mode="wrap")),
+    "under jit": lambda r: jax.jit(lambda r, i: r[i])(r, PAST_THE_END),
+    "under vmap": lambda r: jax.vmap(lambda i: r[i])(PAST_THE_END),
+    "in a branch": lambda r: jax.lax.cond(r[0] > 0, lambda: r, lambda: r[PAST_THE_END]),
+    "in a loop": lambda r: jax.lax.fori_loop(0, 3, lambda _, r: r[PAST_THE_END], r),
+}
+SOUND_INDICES = {
+    "negative": (lambda r: r[np.array([-1, -2])], [2, 1]),
+    "modulo": (lambda r: r[(jnp.arange(2) - 1) % 2], [2, 1]),
+    "clip": (lambda r: r.at[PAST_THE_END].get(mode="clip"), [1, 2]),
+    "drop": (lambda r: r.at[PAST_THE_END].add(r, mode="drop"), [2, 2]),
+    "masked": (lambda r: jnp.where(PAST_THE_END < 2, r[PAST_THE_END], 7), [1, 7]),
+    "JAX's own": (lambda r: jnp.repeat(r, np.array([2, 0])), [1, 1]),
+    "from the state": (lambda r: r * r[jnp.argmax(r)], [2, 4]),
+}
+
+
+@pytest.mark.parametrize("case", STRAY_INDICES)
+def test_an_index_out_of_range(case):
+    with pytest.raises(InputError, match=r"index (2|-3) is out of bounds .* Count from 0"):
+        upo.Map(STRAY_INDICES[case], X0)
+
+
+@pytest.mark.parametrize("case", SOUND_INDICES)
+def test_an_index_that_is_meant_is_taken(case):
+    f, image = SOUND_INDICES[case]
+    assert upo.Map(f, X0)._traced(jnp.array([1.0, 2.0]), 0, np.zeros(0)).tolist() == image
 
 
 @pytest.mark.parametrize(

@@ -82,7 +82,7 @@ class _Freezer:
     def params(self, eqn: JaxprEqn, order: int) -> dict[str, Any]:
         self.note(eqn.primitive.name, list(eqn.params))
         self.code.append(eqn.primitive)
-        self.calls_back |= jaxprs.calls_back(eqn)
+        self.calls_back |= eqn.primitive.name.endswith("_callback")
         params = {name: self.parameter(value, order) for name, value in eqn.params.items()}
         if eqn.primitive.name != "custom_jvp_call" or order == 0:
             return params
@@ -117,7 +117,9 @@ class _Freezer:
     def constant(self, value: Any) -> Any:
         if isinstance(value, int | float | complex):
             self.note(value)
-        elif isinstance(value, jax.core.Tracer) or not isinstance(value, np.ndarray | np.generic | jax.Array):
+        elif isinstance(value, jax.core.Tracer):
+            raise TypeError("it captures a traced value; pass that as an argument, to a custom_jvp function too")
+        elif not isinstance(value, np.ndarray | np.generic | jax.Array):
             self.opaque(object())
         elif isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
             self.constant(jax.random.key_data(value))

@@ -134,11 +134,11 @@ def record(
         with indices.checking_integers():
             jaxpr = jax.make_jaxpr(checked)(*_inputs(dim, *shapes))
         indices.check(jaxpr)
+        frozen = freeze(jaxpr)
     except UpoError:
         raise
     except Exception as error:
         raise _explained(error, label, dim) from error
-    frozen = freeze(jaxpr)
     _refuse_no_transformation(frozen.jaxpr, label, derivable)
     if frozen.calls_back:
         devices.refuse_single_callbacks(label)

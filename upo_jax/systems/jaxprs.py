@@ -15,6 +15,7 @@ CALLS = {
     "jit": "jaxpr",
     "remat2": "jaxpr",
     "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
@@ -33,11 +34,6 @@ def bodies(eqn: JaxprEqn) -> Iterator[ClosedJaxpr]:
         yield from (
             closed(b) for b in (value if isinstance(value, tuple) else (value,)) if isinstance(b, Jaxpr | ClosedJaxpr)
         )
-
-
-def calls_back(eqn: JaxprEqn) -> bool:
-    """Return whether an equation calls Python as it runs."""
-    return eqn.primitive.name.endswith("_callback")
 
 
 def apply(eqn: JaxprEqn, *operands: Any) -> list[Any]:

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -58,20 +59,22 @@ def evaluate(closed: ClosedJaxpr, args: Sequence[Any], single: bool, vector_sine
             results = inner(eqn.params[jaxprs.CALLS[name]])(*operands)
         elif name in ("sin", "cos") and vector_sines and operands[0].dtype == np.float64:
             results = [_sine(operands[0], quarter_turns=int(name == "cos"))]
-        elif not single:
-            results = jaxprs.apply(eqn, *operands)
-        elif _has_fixed_types(eqn):
-            results = jaxprs.apply(eqn, *(jnp.asarray(x, atom.aval.dtype) for x, atom in zip(operands, eqn.invars)))
+        elif single:
+            results = _applied_in_single(eqn, operands, inner)
         else:
-            params = {key: _in_single(key, value, inner) for key, value in eqn.params.items()}
-            results = jaxprs.apply(eqn.replace(params=params), *operands)
+            results = jaxprs.apply(eqn, *operands)
         values.update(zip(eqn.outvars, map(cast, results)))
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _has_fixed_types(eqn: JaxprEqn) -> bool:
-    """Return whether an equation must stay in double precision: it reads bits, as signbit does, or runs other code."""
-    return jaxprs.calls_back(eqn) or eqn.primitive.name in ("bitcast_convert_type", "ffi_call", "custom_vmap_call")
+def _applied_in_single(eqn: JaxprEqn, operands: list[Any], inner: Callable[[ClosedJaxpr], Callable[..., Any]]) -> Any:
+    """Evaluate an equation in single precision if it can be, and else as it stands."""
+    # signbit reads the bits of a float64. A callback, or other code that is no jaxpr, has its types built in.
+    if eqn.primitive.name not in ("bitcast_convert_type", "ffi_call") and not any(map(callable, eqn.params.values())):
+        with suppress(TypeError, ValueError, NotImplementedError):
+            params = {key: _in_single(key, value, inner) for key, value in eqn.params.items()}
+            return jaxprs.apply(eqn.replace(params=params), *operands)
+    return jaxprs.apply(eqn, *(jnp.asarray(x, shape.dtype) for x, shape in zip(operands, jaxprs.shapes(eqn.invars))))
 
 
 def _in_single(name: str, value: Any, inner: Callable[[ClosedJaxpr], Callable[..., Any]]) -> Any:
