@@ -120,6 +120,7 @@ def check_names(system: System, names: Any) -> None:
 def family_of(system: Any, varied: tuple[str, ...]) -> tuple[Family, Args, Parameters]:
     """Return the family along some parameters, its numbers, and the layout of `args.params`."""
     check_names(system, varied)
+    system = system._along(varied)
     given, dynamics = system._parameters, system._dynamics
     values = given.values | {name: np.asarray(given.values[name], float) for name in varied}
     layout = Parameters(values, tuple(sorted({*given.traced, *varied})))

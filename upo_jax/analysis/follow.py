@@ -63,6 +63,7 @@ def follow(
     start, stop, back = _limits(system, parameter, stop, back)
     max_steps = checks.whole_number(max_steps, "max_steps", MAX_STEPS)
     check_orbit(system, orbit)
+    system = system._along((parameter,))
     with jax.default_device(devices.host()), np.errstate(all="ignore"):
         # A signed unit makes the last coordinate rise towards `stop`.
         curve = Curve(system, parameter, orbit.period, stop - start)

@@ -104,6 +104,7 @@ class Sweep:
         self._host, self._hosts = jax.process_index(), jax.process_count()
         self._driver = settings.driver_for(system, count, method, seed, dtype)
         region = {name: a if a is None else a.tolist() for name, a in (("x0", system._x0), ("bounds", system._bounds))}
+        region["wrap"] = [m or None for m in system._wrap.tolist()]
         self._manifest = Manifest(self._driver.provenance, region, periods, self._driver.wanted)
         self._folder.check(self._manifest, system)
 

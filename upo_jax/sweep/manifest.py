@@ -23,7 +23,7 @@ class Manifest:
 
     Attributes:
         provenance: The system's name and parameters, and the seed, method and version.
-        region: The system's x0 and bounds, as JSON data.
+        region: The system's x0, bounds and wrap as the user gave them, as JSON data.
         periods: The periods asked for, rising.
         count: The number of orbits asked for at each, or None for all.
     """
@@ -46,7 +46,8 @@ class Manifest:
             "parameters": dict(sorted(origin.params.items())),
             "x0": self.region.get("x0"),
             "bounds": self.region.get("bounds"),
-            "wrap": list(origin.wrap),
+            # The provenance also holds the angles that were found, unless the region has no wrap of its own.
+            "wrap": self.region.get("wrap", list(origin.wrap)),
             "goal": "all orbits (--all)" if self.count is None else "the least unstable orbits (--count)",
             "method": origin.method,
             "seed": origin.seed,

@@ -38,7 +38,7 @@ class System(ABC):
         self._f = f
         self._name = str(name or getattr(getattr(f, "func", f), "__name__", type(f).__name__))
         self._x0, self._bounds, self._dim = checks.start_and_bounds(x0, bounds)
-        self._modulus = checks.moduli(wrap, self._dim)
+        self._wrap = checks.moduli(wrap, self._dim)
         self._trace(params)
         function.warn_of_single_precision(self._traced, self._parameters.vector(), self._name)
 
@@ -95,6 +95,15 @@ class System(ABC):
     def _cheap_stepper(self) -> Stepper:
         """Return the stepper of the stabilised iteration."""
         return self._dynamics.cheap
+
+    def _along(self, names: tuple[str, ...]) -> Self:
+        """Return this system with a geometry that stays valid as the named parameters change."""
+        return self
+
+    @property
+    def _modulus(self) -> np.ndarray:
+        """Each coordinate's modulus, 0 for one that is no angle. `_wrap` holds only those that were given."""
+        return self._wrap
 
     @property
     def _angles(self) -> tuple[bool, ...]:

@@ -2,15 +2,19 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from upo_jax.systems import angles, jumps
+from upo_jax.systems.angles import Reductions
 from upo_jax.systems.base import System, Wrap
 from upo_jax.systems.dynamics import Dynamics, escape_error, range_of
+from upo_jax.systems.map_dynamics import MapDynamics
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import Args, Rule, Stepper
 
@@ -22,6 +26,10 @@ _FIRST_SHAKE = 1e-7
 _SHAKE = 1e-13
 # A trajectory that ends this many times larger than it was in its first half is escaping.
 _RUNAWAY = 1e6
+# The number of points at which a supposed angle is put to the test.
+_SAMPLES = 128
+# A relative change of the parameters that shows whether an angle depends on them.
+_NUDGE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -45,7 +53,8 @@ class Map(System):
         params: Values for f's keyword arguments. They are traced, so a change compiles nothing.
         bounds: One (low, high) per coordinate: starts are drawn from this box, and reported points lie
             in it. It serves repellers and conservative maps. Give x0, bounds or both.
-        wrap: Each coordinate's modulus, or None for one that is no angle.
+        wrap: Each coordinate's modulus, or None for one that is no angle. An angle that f itself
+            reduces, as with `%`, is recognised without it.
         name: The name that results record; by default, f's.
 
     Example:
@@ -68,8 +77,59 @@ class Map(System):
     ) -> None:
         super().__init__(f, x0, params, bounds, wrap, name)
 
+    def _trace(self, params: Mapping[str, Any] | None) -> None:
+        super()._trace(params)
+        self.__dict__.pop("_reductions", None)  # a parameter may be a modulus
+
+    @cached_property
+    def _reductions(self) -> Reductions:
+        """The angles that were given, and those that the function shows. x0 may even escape."""
+        given = self._given_angles()
+        if self._wrap.all() or not jumps.may_jump(self._traced.jaxpr.jaxpr):
+            return given
+        space, box = self._region(given)
+        with jax.core.eval_context(), np.errstate(all="ignore"):
+            if self._x0 is None or self._bounds is not None:
+                points = np.random.default_rng(0).uniform(*box.T, (_SAMPLES, self._dim))
+            else:
+                own = self._trajectories(space, self._x0)[0][:, 0]
+                points = np.resize(self._x0 if _escapes(own) else own[-_SAMPLES:], (_SAMPLES, self._dim))
+            return angles.find(self._stepper(space), space, points, self._name)
+
+    def _given_angles(self) -> Reductions:
+        return Reductions(self._wrap, np.where(self._wrap > 0, 0.0 if self._bounds is None else self._bounds[:, 0], 0))
+
+    def _along(self, names: tuple[str, ...]) -> Self:
+        """A parameter may move a found modulus or seam, or unmake the angle. Then f is taken as it is written."""
+        here = self._reductions
+        if (here.modulus == self._wrap).all():
+            return self
+        values = {name: np.asarray(self._parameters.values[name], float) for name in names}
+        with jax.core.eval_context():
+            there = self.with_params(**{n: v + _NUDGE * np.where(v == 0, 1, v) for n, v in values.items()})._reductions
+            if np.allclose([there.modulus, there.seam], [here.modulus, here.seam], rtol=_NUDGE**3, atol=0):
+                return self
+            literal = self.with_params()
+        literal._reductions = self._given_angles()
+        return literal
+
+    @property
+    def _modulus(self) -> np.ndarray:
+        return self._reductions.modulus
+
+    def _geometry(self, box: np.ndarray | None = None) -> tuple[Space, np.ndarray]:
+        return self._region(self._reductions, box)
+
+    def _region(self, reductions: Reductions, box: np.ndarray | None = None) -> tuple[Space, np.ndarray]:
+        modulus, seam = reductions.modulus, reductions.seam
+        turn = np.stack([seam, seam + modulus], axis=1)
+        box = np.where(modulus[:, None] > 0, turn, np.array([0.0, 1.0]) if box is None else box)
+        box = box if self._bounds is None else self._bounds
+        return Space(np.ptp(box, axis=1), modulus, seam, self._bounds), box
+
     def _stepper(self, space: Space) -> Stepper:
-        return Stepper(MapRule(self._traced, self._angles, False), self._args(space), self._traced.cost)
+        rule = MapRule(self._traced, tuple(bool(m) for m in space.modulus), False)
+        return Stepper(rule, self._args(space), self._traced.cost)
 
     def _cheap_stepper(self) -> Stepper:
         return self._stepper(self._geometry()[0])  # needs no survey, so x0 may even escape
@@ -77,16 +137,20 @@ class Map(System):
     def _survey(self) -> Dynamics:
         attractor, box = np.empty((0, self._dim)), None
         if self._x0 is not None:
-            trajectories, chaotic = self._trajectories(self._x0)
+            trajectories, exponents = self._trajectories(self._geometry()[0], self._x0)
+            if _escapes(trajectories[:, 0]):
+                raise escape_error(self._x0, self._name)
+            size = np.abs(trajectories).max(axis=(0, 2))
+            bounded = size <= 10 * np.median(size[np.isfinite(size)])
+            trajectories, chaotic = trajectories[:, bounded], bool(np.mean(exponents[bounded] > 0) > 0.9)
             attractor = trajectories[_SURVEY_STEPS // 2 :].reshape(-1, self._dim)
             box = range_of(trajectories, chaotic)
         space, box = self._geometry(box)
         stepper = self._stepper(space)
-        return Dynamics(space, stepper, stepper, attractor, box)
+        return MapDynamics(space, stepper, stepper, attractor, box, cuts=self._reductions.cuts)
 
-    def _trajectories(self, x0: np.ndarray) -> tuple[np.ndarray, bool]:
-        """Return bounded trajectories (steps, lanes, dim) from x0 and beside it, and whether they part."""
-        space = self._geometry()[0]
+    def _trajectories(self, space: Space, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return trajectories (steps, lanes, dim) from x0 and beside it, and their late Lyapunov exponents."""
         stepper, rng = self._stepper(space), np.random.default_rng(0)
         shaken = np.arange(_SURVEY_LANES) > 0
         x = space.reduced(x0)[:, None] + np.zeros(_SURVEY_LANES)
@@ -99,11 +163,9 @@ class Map(System):
             growth.append(np.linalg.norm(tangent, axis=0))
             tangent /= growth[-1]
             path.append(x)
-        trajectories = np.transpose(path, (0, 2, 1))
-        own = np.abs(trajectories[:, 0]).max(axis=1)
-        if not np.isfinite(own).all() or own[-1] > _RUNAWAY * own[: _SURVEY_STEPS // 2].max():
-            raise escape_error(x0, self._name)
-        size = np.abs(trajectories).max(axis=(0, 2))
-        bounded = size <= 10 * np.median(size[np.isfinite(size)])
-        exponents = np.log(growth[_SURVEY_STEPS // 2 :])[:, bounded].mean(axis=0)
-        return trajectories[:, bounded], bool(np.mean(exponents > 0) > 0.9)
+        return np.transpose(path, (0, 2, 1)), np.log(growth[_SURVEY_STEPS // 2 :]).mean(axis=0)
+
+
+def _escapes(trajectory: np.ndarray) -> bool:
+    size = np.abs(trajectory).max(axis=1)
+    return bool(not np.isfinite(size).all() or size[-1] > _RUNAWAY * size[: _SURVEY_STEPS // 2].max())

@@ -1,0 +1,38 @@
+"""A map made ready for searching."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from upo_jax.systems.angles import Cut
+from upo_jax.systems.dynamics import Dynamics
+
+# A closed point this near a cut's end, as a share of the jump, lies on it. The push that crosses it is far longer.
+_ON_CUT = 1e-12
+_PUSH = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class MapDynamics(Dynamics):
+    """A map's dynamics, which know where its image jumps."""
+
+    cuts: tuple[Cut, ...] = ()
+
+    def draft(self) -> Dynamics:
+        return self
+
+    def moving(self, loops: np.ndarray) -> np.ndarray:
+        """Return which closed loops are orbits, and not the limit from the wrong side of a jump.
+
+        The baker's map takes (1 - e, 1 - e) almost to itself however small e is, but does not fix (1, 1).
+        """
+        orbits, extent = np.ones(len(loops), bool), self.space.extent[:, None]
+        for k, approached, taken in self.cuts:
+            jump = approached - taken
+            rows, steps = np.nonzero(np.abs(loops[..., k] - approached) < _ON_CUT * abs(jump))
+            before = loops[rows, steps - 1].T
+            slope = self.exact.linearise(before)[2][k]
+            with np.errstate(all="ignore"):
+                pushed = before + _PUSH * jump / extent[k] * extent * slope / (slope**2).sum(axis=0)
+            orbits[rows[np.abs(self.exact.linearise(pushed)[0][k] - taken) < abs(jump) / 2]] = False
+        return orbits
