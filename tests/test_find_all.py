@@ -200,3 +200,17 @@ def test_every_orbit_below_a_cutoff():
     np.testing.assert_allclose(sorted(abs(orbit.multipliers[0]) for orbit in orbits), sorted(expected))
     with pytest.warns(upo.UpoWarning, match="max_period"):
         assert not upo.find_below(system, cutoff, max_period=4).converged
+
+
+def quadratic(r, a=0.0, b=0.0, unit=1.0):
+    x, y = r[0], r[1] / unit
+    return jnp.array([x**2 - y**2 + a, unit * (2 * x * y + b)])
+
+
+@pytest.mark.parametrize(
+    "params", [{"a": -0.122561, "b": 0.744862}, {}, {"a": -1.0}, {"a": 0.24}, {"a": 0.282, "b": 0.53, "unit": 1e-4}]
+)
+def test_a_sink_shows_the_whole_repeller_round_its_basin(params):
+    orbits = upo.find_all(upo.Map(quadratic, [0, 0], params=params), range(6, 9))
+    assert [report.found for report in orbits.reports] == [prime_orbits(lambda q: 2**q, p) for p in range(6, 9)]
+    assert orbits.converged

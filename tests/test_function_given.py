@@ -151,3 +151,38 @@ def test_the_search_kernels_keep_a_rule(dtype):
 def test_what_a_quick_path_cannot_take_goes_the_plain_way(square, dtype):
     ends = upo.stabilize(henon(square), [[0.8, 0.8]], 1, [np.eye(2)], 0.1, 200, dtype=dtype)
     assert np.ravel(ends) == pytest.approx([HENON_FIXED_POINT] * 2, abs=1e-5)
+
+
+def answers(folder):
+    """Return known exponents, by way of each kind of kernel and of many digits."""
+    fold = upo.Map(lambda x: 1.75 - x[np.array([0])] ** 2, bounds=[(-2, 2)])
+    circle = upo.Flow(lambda x, t: jnp.cos(t) - x, [0.3], forcing_period=math.tau)
+    system = henon(lambda x: x * x + 0 * jnp.sqrt(4 - x * x))  # a lane that escapes turns NaN
+    found = [
+        upo.sweep(system, [2], folder),
+        upo.least_unstable(system, 2, method="loop"),
+        upo.find_all(fold, 3),
+        upo.refine(circle, [0.4], 1),
+    ]
+    return [orbits[0].lyapunov for orbits in found]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"jax_enable_x64": False},
+        {"jax_debug_nans": True, "jax_numpy_rank_promotion": "raise", "jax_transfer_guard": "disallow"},
+    ],
+    ids=["x64 off", "strict"],
+)
+def test_searches_hold_under_the_users_settings(tmp_path, settings):
+    before = {name: jax.config.values[name] for name in settings}
+    try:
+        for name, value in settings.items():
+            jax.config.update(name, value)
+        jax.clear_caches()
+        exponents = answers(tmp_path / "sweep")
+    finally:
+        for name, value in before.items():
+            jax.config.update(name, value)
+    assert exponents == pytest.approx([*HENON_BEST[2][:1] * 2, 0, -1], abs=1e-9)

@@ -14,9 +14,19 @@ _NEIGHBOURS = 12
 _DETOUR = 1.5
 
 
+def _known_stretches(request: Request, most: int, length: int) -> np.ndarray:
+    """Return pieces of known orbits. They cover a repeller evenly, where trajectories keep to its calmer parts."""
+    pieces = [np.zeros((0, length, request.terrain.dynamics.dim))]
+    for shelf in [request.shelf, *list(request.shorter.values())[:-3:-1]]:
+        points = request.rng.permutation(len(shelf) * shelf.period)[: most // 3]
+        pieces.append(rolled(shelf.loops[points // shelf.period], points % shelf.period, length))
+    return np.concatenate(pieces)
+
+
 def _swapped(request: Request, loops: np.ndarray, length: int) -> np.ndarray:
     rng, space = request.rng, request.terrain.space
-    pool = request.terrain.stretches(rng, _POOL, length)
+    known = _known_stretches(request, _POOL // 2, length)
+    pool = np.concatenate([known, request.terrain.stretches(rng, _POOL - len(known), length)])
     if len(pool) < _NEIGHBOURS or len(loops) == 0 or length < 3:
         return np.full_like(loops, np.nan)
 

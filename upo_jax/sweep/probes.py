@@ -100,14 +100,14 @@ def read(path: Path, dim: int) -> Probes:
 
 def _values(system: System, points: np.ndarray, times: np.ndarray) -> np.ndarray:
     evaluate = jax.jit(jax.vmap(system._traced, in_axes=(0, 0, None)))
-    with jax.default_device(devices.host()):
+    with devices.on_host():
         return np.asarray(evaluate(points, times, system._dynamics.exact.args.params))
 
 
 def _returns(system: System, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if len(starts) == 0:
         return starts, np.zeros(0)
-    with jax.default_device(devices.host()):
+    with devices.on_host():
         images, durations, _ = system._dynamics.exact.linearise(starts.T)
     return images.T, durations
 

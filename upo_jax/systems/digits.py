@@ -10,19 +10,12 @@ import numpy as np
 from flint import ctx
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+from upo_jax.systems import jaxprs
 from upo_jax.systems.digit_rules import RULES, SHARED_RULES, widened
 
 # One evaluation computes at most this many numbers, which takes a few seconds.
 MOST_WORK = 5_000_000
 
-# Primitives that only call their body, and the parameter that holds it.
-_CALLS = {
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
 # Primitives that only move numbers about. JAX is given labels in their place, and says where each goes.
 _MOVES = frozenset({"gather", "scatter", "dynamic_slice", "dynamic_update_slice", "pad", "tile"})
 _SCATTERS = {"scatter-add": np.add, "scatter-sub": np.subtract, "scatter-mul": np.multiply}
@@ -61,7 +54,7 @@ class _Interpreter:
         self._work = 0
 
     def run(self, body: ClosedJaxpr | Jaxpr, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
-        closed = ClosedJaxpr(body, ()) if isinstance(body, Jaxpr) else body
+        closed = jaxprs.closed(body)
 
         def read(atom: Any) -> np.ndarray:
             aval: Any = atom.aval
@@ -86,8 +79,8 @@ class _Interpreter:
         name, params = eqn.primitive.name, eqn.params
         if name == "jit" and params["name"] == "signbit":  # it reads the bits of a float64
             return RULES["signbit"](*operands)
-        if name in _CALLS:
-            return self.run(params[_CALLS[name]], operands)
+        if name in jaxprs.CALLS:
+            return self.run(params[jaxprs.CALLS[name]], operands)
         if name == "cond":
             return self.run(params["branches"][int(operands[0])], operands[1:])
         if name == "while":

@@ -69,8 +69,8 @@ class Traced:
     def reversible(self) -> bool:
         """Whether it has reverse-mode derivatives, without a loop whose every turn they would store."""
 
-        def pull(x: jax.Array, *rest: jax.Array) -> Any:
-            result, transposed = jax.vjp(lambda x: self(x, *rest), x)
+        def pull(x: jax.Array, t: jax.Array, params: jax.Array) -> Any:
+            result, transposed = jax.vjp(lambda x: self(x, t, params), x)
             return transposed(result)
 
         if self._operations is None or "stablehlo.while" in self._operations:
@@ -87,8 +87,8 @@ class Traced:
         """The operations, of whatever dialect, that it lowers to with its slope; None if it does not."""
 
         # A native loop also holds a section's slope, for which a rule may use other operations than the function.
-        def slope(x: jax.Array, *rest: jax.Array) -> Any:
-            return jax.jvp(lambda x: self(x, *rest), (x,), (x,))
+        def slope(x: jax.Array, t: jax.Array, params: jax.Array) -> Any:
+            return jax.jvp(lambda x: self(x, t, params), (x,), (x,))
 
         try:
             lowered = jax.jit(slope).trace(*jaxprs.shapes(self.jaxpr.jaxpr.invars)).lower(lowering_platforms=("cpu",))

@@ -178,7 +178,8 @@ def _names_no_mode(eqn: JaxprEqn) -> bool:
     The jaxpr is the same for `.at[i].set(x)` as with mode="drop", which jnp.bincount relies on. Only the call differs.
     """
     entry, traceback = "", eqn.source_info.traceback
-    for code, offset in zip(*traceback.raw_frames()) if traceback else ():
+    codes, offsets = traceback.raw_frames() if traceback else ([], [])
+    for code, offset in zip(codes, offsets):
         if not code.co_filename.startswith(_JAX_FOLDER):
             return entry in _BRACKETS or (entry in _AT and "mode" not in _keywords(code, offset))
         entry = code.co_name

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from upo_jax.systems import angles, devices, jumps
+from upo_jax.systems import angles, basin, devices, jumps
 from upo_jax.systems.angles import Reductions
 from upo_jax.systems.base import System, Wrap
 from upo_jax.systems.dynamics import Dynamics, escape_error, range_of
@@ -90,7 +90,7 @@ class Map(System):
         space, box = self._region(given)
         with jax.core.eval_context(), devices.on_host(), np.errstate(all="ignore"):
             if self._x0 is None or self._bounds is not None:
-                points = np.random.default_rng(0).uniform(*box.T, (_SAMPLES, self._dim))
+                points = np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (_SAMPLES, self._dim))
             else:
                 own = self._trajectories(space, self._x0)[0][:, 0]
                 points = np.resize(self._x0 if _escapes(own) else own[-_SAMPLES:], (_SAMPLES, self._dim))
@@ -145,6 +145,9 @@ class Map(System):
             trajectories, chaotic = trajectories[:, bounded], bool(np.mean(exponents[bounded] > 0) > 0.9)
             attractor = trajectories[_SURVEY_STEPS // 2 :].reshape(-1, self._dim)
             box = range_of(trajectories, chaotic)
+            if not chaotic and self._bounds is None:
+                space, box = self._geometry(range_of(trajectories[:, :1], chaotic))
+                box = basin.widened(self._stepper(space), space, box, trajectories[:, 0])
         space, box = self._geometry(box)
         stepper = self._stepper(space)
         return MapDynamics(space, stepper, stepper, attractor, box, cuts=self._reductions.cuts)
