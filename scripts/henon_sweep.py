@@ -21,8 +21,9 @@ def main() -> None:
     parser.add_argument("folder", type=Path, metavar="FOLDER")
     orbits = upo.sweep(HENON, range(1, 101), parser.parse_args().folder, count=1)
     orbits.save(RESULTS / "henon_sweep.npz")
+    assert max(orbit.lyapunov_error for orbit in orbits) <= 1e-9  # so that every printed digit holds
     rows = [
-        {"period": o.period, "lowest_exponent_found": f"{o.lyapunov:.9f}", "multiplier": f"{o.multipliers[0].real:.7g}"}
+        {"period": o.period, "lowest_exponent_found": f"{o.lyapunov:.9f}", "multiplier": f"{o.multipliers[0].real:.6g}"}
         for o in orbits
     ]
     save_table(rows, RESULTS / "henon_sweep.csv")

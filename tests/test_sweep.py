@@ -16,10 +16,11 @@ import upo_jax as upo
 from upo_jax import cli
 from upo_jax.sweep import checkpoints, hosts, manifest
 from upo_jax.sweep.folder import Folder
+from upo_jax.sweep.results import Results
 
 HENON = upo.builtin("henon")
 PERIODS = [6, 8]
-SAMPLE = Path(__file__).parent / "samples" / "sweep1"
+SAMPLES = Path(__file__).parent / "samples"
 
 
 class Stopped(Exception):
@@ -271,7 +272,7 @@ def test_unusable_checkpoints_are_set_aside_and_redone(tmp_path, expected, monke
     stopped_within(8, tmp_path)
     stored = list(tmp_path.glob("checkpoints/*"))
     if cause == "version":
-        monkeypatch.setattr(checkpoints, "__version__", "99")
+        monkeypatch.setattr(checkpoints, "VERSION", checkpoints.VERSION - 1)
     else:
         for path in stored:
             path.write_bytes(path.read_bytes()[:500])
@@ -302,13 +303,25 @@ def test_a_newer_folder_asks_for_an_upgrade(finished):
 
 
 @pytest.mark.filterwarnings("ignore:.*set aside:upo_jax.UpoWarning")
-def test_the_frozen_sample_opens_and_resumes(tmp_path):
-    stored = upo.load(SAMPLE)
+@pytest.mark.parametrize("sample", ["sweep1", "sweep2"])
+def test_the_frozen_samples_open_and_resume(tmp_path, sample):
+    stored = upo.load(SAMPLES / sample)
     assert endings(stored) == {1: "converged", 2: "unfinished", 4: "unfinished"}
     assert [orbit.lyapunov for orbit in stored] == pytest.approx([0.654271, 0.550987], abs=1e-6)
-    orbits = sweep(shutil.copytree(SAMPLE, tmp_path / "copy"), [1, 2, 4], 1)
+    orbits = sweep(shutil.copytree(SAMPLES / sample, tmp_path / "copy"), [1, 2, 4], 1)
     assert orbits.converged and orbits[0] == stored[0]
     assert [orbit.period for orbit in orbits] == [1, 2, 4]
+    assert all(orbit.lyapunov_error < 1e-9 for orbit in orbits)
+
+
+def test_a_stored_loop_that_is_no_orbit_sends_its_period_back(tmp_path):
+    unverified, results = upo.load(SAMPLES / "unverified1.npz"), Results(tmp_path)
+    for period in (54, 82):
+        report = upo.Report(period, "converged", wanted=1, found=1)
+        results.store(upo.Orbits(unverified.of_period(period), unverified.provenance, [report]))
+    assert [results.verify(period, 1, HENON._dynamics) for period in (54, 82)] == [True, False]
+    assert upo.load(tmp_path / "period-00054.npz")[0].lyapunov == pytest.approx(0.1842249703, abs=1e-10)
+    assert len(upo.load(tmp_path / "period-00082.npz")) == 0
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 64])

@@ -166,3 +166,17 @@ def test_a_union_prefers_the_verified_copy():
     true = upo.find_all(HENON, 7)
     stored = upo.Orbits([replace(orbit, lyapunov_error=np.nan) for orbit in true], true.provenance)
     assert [orbit.lyapunov_error for orbit in stored | true] == [orbit.lyapunov_error for orbit in true]
+
+
+def test_a_flows_error_covers_its_integration():
+    def circle(r):
+        return jnp.array([-r[1], r[0]]) * (2 + r[0]) + r * (1 - r @ r)
+
+    for rtol, most in [(None, 1e-9), (1e-6, 1e-2)]:
+        (orbit,) = upo.refine(upo.Flow(circle, [0.5, 0], section=lambda r: r[1], rtol=rtol, atol=rtol), [0.9, 0], 1)
+        assert abs(orbit.lyapunov + 2) <= orbit.lyapunov_error < most
+
+
+def test_the_error_of_an_orbit_on_a_kink_covers_both_slopes():
+    (orbit,) = upo.find_all(upo.Map(lambda x: jnp.where(x < 0, -2 * x, -3 * x), bounds=[(-1, 1)]), 1)
+    assert orbit.lyapunov_error == pytest.approx(np.log(3 / 2)) and orbit.stability == "unstable"
