@@ -13,7 +13,7 @@ from pathlib import Path
 
 from benchmark_parts import closing, kernel, methods, scaling, searches
 
-from upo_jax.systems import devices
+from upo_jax.backend import devices
 
 PARTS = {
     "kernel": kernel.report,

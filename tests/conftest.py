@@ -1,6 +1,7 @@
 """Every test runs on two simulated devices, and keeps its compiled kernels out of the user's cache."""
 
 import os
+import sys
 import tempfile
 
 # Workers that already fill the cores get one each: XLA's and BLAS's threads would only spin against each other.
@@ -10,6 +11,8 @@ if hasattr(os, "sched_setaffinity") and "PYTEST_XDIST_WORKER" in os.environ:
         os.sched_setaffinity(0, {_cores[int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw")) % len(_cores)]})
 
 import jax
+import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 jax.config.update("jax_num_cpu_devices", 2)
 _cache = tempfile.TemporaryDirectory(prefix="upo-test-cache-")
@@ -27,6 +30,27 @@ _LONG = [
     "find_all",
     "sweep",
 ]
+
+
+@pytest.fixture
+def upo_command(tmp_path, monkeypatch, capsys):
+    """Run `upo` in this process and a new folder, and undo what it changes. It returns status, output and errors."""
+    from upo_jax import cli
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    names = ["jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"]
+    before = {name: jax.config.values[name] for name in names}
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            cli.main([str(argument) for argument in arguments])
+        return stop.value.code, *capsys.readouterr()
+
+    yield run
+    for name, value in before.items():
+        jax.config.update(name, value)
+    compilation_cache.reset_cache()
 
 
 def pytest_collection_modifyitems(items):

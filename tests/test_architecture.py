@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -12,7 +13,8 @@ import upo_jax as upo
 
 ROOT = Path(upo.__file__).parent
 # A part may import itself and those before it.
-LAYERS = ["version", "errors", "systems", "orbits", "search", "analysis", "sweep", "loading", "plot", "cli"]
+LAYERS = ["version", "errors", "backend", "systems", "loops", "orbits", "files", "search", "analysis", "sweep"]
+LAYERS += ["loading", "plot", "cli"]
 PARTS = {path.relative_to(ROOT).parts[0].removesuffix(".py") for path in ROOT.rglob("*.py")}
 
 
@@ -40,6 +42,27 @@ def test_every_part_has_its_layer():
 @pytest.mark.parametrize("part", LAYERS)
 def test_imports_point_one_way(part):
     assert parts_imported_by(part) <= set(LAYERS[: LAYERS.index(part) + 1])
+
+
+def test_no_files_import_each_other_in_a_circle():
+    paths = {".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
+    graph = {
+        module: {name if name in paths else name.rpartition(".")[0] for name in imports(path)} & paths.keys()
+        for module, path in paths.items()
+    }
+    assert len(list(TopologicalSorter(graph).static_order())) == len(paths)
+
+
+def test_no_file_reaches_into_anothers_private_names():
+    def foreign(path):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own = {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+        own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {"_replace", "_asdict", "_fields"}
+        used = {node.attr for node in attributes} | {name.rpartition(".")[2] for name in imports(path)}
+        return {f"{path.name}: {name}" for name in used - own if name.startswith("_") and not name.endswith("__")}
+
+    assert set().union(*map(foreign, ROOT.rglob("*.py"))) == set()
 
 
 def test_only_the_entry_point_imports_the_command():

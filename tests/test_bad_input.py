@@ -15,6 +15,7 @@ from reference import HENON_BEST
 
 import upo_jax as upo
 from upo_jax import InputError, InputTypeError, UpoWarning
+from upo_jax.systems.base import model_of
 from upo_jax.systems.gallery import lorenz
 
 HENON = upo.builtin("henon")
@@ -145,7 +146,7 @@ def test_an_index_out_of_range(case):
 @pytest.mark.parametrize("case", SOUND_INDICES)
 def test_an_index_that_is_meant_is_taken(case):
     f, image = SOUND_INDICES[case]
-    assert upo.Map(f, X0)._traced(jnp.array([1.0, 2.0]), 0, np.zeros(0)).tolist() == image
+    assert model_of(upo.Map(f, X0)).traced(jnp.array([1.0, 2.0]), 0, np.zeros(0)).tolist() == image
 
 
 @pytest.mark.parametrize(
@@ -368,6 +369,7 @@ A, AB = jnp.array(1.4), jnp.array([1.4, 0.3])
 nested = jax.jit(lambda r: AB * r)
 nested(AB)
 import upo_jax as upo
+from upo_jax.systems.base import model_of
 upo.Map(lambda r: A * r, [0.1, 0.1], name="scalar")
 upo.Map(lambda r: AB * r, [0.1, 0.1], name="array")
 upo.Map(lambda r: nested(r) + 1, [0.1, 0.1], name="nested")

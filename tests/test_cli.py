@@ -8,10 +8,8 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pytest
-from jax.experimental.compilation_cache import compilation_cache
 from reference import HENON_BEST
 
 import upo_jax as upo
@@ -71,21 +69,8 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def run(folder, monkeypatch, capsys):
-    """Run the command in this process, and undo what it changes there."""
-    monkeypatch.setattr(sys, "path", list(sys.path))
-    names = ["jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"]
-    before = {name: jax.config.values[name] for name in names}
-
-    def run(line):
-        with pytest.raises(SystemExit) as stop:
-            cli.main(line.split())
-        return Run(stop.value.code, *capsys.readouterr())
-
-    yield run
-    for name, value in before.items():
-        jax.config.update(name, value)
-    compilation_cache.reset_cache()
+def run(folder, upo_command):
+    return lambda line: Run(*upo_command(*line.split()))
 
 
 def test_search_prints_a_table_and_nothing_else(run):

@@ -9,9 +9,11 @@ import pytest
 from reference import HENON_BEST
 
 import upo_jax as upo
-from upo_jax.search import descent, kernel, population, settings, splices
-from upo_jax.systems import devices
-from upo_jax.systems.flow_rules import FlowRule, Timing
+from upo_jax.backend import devices
+from upo_jax.search import population, settings
+from upo_jax.search.proposers import descent, kernel, splices
+from upo_jax.systems.base import model_of
+from upo_jax.systems.flows.rules import FlowRule, Timing
 from upo_jax.systems.stepper import Stepper
 
 HENON = upo.builtin("henon")
@@ -28,15 +30,15 @@ def awkward(x):
 
 def flow_stepper(name):
     """Return a flow's cheap stepper without its survey, which only chooses the numbers."""
-    flow = upo.builtin(name)
-    args = flow._args(flow._geometry()[0], Timing(np.float64(0.01), np.float64(3), np.zeros(0)))
-    return Stepper(FlowRule(flow._traced, flow._angles, False, flow._section), args, cost=5000)
+    flow = model_of(upo.builtin(name))
+    args = flow.args(flow.geometry()[0], Timing(np.float64(0.01), np.float64(3), np.zeros(0)))
+    return Stepper(FlowRule(flow.traced, flow.angles, False, flow.section), args, cost=5000)
 
 
 STEPPERS = {
-    "henon": HENON._cheap_stepper,
-    "standard": lambda: upo.builtin("standard")._cheap_stepper(),
-    "awkward": lambda: upo.Map(awkward, np.zeros(8))._cheap_stepper(),
+    "henon": model_of(HENON).cheap_stepper,
+    "standard": lambda: model_of(upo.builtin("standard")).cheap_stepper(),
+    "awkward": lambda: model_of(upo.Map(awkward, np.zeros(8))).cheap_stepper(),
     "lorenz": lambda: flow_stepper("lorenz"),
     "duffing": lambda: flow_stepper("duffing"),
 }

@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy import special
 from judge import mp
 
-from upo_jax.systems import digits
+from upo_jax.backend import digits
 
 X = np.array([0.3, -0.7, 1.9])
 MATRIX = np.array([[0.1, 2, 0.5], [3, 0.2, -1], [1, 1, 4]])

@@ -2,7 +2,6 @@
 
 import io
 import json
-import sys
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ import pytest
 
 import upo_jax as upo
 from upo_jax.analysis import biham_wenzel
-from upo_jax.cli import main
+from upo_jax.systems.base import model_of
 
 TURN = 2 * np.pi
 HENON_EXPONENT, LORENZ_EXPONENT = 0.41922, 0.90566
@@ -129,14 +128,14 @@ def test_a_few_orbits_give_no_error_bar(henon_orbits):
 
 @pytest.mark.parametrize("where", [{"x0": [0.1, 0.1]}, {"bounds": [(-3, 3)] * 2}])
 def test_an_orbit_off_the_attractor_is_left_out(henon_orbits, where):
-    kept = set(upo.CycleExpansion(upo.Map(HENON._f, **where), henon_orbits).orbits)
+    kept = set(upo.CycleExpansion(upo.Map(model_of(HENON).f, **where), henon_orbits).orbits)
     (left_out,) = (orbit for orbit in henon_orbits if orbit not in kept)
     assert left_out.points[0, 0] == pytest.approx(-0.35 - np.sqrt(0.35**2 + 1.4))
 
 
 def lorenz_orbits(lorenz, longest):
     """Close the nearest return of some trajectories for each binary necklace, which is quicker than a search."""
-    dynamics, orbits = lorenz._dynamics, upo.Orbits()
+    dynamics, orbits = model_of(lorenz).dynamics, upo.Orbits()
     paths = dynamics.cheap.follow(np.random.default_rng(0).normal([-14, -20, 27], [1, 1, 0], (128, 3)), 170)[:, 10:]
     for period in range(2, longest + 1):
         windows = np.lib.stride_tricks.sliding_window_view(paths, period + 1, axis=1).reshape(-1, 3, period + 1).mT
@@ -238,11 +237,7 @@ def test_the_convergence_plot(henon_orbits, reference):
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch, capsys, long_tent_orbits):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "Agg")
-    monkeypatch.setattr("upo_jax.cli._cache_kernels", lambda: None)
-    monkeypatch.setattr(sys, "path", sys.path.copy())
+def command(upo_command, tmp_path, long_tent_orbits):
     (tmp_path / "mine.py").write_text(
         "import jax.numpy as jnp, upo_jax as upo\n"
         "def tent(x, left=3.0, right=4.0): return jnp.minimum(left * x, right * (1 - x))\n"
@@ -251,13 +246,7 @@ def command(tmp_path, monkeypatch, capsys, long_tent_orbits):
         "def pair(x): return jnp.append(x, x)\n"
     )
     long_tent_orbits.save("tent.npz")
-
-    def run(arguments):
-        with pytest.raises(SystemExit) as ending:
-            main(["average", *arguments.split()])
-        return ending.value.code, *capsys.readouterr()
-
-    return run
+    return lambda line: upo_command("average", *line.split())
 
 
 def test_the_command_takes_a_files_parameters(command, tmp_path):

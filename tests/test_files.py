@@ -17,7 +17,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from upo_jax.errors import FileError, InputError, InputTypeError, UpoWarning
-from upo_jax.orbits import atomic, files
+from upo_jax.files import atomic
+from upo_jax.files import results as files
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.records import Provenance, Report
 

@@ -10,6 +10,7 @@ from jax import lax
 from reference import HENON_BEST
 
 import upo_jax as upo
+from upo_jax.systems.base import model_of
 
 X0 = [0.1, 0.1]
 HENON_FIXED_POINT = (math.sqrt(0.7**2 + 4 * 1.4) - 0.7) / 2
@@ -72,7 +73,7 @@ def test_functions_that_differ_in_a_large_array_alone():
 
 def test_equal_functions_share_their_kernels():
     first, second, other = (logistic(lambda x, c=c: c * jnp.sin(x) % 1) for c in map(np.array, ([3.0], [3.0], [3.5])))
-    assert first._traced == second._traced != other._traced
+    assert model_of(first).traced == model_of(second).traced != model_of(other).traced
 
 
 def test_a_search_through_a_callback_of_a_map():
@@ -114,7 +115,7 @@ def test_a_changed_global_does_not_reach_a_forcing_period():
     turn = math.tau
     flow = upo.Flow(lambda x, t, w=1.0: jnp.cos(w * t) - x, [0.3], forcing_period=lambda p: turn / p["w"])
     turn = 2 * math.tau
-    assert flow.with_params(w=2.0)._period == math.pi
+    assert model_of(flow.with_params(w=2.0)).period == math.pi
 
 
 def test_a_function_that_must_be_traced_again_is_refused_once_it_has_changed():
@@ -134,7 +135,7 @@ def test_a_rule_may_capture_a_parameter():
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_the_search_kernels_keep_a_rule(dtype):
     system = logistic(with_slope(lambda x: lax.stop_gradient(jnp.sin(x)), jnp.cos))
-    stepper = system._cheap_stepper().on("cpu", dtype)
+    stepper = model_of(system).cheap_stepper().on("cpu", dtype)
     slope = jax.grad(lambda x: stepper.rule.step(x, stepper.args)[0][0])(jnp.ones(1, dtype))
     assert slope.dtype == dtype and slope[0] == pytest.approx(math.cos(1))
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from upo_jax.errors import FileError, UpoWarning
-from upo_jax.orbits import guesses
-from upo_jax.orbits.guesses import read_guesses
+from upo_jax.files import guesses
+from upo_jax.files.guesses import read_guesses
 
 POINTS = [[0.5, -1.25], [0.001, 2.0]]
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from upo_jax.errors import InputError, InputTypeError
-from upo_jax.orbits import files
+from upo_jax.files import results as files
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.records import Provenance, Report

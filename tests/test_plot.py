@@ -12,7 +12,6 @@ import pytest
 
 import upo_jax as upo
 from upo_jax.analysis import biham_wenzel
-from upo_jax.cli import main
 from upo_jax.plot import portrait
 
 HENON = upo.builtin("henon")
@@ -219,20 +218,10 @@ def test_without_matplotlib_the_error_names_the_extra(catalogue, monkeypatch):
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch, capsys, catalogue):
-    """Run `upo plot` in a folder that holds henon.json. Return the status, the output and the errors."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "Agg")
-    monkeypatch.setattr("upo_jax.cli._cache_kernels", lambda: None)
-    monkeypatch.setattr(sys, "path", sys.path.copy())
+def command(upo_command, catalogue):
+    """Run `upo plot` in a folder that holds henon.json."""
     catalogue.save("henon.json")
-
-    def run(*arguments):
-        with pytest.raises(SystemExit) as ending:
-            main(["plot", *arguments])
-        return ending.value.code, *capsys.readouterr()
-
-    return run
+    return lambda *arguments: upo_command("plot", *arguments)
 
 
 @pytest.fixture

@@ -13,10 +13,10 @@ import numpy as np
 import pytest
 
 import upo_jax as upo
-from upo_jax import cli
 from upo_jax.sweep import checkpoints, hosts, manifest
 from upo_jax.sweep.folder import Folder
 from upo_jax.sweep.results import Results
+from upo_jax.systems.base import model_of
 
 HENON = upo.builtin("henon")
 PERIODS = [6, 8]
@@ -48,12 +48,6 @@ def snapshot(folder):
 
 def endings(orbits):
     return {report.period: report.ended for report in orbits.reports}
-
-
-def command(capsys, *arguments):
-    with pytest.raises(SystemExit) as exit:
-        cli.main([str(argument) for argument in arguments])
-    return exit.value.code, *capsys.readouterr()
 
 
 @pytest.fixture(scope="module")
@@ -170,9 +164,9 @@ def henon_like(change, x0=(0.1, 0.1), **options):
         ("another function", lambda: henon_like(lambda x: 1e-10 * x), {}),
         ("another function", lambda: henon_like(lambda x: jnp.where(x > 1.75, -1e-4, 0)), {}),
         ("parameters", lambda: HENON.with_params(a=1.39), {}),
-        ("x0", lambda: upo.Map(HENON._f, [0.1, 0.2]), {}),
-        ("bounds", lambda: upo.Map(HENON._f, [0.1, 0.1], bounds=[(-2, 2)] * 2), {}),
-        ("wrap", lambda: upo.Map(HENON._f, [0.1, 0.1], wrap=[None, 1e-3]), {}),
+        ("x0", lambda: upo.Map(model_of(HENON).f, [0.1, 0.2]), {}),
+        ("bounds", lambda: upo.Map(model_of(HENON).f, [0.1, 0.1], bounds=[(-2, 2)] * 2), {}),
+        ("wrap", lambda: upo.Map(model_of(HENON).f, [0.1, 0.1], wrap=[None, 1e-3]), {}),
         ("dimension", lambda: upo.builtin("logistic"), {}),
         ("seed", lambda: HENON, {"seed": 1}),
         ("method", lambda: HENON, {"method": "stabilize"}),
@@ -196,8 +190,10 @@ def test_rounds_stored_on_another_processor_add_no_orbit_twice(tmp_path):
     stopped_within(6, tmp_path, period=6, count=5)
     (tmp_path / "results" / "period-00006.npz").unlink()
     elsewhere = upo.builtin("henon")
-    space = elsewhere._dynamics.space
-    elsewhere._dynamics = replace(elsewhere._dynamics, space=replace(space, extent=1.01 * space.extent))
+    space = model_of(elsewhere).dynamics.space
+    model_of(elsewhere).dynamics = replace(
+        model_of(elsewhere).dynamics, space=replace(space, extent=1.01 * space.extent)
+    )
     assert len(sweep(tmp_path, 6, 5, system=elsewhere)) == 2
 
 
@@ -319,7 +315,7 @@ def test_a_stored_loop_that_is_no_orbit_sends_its_period_back(tmp_path):
     for period in (54, 82):
         report = upo.Report(period, "converged", wanted=1, found=1)
         results.store(upo.Orbits(unverified.of_period(period), unverified.provenance, [report]))
-    assert [results.verify(period, 1, HENON._dynamics) for period in (54, 82)] == [True, False]
+    assert [results.verify(period, 1, model_of(HENON).dynamics) for period in (54, 82)] == [True, False]
     assert upo.load(tmp_path / "period-00054.npz")[0].lyapunov == pytest.approx(0.1842249703, abs=1e-10)
     assert len(upo.load(tmp_path / "period-00082.npz")) == 0
 
@@ -343,11 +339,11 @@ def test_shares_are_balanced():
     assert hosts.deal([20, 21, 22], 2, True) == [[22], [20, 21]]
 
 
-def test_the_command_logs_plain_lines_and_prints_the_result(tmp_path, capsys, expected):
-    status, out, err = command(capsys, "sweep", "henon", "--period", "6,8", "--count", 2, "--out", tmp_path / "a" / "b")
+def test_the_command_logs_plain_lines_and_prints_the_result(tmp_path, upo_command, expected):
+    status, out, err = upo_command("sweep", "henon", "--period", "6,8", "--count", 2, "--out", tmp_path / "a" / "b")
     assert (status, out) == (0, f"{expected}\n")
     assert "[1/2] period 6" in err and "[2/2] period 8" in err and "\r" not in err
-    assert command(capsys, "show", tmp_path / "a" / "b") == (0, out, "")
+    assert upo_command("show", tmp_path / "a" / "b") == (0, out, "")
 
 
 @pytest.mark.parametrize(
@@ -361,7 +357,7 @@ def test_the_command_logs_plain_lines_and_prints_the_result(tmp_path, capsys, ex
         "--param a=1.39",
     ],
 )
-def test_a_mistake_is_one_line(finished, capsys, flags):
-    status, out, err = command(capsys, "sweep", "henon", "--period", 6, "--out", finished, *flags.split())
+def test_a_mistake_is_one_line(finished, upo_command, flags):
+    status, out, err = upo_command("sweep", "henon", "--period", 6, "--out", finished, *flags.split())
     assert status != 0 and out == ""
     assert err.startswith("upo: error:") and err.count("\n") == 1

@@ -7,12 +7,12 @@ Importing the package turns on JAX's 64-bit mode.
 import jax
 
 from upo_jax import plot
-from upo_jax.analysis.branch import Bifurcation, Branch
+from upo_jax.analysis.averages.estimate import Estimate
+from upo_jax.analysis.averages.expansion import CycleExpansion
+from upo_jax.analysis.continuation.branch import Bifurcation, Branch
+from upo_jax.analysis.continuation.differentiable import differentiable
+from upo_jax.analysis.continuation.follow import follow
 from upo_jax.analysis.critical import critical_lambda
-from upo_jax.analysis.differentiable import differentiable
-from upo_jax.analysis.estimate import Estimate
-from upo_jax.analysis.expansion import CycleExpansion
-from upo_jax.analysis.follow import follow
 from upo_jax.errors import FileError, InputError, InputTypeError, UpoError, UpoWarning
 from upo_jax.loading import load
 from upo_jax.orbits.collection import Orbits
@@ -20,10 +20,10 @@ from upo_jax.orbits.curve import curve
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.records import Provenance, Report
 from upo_jax.search.api import find_all, find_below, least_unstable, refine, stabilize
-from upo_jax.search.matrices import signed_permutations
 from upo_jax.search.progress import Progress
+from upo_jax.search.proposers.matrices import signed_permutations
 from upo_jax.sweep.api import sweep
-from upo_jax.systems.flows import Flow
+from upo_jax.systems.flows.flow import Flow
 from upo_jax.systems.gallery import builtin
 from upo_jax.systems.maps import Map
 from upo_jax.version import __version__

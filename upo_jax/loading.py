@@ -2,9 +2,9 @@
 
 import os
 
-from upo_jax.orbits import files
+from upo_jax.files import results as files
+from upo_jax.files.reading import as_path
 from upo_jax.orbits.collection import Orbits
-from upo_jax.orbits.reading import as_path
 from upo_jax.sweep.folder import Folder
 
 

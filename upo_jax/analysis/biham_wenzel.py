@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from upo_jax.systems import checks, devices
+from upo_jax.backend import devices
+from upo_jax.systems import checks
 
 # The work doubles with each period.
 MAX_PERIOD = 30

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from upo_jax.errors import InputError
-from upo_jax.orbits import floquet
+from upo_jax.loops import floquet
 from upo_jax.orbits.membership import check_orbit
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.systems import checks
-from upo_jax.systems.base import System, checked
+from upo_jax.systems.base import System, checked, model_of
 
 # A multiplier this near 1 gives a nu that rounding cannot tell from zero.
 _MARGINAL = 1e-7
@@ -54,7 +54,7 @@ def critical_lambda(system: System, orbit: Orbit, matrices: ArrayLike) -> np.nda
     jacobians, critical = _jacobians(system, orbit), np.zeros((len(c), orbit.period))
     if (np.abs(orbit.multipliers - 1) < _MARGINAL).any():
         return critical
-    factors, extent = _monodromy_less_one(jacobians), system._dynamics.space.extent
+    factors, extent = _monodromy_less_one(jacobians), model_of(system).dynamics.space.extent
     for k, matrix in enumerate(c):
         unit_free = matrix * extent / extent[:, None]
         if max(np.linalg.matrix_rank(matrix), np.linalg.matrix_rank(unit_free)) == dim:
@@ -65,7 +65,7 @@ def critical_lambda(system: System, orbit: Orbit, matrices: ArrayLike) -> np.nda
 def _jacobians(system: System, orbit: Orbit) -> np.ndarray:
     """Return the Jacobians (period, dim, dim) along an orbit of the system, in units of the extents."""
     check_orbit(system, orbit)
-    jacobians = system._dynamics.exact.linearise(np.asarray(orbit.points).T)[2]
+    jacobians = model_of(system).dynamics.exact.linearise(np.asarray(orbit.points).T)[2]
     if not np.isfinite(jacobians).all():
         raise InputError(f"{system.name} has no finite derivative on this orbit, so it has no critical lambda.")
     return np.moveaxis(jacobians, -1, 0)

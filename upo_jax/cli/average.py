@@ -7,14 +7,14 @@ from typing import Any
 import click
 
 from upo_jax import plot as plots
-from upo_jax.analysis import observables
-from upo_jax.analysis.estimate import Estimate, figures
-from upo_jax.analysis.expansion import CycleExpansion, cutoff_of
+from upo_jax.analysis.averages import observables
+from upo_jax.analysis.averages.estimate import Estimate, figures
+from upo_jax.analysis.averages.expansion import CycleExpansion, cutoff_of
 from upo_jax.cli import options, output
 from upo_jax.cli.plot import picture_path, save_picture
+from upo_jax.files.reading import as_path
 from upo_jax.loading import load
 from upo_jax.orbits.collection import Orbits
-from upo_jax.orbits.reading import as_path
 from upo_jax.orbits.records import INTERRUPTED
 from upo_jax.search import api, settings
 from upo_jax.systems import checks

@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from upo_jax.errors import FileError, InputError
-from upo_jax.orbits import files
+from upo_jax.files import results as files
 from upo_jax.orbits.collection import Orbits
 from upo_jax.search.ranking import METHODS
 from upo_jax.search.settings import periods_of

@@ -2,7 +2,8 @@
 
 import click
 
-from upo_jax.orbits import display, files
+from upo_jax.files import results as files
+from upo_jax.orbits import display
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.records import INTERRUPTED
 

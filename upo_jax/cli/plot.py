@@ -11,14 +11,14 @@ import click
 from upo_jax import plot as plots
 from upo_jax.cli import options
 from upo_jax.errors import FileError, InputError, UpoError, UpoWarning
+from upo_jax.files import atomic
+from upo_jax.files.reading import as_path
 from upo_jax.loading import load
-from upo_jax.orbits import atomic
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.membership import check_orbits
-from upo_jax.orbits.reading import as_path
 from upo_jax.plot import canvas
 from upo_jax.systems import gallery
-from upo_jax.systems.base import System
+from upo_jax.systems.base import System, model_of
 
 _SUFFIXES = (".png", ".pdf", ".svg")
 _DPI = 150
@@ -123,6 +123,6 @@ def _named(name: str, orbits: Orbits) -> System:
 
 
 def _check(system: System, orbits: Orbits) -> None:
-    if system._kind != orbits.provenance.kind:
-        raise InputError(f"These orbits do not close under {system.name}, a {system._kind}. Give their own system.")
+    if (kind := model_of(system).kind) != orbits.provenance.kind:
+        raise InputError(f"These orbits do not close under {system.name}, a {kind}. Give their own system.")
     check_orbits(system, orbits[:: len(orbits) // _TRIED + 1])

@@ -6,7 +6,7 @@ import click
 
 from upo_jax.cli import options, output
 from upo_jax.errors import InputError
-from upo_jax.orbits.guesses import read_guesses
+from upo_jax.files.guesses import read_guesses
 from upo_jax.search import api
 
 

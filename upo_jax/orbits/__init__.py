@@ -1,1 +1,1 @@
-"""Closing loops, their multipliers and identity, and the results that hold them."""
+"""The results that users get, their reports, and how they print."""

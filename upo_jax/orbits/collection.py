@@ -3,7 +3,7 @@
 import math
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
 from typing import overload
@@ -11,12 +11,20 @@ from typing import overload
 import numpy as np
 
 from upo_jax.errors import InputError, InputTypeError
-from upo_jax.orbits import display, files, identity
+from upo_jax.loops import identity
+from upo_jax.orbits import display
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.records import Provenance, Report, space_of
 
 # Exponents this many times their errors apart are those of two orbits.
 _ERRORS_APART = 100
+
+_writers: list[Callable[..., None]] = []
+
+
+def save_with(write: Callable[..., None]) -> None:
+    """Give `Orbits.save` its writer. The formats know the result types, which need not know them."""
+    _writers.append(write)
 
 
 class Orbits(Sequence[Orbit]):
@@ -82,7 +90,7 @@ class Orbits(Sequence[Orbit]):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a .npz, .json or .csv file, whole or not at all."""
-        files.write(path, self._orbits, self._provenance, self._reports)
+        _writers[-1](path, self._orbits, self._provenance, self._reports)
 
     def __len__(self) -> int:
         return len(self._orbits)

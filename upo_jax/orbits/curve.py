@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from upo_jax.backend import devices
 from upo_jax.errors import InputTypeError
 from upo_jax.orbits.membership import check_orbit
 from upo_jax.orbits.orbit import Orbit
-from upo_jax.systems import devices
-from upo_jax.systems.base import System, checked
+from upo_jax.systems.base import System, checked, model_of
 from upo_jax.systems.checks import whole_number
 
 MAX_SAMPLES = 10_000_000
@@ -19,9 +19,9 @@ def curve(system: System, orbit: Orbit, samples: int = 500) -> np.ndarray:
 
     The curve begins and ends at the orbit's first point.
     """
-    if checked(system)._kind == "map":
+    if model_of(checked(system)).kind == "map":
         raise InputTypeError(f"{system.name} is a map, whose orbits have no curve. Use orbit.points.")
     samples = whole_number(samples, "samples", MAX_SAMPLES // system.dim, least=2)
     check_orbit(system, orbit)
-    dynamics: Any = system._dynamics
+    dynamics: Any = model_of(system).dynamics
     return devices.spread(lambda points: dynamics.curve(points, samples), [np.asarray(orbit.points)], on_host=True)[0]

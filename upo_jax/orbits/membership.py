@@ -7,7 +7,7 @@ import numpy as np
 
 from upo_jax.errors import InputError, InputTypeError
 from upo_jax.orbits.orbit import Orbit
-from upo_jax.systems.base import System
+from upo_jax.systems.base import System, model_of
 
 # Far above an orbit's residual, and far below what any other system or parameter leaves.
 _CLOSED = 1e-6
@@ -40,7 +40,7 @@ def check_orbits(system: System, orbits: Sequence[Orbit]) -> None:
 
 
 def _fault(system: System, orbits: Sequence[Orbit]) -> str | None:
-    dynamics, loops = system._dynamics, [np.asarray(orbit.points) for orbit in orbits]
+    dynamics, loops = model_of(system).dynamics, [np.asarray(orbit.points) for orbit in orbits]
     tolerance = max(_CLOSED, 10 * dynamics.exact.error)
     with np.errstate(all="ignore"):
         images, times, _ = dynamics.exact.linearise(np.concatenate(loops).T)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from upo_jax.loops.verdicts import IN_DOUBT, NOT_ISOLATED, TOO_THIN
 from upo_jax.systems.space import Space
 from upo_jax.version import __version__
 
@@ -13,9 +14,6 @@ TIME_LIMIT = "time limit"
 WORK_LIMIT = "work limit"
 PERIOD_LIMIT = "period limit"
 INTERRUPTED = "interrupted"
-NOT_ISOLATED = "not isolated"
-TOO_THIN = "too thin to resolve"
-IN_DOUBT = "in doubt"
 UNFINISHED = "unfinished"
 
 # Every way in which a period can end other than by its stopping rule, and what to do about it.

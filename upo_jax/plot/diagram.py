@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from upo_jax.analysis.branch import BRANCH_POINT, FOLD, NEIMARK_SACKER, PERIOD_DOUBLING, Branch
+from upo_jax.analysis.continuation.branch import BRANCH_POINT, FOLD, NEIMARK_SACKER, PERIOD_DOUBLING, Branch
 from upo_jax.errors import InputError, InputTypeError
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.plot import canvas

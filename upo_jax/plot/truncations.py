@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from upo_jax.analysis.estimate import Estimate, figures
+from upo_jax.analysis.averages.estimate import Estimate, figures
 from upo_jax.errors import InputError, InputTypeError
 from upo_jax.plot import canvas
 from upo_jax.systems import checks

@@ -6,7 +6,7 @@ import numpy as np
 
 from upo_jax.orbits.curve import curve
 from upo_jax.orbits.orbit import Orbit
-from upo_jax.systems.base import System
+from upo_jax.systems.base import System, model_of
 from upo_jax.systems.dynamics import Dynamics
 
 _GRAPH_POINTS = 4000
@@ -34,7 +34,7 @@ class View:
     @property
     def curves(self) -> bool:
         """Whether orbits are drawn as a flow's whole curves."""
-        return self.system is not None and self.system._kind != "map" and not self.returns
+        return self.system is not None and model_of(self.system).kind != "map" and not self.returns
 
     @property
     def axes(self) -> list[int]:
@@ -50,7 +50,7 @@ class View:
         """Return each axis's range where the system sets one: its bounds, or else an angle's whole turn."""
         if self.system is None:
             return [None] * len(self.axes)
-        space, box = self.system._dynamics.space, self.system._dynamics.box
+        space, box = model_of(self.system).dynamics.space, model_of(self.system).dynamics.box
         return [tuple(box[k]) if space.bounds is not None or space.modulus[k] else None for k in self.axes]
 
     def orbit(self, orbit: Orbit) -> np.ndarray:
@@ -60,7 +60,7 @@ class View:
         if self.system is None or not self.curves:
             return orbit.points[:, self.axes]
         path = curve(self.system, orbit, samples=min(_SAMPLES * orbit.period, _MOST_SAMPLES))[:, self.axes]
-        modulus = self.system._dynamics.space.modulus[self.axes]
+        modulus = model_of(self.system).dynamics.space.modulus[self.axes]
         jumps = ((modulus > 0) & (np.abs(np.diff(path, axis=0)) > modulus / 2)).any(axis=1)
         return np.insert(path, np.flatnonzero(jumps) + 1, np.nan, axis=0)
 
@@ -68,10 +68,10 @@ class View:
         """Return the points (n, axes) behind the orbits: the attractor, or a one-dimensional map's graph."""
         if self.system is None:
             return np.empty((0, len(self.axes)))
-        dynamics = self.system._dynamics
+        dynamics = model_of(self.system).dynamics
         if dynamics.dim == 1 and self.returns:
             points = np.linspace(dynamics.box[:, 0], dynamics.box[:, 1], _GRAPH_POINTS)
-        elif self.system._kind == "map" and len(dynamics.attractor) == 0:
+        elif model_of(self.system).kind == "map" and len(dynamics.attractor) == 0:
             points = _confined(dynamics)
         else:
             points = dynamics.attractor if self.returns else dynamics.backdrop()

@@ -8,21 +8,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from upo_jax.backend import devices
 from upo_jax.errors import InputError, UpoWarning
-from upo_jax.orbits import display, shelf
+from upo_jax.loops import shelf
+from upo_jax.loops.intake import admit
+from upo_jax.loops.newton import LONG_PATIENCE
+from upo_jax.orbits import display
 from upo_jax.orbits.collection import Orbits
-from upo_jax.orbits.intake import admit
-from upo_jax.orbits.newton import LONG_PATIENCE
 from upo_jax.orbits.records import CONVERGED, INTERRUPTED, PERIOD_LIMIT, TIME_LIMIT, Report
-from upo_jax.search import kernel, settings
+from upo_jax.orbits.shelved import orbits_of
+from upo_jax.search import settings
 from upo_jax.search.cutoff import Cutoff
 from upo_jax.search.driver import Driver, provenance_of
 from upo_jax.search.progress import Listener, describe, listening
+from upo_jax.search.proposers import kernel
 from upo_jax.search.settings import Periods
 from upo_jax.search.task import Tally
 from upo_jax.search.terrain import Terrain
-from upo_jax.systems import checks, devices
-from upo_jax.systems.base import System, checked
+from upo_jax.systems import checks
+from upo_jax.systems.base import System, checked, model_of
 
 _MOST_NUMBERS = 2**28
 _LONGEST = 256
@@ -173,12 +177,12 @@ def refine(system: System, guess: ArrayLike, period: Periods | None = None) -> O
     guesses = _guesses(guess, system.dim, loops=period is None)
     periods = settings.periods_of(guesses.shape[1] if period is None else period)
     _refuse_size(len(guesses) * max(periods) * system.dim, "These guesses' loops")
-    terrain, orbits, reports = Terrain(system._dynamics, 0, "float64"), [], []
+    terrain, orbits, reports = Terrain(model_of(system).dynamics, 0, "float64"), [], []
     for length in periods:
         loops = guesses if period is None else terrain.loops_from(guesses, length)
         with np.errstate(all="ignore"):
             intake = admit(terrain.dynamics, shelf.empty(terrain.dynamics, length), loops, patience=LONG_PATIENCE)
-        orbits += intake.shelf.orbits()
+        orbits += orbits_of(intake.shelf)
         tally = Tally(ended=CONVERGED).noting(intake, terrain.space)
         doubts = tuple((doubt[0], doubt[2:]) for doubt in tally.doubts)
         ended = tally.status(CONVERGED, bool(doubts))
@@ -249,7 +253,7 @@ def stabilize(
     _refuse_size(len(c) * points.size, "The result")
     if len(c) * len(points) == 0:
         return np.empty((len(c), len(points), dim))
-    stepper = system._cheap_stepper().on(devices.platform(), settings.precision_of(dtype))
+    stepper = model_of(system).cheap_stepper().on(devices.platform(), settings.precision_of(dtype))
     lanes = kernel.tile_lanes(stepper.rule)
     tiles = np.resize(points, (-(-len(points) // lanes), lanes, dim))
     ends = kernel.iterate(stepper, np.tile(tiles, (len(c), 1, 1)), np.repeat(c, len(tiles), axis=0), period, iterations)

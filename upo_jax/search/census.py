@@ -5,15 +5,15 @@ import os
 import numpy as np
 
 from upo_jax.errors import InputError
+from upo_jax.loops.shelf import Shelf
 from upo_jax.orbits.records import CONVERGED, WORK_LIMIT
-from upo_jax.orbits.shelf import Shelf
-from upo_jax.search import ladder
 from upo_jax.search.driver import Driver, ended
-from upo_jax.search.partners import partners
-from upo_jax.search.returns import close_returns
-from upo_jax.search.scatter import scatter
-from upo_jax.search.splices import splices
-from upo_jax.search.swaps import swaps
+from upo_jax.search.proposers import ladder
+from upo_jax.search.proposers.partners import partners
+from upo_jax.search.proposers.returns import close_returns
+from upo_jax.search.proposers.scatter import scatter
+from upo_jax.search.proposers.splices import splices
+from upo_jax.search.proposers.swaps import swaps
 from upo_jax.search.task import Key, Tally, Task
 from upo_jax.search.terrain import Request
 
@@ -42,38 +42,38 @@ _COPIES = 5
 class Census(Driver):
     """Finds every orbit of a period."""
 
-    def _round(self, key: Key, task: Task, request: Request) -> Task:
+    def next_round(self, key: Key, task: Task, request: Request) -> Task:
         period, tally = key.period, task.tally
         recent = [request.shorter[q] for q in (period - 1, period - 2) if q in request.shorter]
-        least = self._affordable(period, _LEAST_WORK, 32, 128 if key.draft else 512)
-        size = max(least, int(self._chosen(task.shelf).sum()), *(2 * int(self._chosen(s).sum()) for s in recent))
-        keep = self._keep(task, size)
+        least = self.affordable(period, _LEAST_WORK, 32, 128 if key.draft else 512)
+        size = max(least, int(self.chosen(task.shelf).sum()), *(2 * int(self.chosen(s).sum()) for s in recent))
+        keep = self.keep(task, size)
         if key.draft and tally.rounds == 0:
             proposers = {close_returns: size, splices: size, scatter: least}
-            task = self._advanced(key, task, request, proposers, {}, keep=keep)
+            task = self.advanced(key, task, request, proposers, {}, keep=keep)
             return ended(task, CONVERGED if len(task.shelf) * _SMALL_DRAFT < size else None)
         if key.draft:
-            return ended(self._advanced(key, task, request, {splices: size // 2}, {swaps: size}, keep=keep), CONVERGED)
+            return ended(self.advanced(key, task, request, {splices: size // 2}, {swaps: size}, keep=keep), CONVERGED)
         proposers = {close_returns: size, splices: size, scatter: max(least, size // 8)}
-        variations, rung = {swaps: size, partners: size // 2}, self._rung(task)
-        task = self._advanced(key, task, request, proposers, variations, rung if rung >= 0 else None, keep)
-        return ended(task, _verdict(task.shelf.hits[self._chosen(task.shelf)], task.tally))
+        variations, rung = {swaps: size, partners: size // 2}, self.rung(task)
+        task = self.advanced(key, task, request, proposers, variations, rung if rung >= 0 else None, keep)
+        return ended(task, _verdict(task.shelf.hits[self.chosen(task.shelf)], task.tally))
 
-    def _keep(self, task: Task, size: int) -> int | None:
+    def keep(self, task: Task, size: int) -> int | None:
         return None
 
-    def _rung(self, task: Task) -> int:
+    def rung(self, task: Task) -> int:
         """Each round's rung is lower than the last, as far as is cheap; it finds orbits near tangencies."""
         return min(2 * task.tally.rounds + 2, ladder.deepest(self.terrain, task.shelf.period, _RUNG_WORK))
 
-    def _missing(self, shelf: Shelf, tally: Tally) -> float | None:
+    def missing(self, shelf: Shelf, tally: Tally) -> float | None:
         """Chao's estimate, from the numbers of orbits that just one and just two rounds led to."""
         once, twice = (int((shelf.hits == hits).sum()) for hits in (1, 2))
         return once**2 / (2 * max(twice, 1)) if len(shelf) or tally.ended else None
 
     def check(self, periods: list[int]) -> None:
         counts = [0]
-        while self._ended(key := Key(len(counts), True)):
+        while self.has_ended(key := Key(len(counts), True)):
             counts.append(len(self.tasks[key].shelf))
         last = len(counts) - 1
         earlier = last - max(1, 2 * (last // 6))

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from upo_jax.orbits.shelf import Shelf
-from upo_jax.search import ladder
+from upo_jax.loops.shelf import Shelf
 from upo_jax.search.census import Census
+from upo_jax.search.proposers import ladder
 from upo_jax.search.task import Key, Task
 from upo_jax.search.terrain import Request
 from upo_jax.systems.base import System
@@ -33,31 +33,31 @@ class Cutoff(Census):
         period = last = 0
         while period < (1 + _FURTHER_SHARE) * last + _FURTHER_PERIODS:
             yield (period := period + 1)
-            if self._chosen(self.tasks[Key(period, False)].shelf).any():
+            if self.chosen(self.tasks[Key(period, False)].shelf).any():
                 last = period
 
     def check(self, periods: list[int]) -> None:
         shelves = [task.shelf for key, task in self.tasks.items() if key.draft and len(task.shelf)]
         if shelves:  # to the period at which a typical orbit reaches the cutoff, nearly all are wanted
             growth = np.median(shelves[-1].log_modulus[:, 0]) / shelves[-1].period
-            if growth > 0 and self._chosen(shelves[-1]).all():
+            if growth > 0 and self.chosen(shelves[-1]).all():
                 super().check([int(np.clip(self._ceiling / growth, 1, max(periods)))])
 
-    def _chosen(self, shelf: Shelf) -> np.ndarray:
+    def chosen(self, shelf: Shelf) -> np.ndarray:
         return shelf.log_modulus[:, 0] <= self._ceiling
 
-    def _would_list(self, chosen: Shelf, lyapunov: float, time: float) -> bool:
+    def would_list(self, chosen: Shelf, lyapunov: float, time: float) -> bool:
         return lyapunov * time <= self._ceiling
 
-    def _keep(self, task: Task, size: int) -> int | None:
+    def keep(self, task: Task, size: int) -> int | None:
         # Room to grow while all that is held is wanted; else the wanted and as many again.
-        chosen = self._chosen(task.shelf)
+        chosen = self.chosen(task.shelf)
         return 2 * int(chosen.sum()) + _RUNNERS_UP + (size if chosen.all() else 0)
 
-    def _rung(self, task: Task) -> int:
+    def rung(self, task: Task) -> int:
         """The cutoff itself says which lambda stabilises all the wanted orbits."""
         deepest = ladder.deepest(self.terrain, task.shelf.period, _RUNG_WORK)
-        return min(ladder.rung_for(self._ceiling) + task.tally.rounds % 2, deepest, super()._rung(task) + 6)
+        return min(ladder.rung_for(self._ceiling) + task.tally.rounds % 2, deepest, super().rung(task) + 6)
 
-    def _request(self, key: Key, task: Task) -> Request:
-        return replace(super()._request(key, task), greedy=task.tally.rounds % 2 == 0)
+    def request(self, key: Key, task: Task) -> Request:
+        return replace(super().request(key, task), greedy=task.tally.rounds % 2 == 0)

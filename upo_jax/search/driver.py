@@ -12,16 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from upo_jax.orbits import intake as intakes
-from upo_jax.orbits import shelf as shelves
+from upo_jax.backend import devices
+from upo_jax.loops import intake as intakes
+from upo_jax.loops import shelf as shelves
+from upo_jax.loops.shelf import Shelf
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.records import Provenance, Report
-from upo_jax.orbits.shelf import Shelf
-from upo_jax.search import ladder
+from upo_jax.orbits.shelved import orbits_of
+from upo_jax.search.proposers import ladder
 from upo_jax.search.task import Key, Tally, Task
 from upo_jax.search.terrain import Request, Terrain
-from upo_jax.systems import devices
-from upo_jax.systems.base import System
+from upo_jax.systems.base import System, model_of
 from upo_jax.systems.dynamics import Dynamics
 
 # Every period up to this is drafted for longer ones. Beyond it, a period's two halves are.
@@ -35,10 +36,18 @@ _FEWEST = 12
 
 def provenance_of(system: System, method: str, seed: int | None, dtype: str) -> Provenance:
     """Return what a result records of its origin."""
-    dynamics = system._dynamics
+    dynamics = model_of(system).dynamics
     extent, wrap = dynamics.space.extent.tolist(), [m or None for m in dynamics.space.modulus.tolist()]
     return Provenance(
-        system.name, system._kind, system.params, seed, method, tuple(extent), tuple(wrap), dynamics.section, dtype
+        system.name,
+        model_of(system).kind,
+        system.params,
+        seed,
+        method,
+        tuple(extent),
+        tuple(wrap),
+        dynamics.section,
+        dtype,
     )
 
 
@@ -55,20 +64,20 @@ class Driver(ABC):
     wanted: int | None = None  # the number of best orbits asked for; None for all
 
     def __init__(self, system: System, method: str, seed: int, dtype: str) -> None:
-        self.terrain = Terrain(system._dynamics, seed, dtype)
+        self.terrain = Terrain(model_of(system).dynamics, seed, dtype)
         self.provenance = provenance_of(system, method, seed, dtype)
         self.tasks: MutableMapping[Key, Task] = {}
         self._seed = seed
 
     def run(self, period: int) -> Iterator[tuple[Key, Task]]:
         """Search one period to its end, and yield each task as it stands after each round."""
-        drafts = [Key(q, True) for q in [*self._shorter(period), period]] if self._drafts() else []
-        for key in [] if self._ended(Key(period, False)) else [*drafts, Key(period, False)]:
-            while not self._ended(key):
+        drafts = [Key(q, True) for q in [*self._shorter(period), period]] if self.uses_drafts() else []
+        for key in [] if self.has_ended(Key(period, False)) else [*drafts, Key(period, False)]:
+            while not self.has_ended(key):
                 task = self.tasks[key] if key in self.tasks else self._begun(key)
                 with np.errstate(all="ignore"):
                     task = task if key.draft else self._verified(task)
-                    self.tasks[key] = task = self._round(key, task, self._request(key, task))
+                    self.tasks[key] = task = self.next_round(key, task, self.request(key, task))
                 yield key, task
 
     def result(self, periods: Iterable[int], otherwise: str) -> Orbits:
@@ -78,12 +87,12 @@ class Driver(ABC):
             key = Key(period, False)
             task = self.tasks[key] if key in self.tasks else self._begun(key)
             with devices.time_limit(None), np.errstate(all="ignore"):
-                task = self._verified(Task(task.shelf[self._chosen(task.shelf)], task.tally))
-            shelf, tally = task.shelf[self._chosen(task.shelf)], task.tally
-            doubts = tuple((d[0], d[2:]) for d in tally.doubts if self._would_list(shelf, *d[:2]))
-            once, missing = int((shelf.hits == 1).sum()), self._missing(shelf, tally)
+                task = self._verified(Task(task.shelf[self.chosen(task.shelf)], task.tally))
+            shelf, tally = task.shelf[self.chosen(task.shelf)], task.tally
+            doubts = tuple((d[0], d[2:]) for d in tally.doubts if self.would_list(shelf, *d[:2]))
+            once, missing = int((shelf.hits == 1).sum()), self.missing(shelf, tally)
             evidence = tally.candidates, tally.quiet, once, missing, tally.rungs, doubts
-            orbits += shelf.orbits()
+            orbits += orbits_of(shelf)
             reports.append(Report(period, tally.status(otherwise, bool(doubts)), self.wanted, len(shelf), *evidence))
         return Orbits(orbits, self.provenance, reports)
 
@@ -91,14 +100,14 @@ class Driver(ABC):
         """Refuse periods that the tasks so far show to be out of reach."""
 
     @abstractmethod
-    def _round(self, key: Key, task: Task, request: Request) -> Task:
+    def next_round(self, key: Key, task: Task, request: Request) -> Task:
         """Run one round, and set the tally's `ended` if it was the last."""
 
-    def _chosen(self, shelf: Shelf) -> np.ndarray:
+    def chosen(self, shelf: Shelf) -> np.ndarray:
         """Return which orbits belong in the result; the others only seed candidates."""
         return np.arange(len(shelf)) < (self.wanted or len(shelf))
 
-    def _would_list(self, chosen: Shelf, lyapunov: float, time: float) -> bool:
+    def would_list(self, chosen: Shelf, lyapunov: float, time: float) -> bool:
         """Return whether an orbit of this exponent and duration would belong in the result."""
         return self.wanted is None or len(chosen) < self.wanted or bool(lyapunov < chosen.lyapunov[-1])
 
@@ -112,16 +121,16 @@ class Driver(ABC):
             tally = replace(tally, quiet_rounds=0, quiet=0)
         return Task(intake.shelf, tally, task.moving)
 
-    def _missing(self, shelf: Shelf, tally: Tally) -> float | None:
+    def missing(self, shelf: Shelf, tally: Tally) -> float | None:
         return None
 
-    def _drafts(self) -> bool:
+    def uses_drafts(self) -> bool:
         return True
 
     def _shorter(self, period: int) -> list[int]:
-        return sorted({*range(1, min(period, _DENSE_DRAFTS + 1)), *_halves(period)}) if self._drafts() else []
+        return sorted({*range(1, min(period, _DENSE_DRAFTS + 1)), *_halves(period)}) if self.uses_drafts() else []
 
-    def _ended(self, key: Key) -> bool:
+    def has_ended(self, key: Key) -> bool:
         return key in self.tasks and self.tasks[key].tally.ended is not None
 
     @cached_property
@@ -140,18 +149,18 @@ class Driver(ABC):
             return Task(self.tasks[draft].shelf)
         return Task(shelves.empty(self._dynamics(key), key.period))
 
-    def _request(self, key: Key, task: Task) -> Request:
+    def request(self, key: Key, task: Task) -> Request:
         rng = np.random.default_rng([self._seed, key.period, key.draft, task.tally.rounds])
         shorter = {q: self.tasks[Key(q, True)].shelf for q in self._shorter(key.period)}
         return Request(self.terrain, rng, 0, task.shelf, shorter, greedy=self.wanted is not None)
 
-    def _affordable(self, period: int, work: float, least: int, most: int) -> int:
+    def affordable(self, period: int, work: float, least: int, most: int) -> int:
         """Return how many loops can be linearised once for about `work` multiply-adds, within limits."""
         dynamics = self.terrain.dynamics
         each = period * dynamics.dim * (dynamics.cheap.cost + dynamics.dim**2)
         return int(np.clip(work / each, np.clip(_DEAREST / each, _FEWEST, least), most))
 
-    def _advanced(
+    def advanced(
         self,
         key: Key,
         task: Task,
@@ -168,7 +177,7 @@ class Driver(ABC):
         """
         most = max(16, _MOST_NUMBERS // (key.period * self.terrain.dynamics.dim))
         guesses = [request.nothing()] + [f(replace(request, size=min(n, most))) for f, n in proposers.items() if n]
-        if task.tally.rounds == 0 and not key.draft and not self._draft_is_exact() and self._drafts():
+        if task.tally.rounds == 0 and not key.draft and not self._draft_is_exact() and self.uses_drafts():
             guesses.append(self.tasks[Key(key.period, True)].shelf.loops)
         moving = task.moving
         if rung is not None:
@@ -185,7 +194,7 @@ class Driver(ABC):
         )
 
         shelf, tally, count = intake.shelf, task.tally.noting(intake, self.terrain.space), int(finite.sum())
-        changed = self._chosen(shelf)[intake.new].any()
+        changed = self.chosen(shelf)[intake.new].any()
         best = float(shelf.lyapunov[0]) if len(shelf) else None
         tally = replace(
             tally,

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from upo_jax.systems import devices, rewrite
+from upo_jax.backend import devices, rewrite
 from upo_jax.systems.stepper import Args, Rule, Stepper
 
 STEPS_PER_CALL = 16

@@ -3,14 +3,14 @@
 import numpy as np
 
 from upo_jax.orbits.records import CONVERGED, WORK_LIMIT
-from upo_jax.search import ladder
-from upo_jax.search.descent import descents
 from upo_jax.search.driver import Driver, ended
-from upo_jax.search.partners import partners
-from upo_jax.search.returns import close_returns, closest_returns
-from upo_jax.search.scatter import scatter
-from upo_jax.search.splices import splices
-from upo_jax.search.swaps import swaps
+from upo_jax.search.proposers import ladder
+from upo_jax.search.proposers.descent import descents
+from upo_jax.search.proposers.partners import partners
+from upo_jax.search.proposers.returns import close_returns, closest_returns
+from upo_jax.search.proposers.scatter import scatter
+from upo_jax.search.proposers.splices import splices
+from upo_jax.search.proposers.swaps import swaps
 from upo_jax.search.task import Key, Task
 from upo_jax.search.terrain import Request
 from upo_jax.systems.base import System
@@ -50,39 +50,39 @@ class Ranking(Driver):
         super().__init__(system, method, seed, dtype)
         self.wanted, self._method = count, method
 
-    def _drafts(self) -> bool:
+    def uses_drafts(self) -> bool:
         return self._method == "auto"
 
-    def _round(self, key: Key, task: Task, request: Request) -> Task:
+    def next_round(self, key: Key, task: Task, request: Request) -> Task:
         if key.draft:
             return self._draft_round(key, task, request)
         period, keep = key.period, self.wanted + max(self.wanted // 2, _RUNNERS_UP)
         if self._method == "loop":
-            size = max(self._affordable(period, _DRAFT_WORK, 32, 1024), 2 * self.wanted)
-            task = self._advanced(key, task, request, {descents: size}, {}, keep=keep)
+            size = max(self.affordable(period, _DRAFT_WORK, 32, 1024), 2 * self.wanted)
+            task = self.advanced(key, task, request, {descents: size}, {}, keep=keep)
             return ended(task, _verdict(task, _patience(task)))
         rung = self._next_rung(task)
         if self._method == "stabilize":
-            task = self._advanced(key, task, request, {}, {}, rung, keep)
+            task = self.advanced(key, task, request, {}, {}, rung, keep)
             return ended(task, self._ladder_verdict(task))
         most = 512 if rung is not None else int(np.clip(_ROUND_POINTS / period, 32, 2048))
-        size = max(self._affordable(period, _ROUND_WORK, 32, most), 2 * self.wanted)
+        size = max(self.affordable(period, _ROUND_WORK, 32, most), 2 * self.wanted)
         # Known orbits soon give all they can. From then on only new trajectories bring a better one.
         known = size if rung is not None or task.tally.quiet_rounds < _QUIET_ROUNDS - 1 else size // 4
         proposers = {closest_returns: size // 2, splices: known, scatter: known // 8}
         if self.terrain.dynamics.dim >= _DESCENT_DIM and not self.terrain.stepper.rule.loops:
             proposers[descents] = known // 4
-        task = self._advanced(key, task, request, proposers, {swaps: known // 2, partners: known // 4}, rung, keep)
+        task = self.advanced(key, task, request, proposers, {swaps: known // 2, partners: known // 4}, rung, keep)
         aided = self._deep_enough(task) and self._confirmed(task)
         return ended(task, _verdict(task, max(_QUIET_ROUNDS, task.tally.rounds / 3) if aided else _patience(task)))
 
     def _draft_round(self, key: Key, task: Task, request: Request) -> Task:
-        size = self._affordable(key.period, _DRAFT_WORK, 32, min(1024, 16 * key.period))
+        size = self.affordable(key.period, _DRAFT_WORK, 32, min(1024, 16 * key.period))
         if task.tally.rounds == 0:
             proposers = {close_returns: size // 2, splices: size, scatter: size // 8}
-            return self._advanced(key, task, request, proposers, {}, keep=_RUNNERS_UP)
+            return self.advanced(key, task, request, proposers, {}, keep=_RUNNERS_UP)
         variations = {swaps: size // 2, partners: size // 4}
-        return ended(self._advanced(key, task, request, {}, variations, keep=_RUNNERS_UP), CONVERGED)
+        return ended(self.advanced(key, task, request, {}, variations, keep=_RUNNERS_UP), CONVERGED)
 
     def _needed_rung(self, task: Task) -> int | None:
         """Return the rung that is well past the last wanted orbit's, or None if too few are known."""

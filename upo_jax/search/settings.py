@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from upo_jax.backend import devices
 from upo_jax.errors import InputError, InputTypeError
 from upo_jax.search.census import Census
 from upo_jax.search.driver import Driver
 from upo_jax.search.ranking import METHODS, Ranking
-from upo_jax.systems import devices
 from upo_jax.systems.base import checked
 from upo_jax.systems.checks import positive_number, whole_number
 

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from upo_jax.orbits.intake import Intake
-from upo_jax.orbits.records import CONVERGED, IN_DOUBT
-from upo_jax.orbits.shelf import Shelf
+from upo_jax.loops.intake import Intake
+from upo_jax.loops.shelf import Shelf
+from upo_jax.loops.verdicts import IN_DOUBT
+from upo_jax.orbits.records import CONVERGED
 from upo_jax.systems.space import Space
 
 # The least unstable few of the loops in doubt are recorded; those this near, in extents, are one.

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from upo_jax.orbits.shelf import Shelf
+from upo_jax.backend import devices
+from upo_jax.loops.shelf import Shelf
 from upo_jax.search import population
-from upo_jax.systems import devices
 from upo_jax.systems.dynamics import Dynamics
 
 # Without bounds, starts are scattered this far beyond the trajectory's range, in extents, and a

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 
+from upo_jax.backend import devices
 from upo_jax.errors import InputError, InputTypeError, UpoError
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.records import UNFINISHED
@@ -20,8 +21,8 @@ from upo_jax.sweep import hosts, log
 from upo_jax.sweep.folder import Folder
 from upo_jax.sweep.manifest import Manifest
 from upo_jax.sweep.worker import Worker
-from upo_jax.systems import checks, devices
-from upo_jax.systems.base import System
+from upo_jax.systems import checks
+from upo_jax.systems.base import System, model_of
 
 CHECKPOINT_EVERY = 5.0
 
@@ -104,8 +105,11 @@ class Sweep:
         self._system, self._progress, self._folder = system, progress, Folder(out)
         self._host, self._hosts = jax.process_index(), jax.process_count()
         self._driver = settings.driver_for(system, count, method, seed, dtype)
-        region = {name: a if a is None else a.tolist() for name, a in (("x0", system._x0), ("bounds", system._bounds))}
-        region["wrap"] = [m or None for m in system._wrap.tolist()]
+        region = {
+            name: a if a is None else a.tolist()
+            for name, a in (("x0", model_of(system).x0), ("bounds", model_of(system).bounds))
+        }
+        region["wrap"] = [m or None for m in model_of(system).wrap.tolist()]
         self._manifest = Manifest(self._driver.provenance, region, periods, self._driver.wanted)
         self._folder.check(self._manifest, system)
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from upo_jax.orbits import atomic
-from upo_jax.orbits.reading import Unreadable
+from upo_jax.files import atomic
+from upo_jax.files.reading import Unreadable
 
 
 def write(path: Path, arrays: Mapping[str, Any]) -> None:

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from upo_jax.errors import UpoWarning
-from upo_jax.orbits import identity
-from upo_jax.orbits.reading import Unreadable
+from upo_jax.files.reading import Unreadable
+from upo_jax.loops import identity
 from upo_jax.search.task import Key, Task
 from upo_jax.sweep import archives
 from upo_jax.systems.space import Space

@@ -5,8 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from upo_jax.errors import FileError
+from upo_jax.files.reading import as_path
 from upo_jax.orbits.collection import Orbits
-from upo_jax.orbits.reading import as_path
 from upo_jax.sweep import manifest as manifests
 from upo_jax.sweep import probes
 from upo_jax.sweep.locks import Locks

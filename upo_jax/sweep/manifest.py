@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from upo_jax.orbits import atomic
-from upo_jax.orbits.formats import header
-from upo_jax.orbits.reading import Unreadable, opened, shown
+from upo_jax.files import atomic
+from upo_jax.files.formats import header
+from upo_jax.files.reading import Unreadable, opened, shown
 from upo_jax.orbits.records import UNFINISHED, Provenance, Report
 
 FORMAT = "upo-jax sweep"

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from upo_jax.orbits.reading import Unreadable, opened
+from upo_jax.backend import devices
+from upo_jax.files.reading import Unreadable, opened
 from upo_jax.sweep import archives
-from upo_jax.systems import devices
-from upo_jax.systems.base import System
+from upo_jax.systems.base import System, model_of
 
 # The function is probed at about this many numbers, and a flow's returns, which cost far more, at few.
 _NUMBERS = 2048
@@ -43,14 +43,14 @@ class Probes(NamedTuple):
 
 def take(system: System) -> Probes:
     """Probe a system on its attractor, in its box and around that."""
-    dynamics, rng = system._dynamics, np.random.default_rng(0)
+    dynamics, rng = model_of(system).dynamics, np.random.default_rng(0)
     count, extent = max(_LEAST_POINTS, _NUMBERS // system.dim), dynamics.space.extent
     spread = np.where(np.arange(count) % 4 == 3, 0.5 + _MARGIN, 0.5)[:, None]
     points = dynamics.box.mean(axis=1) + extent * spread * rng.uniform(-1, 1, (count, system.dim))
     if len(dynamics.attractor):
         visited = rng.choice(dynamics.attractor, count // 2)
         points[: count // 2] = visited + _SHAKE * extent * rng.normal(size=visited.shape)
-    starts = points[: 0 if system._kind == "map" else _RETURNS]
+    starts = points[: 0 if model_of(system).kind == "map" else _RETURNS]
     returns, durations = _returns(system, starts)
     times = rng.random(count) * durations.max(initial=0, where=np.isfinite(durations))
     return Probes(points, times, _values(system, points, times), starts, returns, durations)
@@ -64,14 +64,14 @@ def difference(stored: Probes, system: System) -> str | None:
     if not _alike(values, stored.values, _ROUNDING * (size + np.median(size, axis=0))).all():
         return "another function"
     returns, durations = _returns(system, stored.starts)
-    if system._kind == "forced flow":
+    if model_of(system).kind == "forced flow":
         timed = np.isfinite(durations + stored.durations)
         return (
             None
             if _alike(durations, stored.durations, _ROUNDING * durations)[timed].all()
             else "another forcing period"
         )
-    dynamics = system._dynamics
+    dynamics = model_of(system).dynamics
     with np.errstate(invalid="ignore"):
         near = dynamics.space.distance(returns, stored.returns) <= max(_INTEGRATION, dynamics.exact.error)
     # A return that grazes the section amplifies any rounding, so a few may differ.
@@ -99,16 +99,16 @@ def read(path: Path, dim: int) -> Probes:
 
 
 def _values(system: System, points: np.ndarray, times: np.ndarray) -> np.ndarray:
-    evaluate = jax.jit(jax.vmap(system._traced, in_axes=(0, 0, None)))
+    evaluate = jax.jit(jax.vmap(model_of(system).traced, in_axes=(0, 0, None)))
     with devices.on_host():
-        return np.asarray(evaluate(points, times, system._dynamics.exact.args.params))
+        return np.asarray(evaluate(points, times, model_of(system).dynamics.exact.args.params))
 
 
 def _returns(system: System, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if len(starts) == 0:
         return starts, np.zeros(0)
     with devices.on_host():
-        images, durations, _ = system._dynamics.exact.linearise(starts.T)
+        images, durations, _ = model_of(system).dynamics.exact.linearise(starts.T)
     return images.T, durations
 
 

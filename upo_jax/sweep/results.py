@@ -8,9 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from upo_jax.errors import FileError
-from upo_jax.orbits import files, intake
+from upo_jax.files import results as files
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.records import UNFINISHED, Report
+from upo_jax.orbits.shelved import rechecked
 from upo_jax.sweep.manifest import Manifest
 from upo_jax.systems.dynamics import Dynamics
 
@@ -45,7 +46,7 @@ class Results:
             return False
         orbits = self._read(period)
         if not _verified(orbits):
-            (report,), true = orbits.reports, intake.rechecked(dynamics, orbits)
+            (report,), true = orbits.reports, rechecked(dynamics, orbits)
             if count is not None and count <= len(true) < len(orbits):
                 report = replace(report, wanted=len(true))
             elif len(true) != len(orbits):

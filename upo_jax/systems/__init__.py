@@ -1,1 +1,1 @@
-"""A user's function as one stepping interface. Imports no other folder of the package."""
+"""A user's function as one stepping interface, with its space, its parameters and its survey."""

@@ -80,4 +80,5 @@ def _leads_in(
     x = np.repeat(points, _NEIGHBOURS, axis=0)
     x = space.moved(x, _BESIDE * space.distance(x, box.mean(axis=1))[:, None] * rng.normal(size=x.shape))
     ends = stepper.follow(x, _FALL_STEPS)[:, -1] if len(x) else x
-    return (space.distance(ends, box.mean(axis=1)) < 0.5 + _BESIDE).reshape(-1, _NEIGHBOURS).any(axis=1)
+    inside = space.distance(ends, box.mean(axis=1)) < 0.5 + _BESIDE
+    return inside.reshape(-1, _NEIGHBOURS).sum(axis=1) > 0

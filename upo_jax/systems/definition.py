@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
+from upo_jax.backend import function
+from upo_jax.backend.freezing import Frozen
+from upo_jax.backend.function import Traced
 from upo_jax.errors import InputError, UpoError
-from upo_jax.systems import function
-from upo_jax.systems.freezing import Frozen
-from upo_jax.systems.function import Traced
 from upo_jax.systems.parameters import Parameters
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from upo_jax.errors import InputError
 from upo_jax.systems.base import System
-from upo_jax.systems.flows import Flow
+from upo_jax.systems.flows.flow import Flow
 from upo_jax.systems.maps import Map
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax.extend.core import Jaxpr
 
-from upo_jax.systems import jaxprs
+from upo_jax.backend import jaxprs
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import Stepper
 

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from upo_jax.backend import devices
+from upo_jax.backend.function import Traced
 from upo_jax.errors import InputError
-from upo_jax.systems import devices
-from upo_jax.systems.function import Traced
 
 # Up to this dimension each coordinate is an array of its own, which XLA keeps in vector registers.
 SMALL_DIM = 6
@@ -133,10 +133,10 @@ class Stepper:
         The Jacobians are in units of the extents. One kernel serves every period and batch size.
         """
         dim = len(x)
-        image, time, jacobian = self._call(_linearise, self.rule, self.rule.width, x.reshape(dim, -1))
+        image, time, jacobian = self.call(_linearise, self.rule, self.rule.width, x.reshape(dim, -1))
         return image.reshape(x.shape), time.reshape(x.shape[1:]), jacobian.reshape(dim, *x.shape)
 
-    def _call(self, kernel: Callable[..., Any], static: Any, width: int, *arrays: np.ndarray) -> list[np.ndarray]:
+    def call(self, kernel: Callable[..., Any], static: Any, width: int, *arrays: np.ndarray) -> list[np.ndarray]:
         compiled = devices.compiled(kernel, False)
         with devices.on_host():
             return devices.in_chunks(lambda *chunks: compiled(static, self.args, *chunks), width, *arrays)
@@ -149,7 +149,7 @@ class Stepper:
     def advance(self, x: np.ndarray) -> list[np.ndarray]:
         """Return the rule's images and times for points (dim, n)."""
         kernel = _advance if self.rule.loops or self.cost * len(x) > _WORTH_A_KERNEL else _linearise
-        return self._call(kernel, self.rule, self.rule.width, x)[:2]
+        return self.call(kernel, self.rule, self.rule.width, x)[:2]
 
     def follow(self, starts: np.ndarray, steps: int) -> np.ndarray:
         """Return the trajectories (n, steps + 1, dim) of starts (n, dim)."""

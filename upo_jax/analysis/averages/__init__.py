@@ -1,0 +1,1 @@
+"""Averages from orbits, by cycle expansions."""

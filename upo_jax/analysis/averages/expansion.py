@@ -1,0 +1,196 @@
+"""Cycle expansions: a chaotic system's averages from its periodic orbits."""
+
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from upo_jax.analysis.averages import completeness, observables
+from upo_jax.analysis.averages.attractor import on_attractor
+from upo_jax.analysis.averages.estimate import Estimate, error_of
+from upo_jax.analysis.averages.series import ByPeriod, ByStability, Series
+from upo_jax.backend import devices
+from upo_jax.errors import InputError, InputTypeError, UpoWarning
+from upo_jax.orbits import display
+from upo_jax.orbits.collection import Orbits
+from upo_jax.orbits.membership import check_orbits
+from upo_jax.orbits.orbit import Orbit
+from upo_jax.systems import checks
+from upo_jax.systems.base import System, checked, model_of
+
+# A multiplier whose log modulus is within this of zero is on the unit circle.
+_NEUTRAL = 1e-7
+# Neither the escape rate nor the entropy exceeds the fastest expansion. Zeros are sought this many times as far.
+_REACH = 1.5
+# An entropy of exactly zero must lie inside the range too.
+_BELOW_ZERO = 1e-3
+# No result is known better than this many times the noise of one step.
+_ROUNDING = 100
+
+
+class CycleExpansion:
+    """Averages over a chaotic attractor or repeller, from a catalogue of its orbits.
+
+    A cycle of duration T has the weight exp(-s T) / |Lambda|, with Lambda the product of its expanding
+    multipliers. The weights make up a determinant F(s), whose leading zero is minus the escape rate, and whose
+    derivatives there are the averages. Each method returns an `Estimate`, with `.value` and `.error`.
+
+    Args:
+        system: The `Map` or `Flow` that the orbits belong to.
+        orbits: A result of `find_all` for every period from 1 on, or with `max_multiplier` one of
+            `find_below`. Any other gets a warning that says what is missing.
+        max_multiplier: By default the spectral determinant is cut at the longest period. With this, the
+            zeta function is cut where a product of cycles has a larger Lambda, smoothly.
+
+    Attributes:
+        orbits: The orbits in the expansion: those that are hyperbolic, unstable, on the attractor and
+            below any cutoff.
+
+    Example:
+        >>> import jax.numpy as jnp, upo_jax as upo
+        >>> repeller = upo.Map(lambda x: jnp.where(x < 0.5, 3 * x, 3 - 3 * x), bounds=[(0, 1)])
+        >>> expansion = upo.CycleExpansion(repeller, upo.find_all(repeller, range(1, 8)))
+        >>> print(f"{expansion.escape_rate().value:.9f}")  # log(3 / 2)
+        0.405465108
+    """
+
+    def __init__(self, system: System, orbits: Orbits, *, max_multiplier: float | None = None) -> None:
+        self._system, self._cutoff = checked(system), cutoff_of(max_multiplier)
+        if not isinstance(orbits, Orbits):
+            raise InputTypeError(f"orbits must be a result of find_all or find_below, but is {orbits!r:.60}.")
+        check_orbits(system, orbits)
+        saddles, remarks = _saddles(orbits)
+        on = on_attractor(model_of(system).dynamics, saddles)
+        self._attracts = on is not None and bool(on.any())
+        if self._attracts:
+            saddles = list(compress(saddles, np.asarray(on)))
+        elif on is not None:
+            remarks.append("Trajectories come near none of these orbits, so the results are not the attractor's.")
+        self._orbits = Orbits(_below(saddles, self._cutoff), orbits.provenance, orbits.reports)
+        for sentence in completeness.gaps(orbits, self._cutoff) + remarks:
+            warnings.warn(sentence, UpoWarning, stacklevel=2)
+        self._longest = completeness.longest_period(orbits)
+        self._cycles = sorted(self._orbits, key=_log_expansion)
+        self._time = np.array([orbit.time for orbit in self._cycles], float)
+        self._log_modulus = np.array([orbit.exponents for orbit in self._cycles]) * self._time[:, None]
+        self._log_expansion = np.array([_log_expansion(orbit) for orbit in self._cycles])
+        self._rate = float((self._log_expansion / self._time).max())
+        self._series = self._truncated(weighted=True)
+
+    @property
+    def orbits(self) -> Orbits:
+        return self._orbits
+
+    def lyapunov(self) -> Estimate:
+        """Return the largest Lyapunov exponent, per step of a map or per unit of a flow's time."""
+        return self._average("Lyapunov exponent", self._log_modulus[:, 0])
+
+    def average(self, observable: Callable[..., Any]) -> Estimate:
+        """Return the time average of a scalar JAX function of the state; for a forced flow, of (x) or (x, t)."""
+        sums = observables.sums(self._system, self._cycles, observable)
+        name = getattr(observable, "__name__", "")
+        return self._average(f"average of {name}" if name.isidentifier() else "average", sums)
+
+    def escape_rate(self) -> Estimate:
+        """Return the rate at which trajectories leave a repeller. An attractor's is zero."""
+        return self._estimate("escape rate", -self._zeros, self._rate)
+
+    def entropy(self) -> Estimate:
+        """Return the topological entropy: the rate at which the number of orbits grows with their duration."""
+        with devices.on_host():
+            zeros = self._truncated(weighted=False).leading_zeros(-_BELOW_ZERO * self._rate, _REACH * self._rate)
+        return self._estimate("topological entropy", zeros, self._rate, weighted=False)
+
+    def conservation(self) -> Estimate:
+        """Return the probability-conservation sum 1 - F(0). It is 1 for an attractor, and less for a repeller."""
+        with devices.on_host():
+            return self._estimate("conservation sum", 1 - self._series.at(0.0), 1.0)
+
+    def __repr__(self) -> str:
+        cut = f"period {self._longest}" if self._cutoff is None else f"multiplier {self._cutoff:g}"
+        count = f"{len(self._orbits)} orbit{'' if len(self._orbits) == 1 else 's'}"
+        return f"Cycle expansion of {display.title(self._orbits.provenance)}: {count}, to {cut}"
+
+    def _truncated(self, weighted: bool) -> Series:
+        """Return the series of the natural measure, or else the one that only counts orbits."""
+        if self._cutoff is not None:
+            return ByStability(self._log_expansion, self._time, self._cutoff, weighted)
+        period = np.array([orbit.period for orbit in self._cycles])
+        return ByPeriod(period, self._time, self._longest, self._log_determinant if weighted else lambda _, r: 0.0 * r)
+
+    def _log_determinant(self, cycles: np.ndarray, repeats: np.ndarray) -> np.ndarray:
+        """Return log |det(1 - M^r)|, with no multiplier raised to a power that could overflow."""
+        angle = np.angle([orbit.multipliers for orbit in self._cycles])
+        logs = repeats[:, None] * (-np.abs(self._log_modulus) + 1j * angle)[cycles]
+        return repeats * self._log_expansion[cycles] + np.log(np.abs(np.expm1(logs))).sum(axis=1)
+
+    @cached_property
+    def _zeros(self) -> np.ndarray:
+        with devices.on_host():
+            return self._series.leading_zeros(-_REACH * self._rate, _REACH * self._rate)
+
+    def _average(self, name: str, sums: np.ndarray) -> Estimate:
+        # Nothing escapes from an attractor, so its zero is known, and is better than any truncation's.
+        leaks = -self._zeros[-1] > self._error(self._zeros, self._rate)
+        zeros = np.zeros_like(self._zeros) if self._attracts and not leaks else self._zeros
+        with devices.on_host():
+            return self._estimate(name, self._series.averages(sums, zeros), np.abs(sums / self._time).max())
+
+    def _error(self, values: np.ndarray, scale: float, weighted: bool = True) -> float:
+        rounding = _ROUNDING * model_of(self._system).dynamics.exact.noise * scale
+        return error_of(values, self._series.counts, float(rounding), may_plunge=weighted and self._cutoff is None)
+
+    def _estimate(self, name: str, values: np.ndarray, scale: float, weighted: bool = True) -> Estimate:
+        if not np.isfinite(values[-1]):
+            message = (
+                f"The expansion has no leading zero, and so no {name}. Use longer orbits, or the other truncation."
+            )
+            warnings.warn(message, UpoWarning, stacklevel=3)
+        truncation, series = "period" if self._cutoff is None else "stability", self._series
+        error = self._error(values, scale, weighted)
+        return Estimate(name, float(values[-1]), error, truncation, series.cuts, series.counts, values)
+
+
+def cutoff_of(max_multiplier: Any) -> float | None:
+    """Return a cutoff that an unstable orbit can lie below, or None for none."""
+    if max_multiplier is None:
+        return None
+    if (cutoff := checks.positive_number(max_multiplier, "max_multiplier")) <= 1:
+        raise InputError(f"max_multiplier is {cutoff:g}, and no unstable orbit lies below it. Give more than 1.")
+    return cutoff
+
+
+def _log_expansion(orbit: Orbit) -> float:
+    return float(np.maximum(orbit.exponents, 0).sum() * orbit.time)
+
+
+def _is_saddle(orbit: Orbit) -> bool:
+    return bool(orbit.lyapunov > 0 and np.abs(orbit.exponents).min() * orbit.time > _NEUTRAL)
+
+
+def _saddles(orbits: Orbits) -> tuple[list[Orbit], list[str]]:
+    """Return the hyperbolic unstable orbits, and what to say of the others."""
+    saddles = [orbit for orbit in orbits if _is_saddle(orbit)]
+    if not saddles:
+        raise InputError("There is no unstable orbit to expand in. Search longer periods, of a system that is chaotic.")
+    remarks = []
+    if others := [orbit for orbit in orbits if not _is_saddle(orbit)]:
+        kinds = " or ".join(sorted({orbit.stability.replace("unstable", "marginal") for orbit in others}))
+        remarks.append(
+            f"{display.name_periods(sorted({orbit.period for orbit in others}))}: {kinds} orbits are left out, "
+            f"{len(others)} in all. Results describe the chaotic set alone, and no trajectory that stays by them."
+        )
+    return saddles, remarks
+
+
+def _below(saddles: list[Orbit], cutoff: float | None) -> list[Orbit]:
+    below = [orbit for orbit in saddles if cutoff is None or _log_expansion(orbit) <= np.log(cutoff)]
+    if not below:
+        least = np.exp(min(map(_log_expansion, saddles)))
+        raise InputError(
+            f"No orbit lies below max_multiplier={cutoff:g}; the least unstable has {least:.6g}. Raise it."
+        )
+    return below

@@ -1,0 +1,1 @@
+"""Orbits as parameters change: derivatives, branches and bifurcations."""

@@ -1,0 +1,145 @@
+"""Points of a branch: closing a loop with one parameter free, and interpolating between closed ones.
+
+A point is a flat vector: the loop in units of the extents and divided by sqrt(period), so that lengths mean
+the same at every period, and last the parameter, in units of the range that it is followed over.
+Angles are not reduced, so that a branch stays continuous.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from upo_jax.analysis.continuation import spectrum
+from upo_jax.analysis.continuation.family import Family, Step, factors, family_of
+from upo_jax.backend import devices
+from upo_jax.loops.linear import solve_loop
+from upo_jax.orbits.orbit import Orbit
+from upo_jax.systems.base import System, model_of
+from upo_jax.systems.stepper import Args
+
+# One kernel of this width serves every period.
+_LANES = 4
+_MOST_CORRECTIONS = 10
+# A residual within this factor of the noise may be all that can be had.
+_SLACK = 1e3
+
+
+class Node(NamedTuple):
+    """A point of a branch, with all that is known there."""
+
+    point: np.ndarray
+    tangent: np.ndarray  # of unit length
+    log_modulus: np.ndarray  # (rank,), falling
+    phase: np.ndarray  # (rank,)
+    time: float
+    residual: float
+    travel: float  # roughly how far a flow's orbit moves, in extents; infinite for other systems
+
+
+def _lanes(family: Family, args: Args, x: jax.Array) -> list[jax.Array]:
+    def lane(x: jax.Array) -> list[jax.Array]:
+        direction = np.eye(len(args.params))[family.moving[0]]
+        step, change = jax.jvp(
+            lambda params: family.step(x, args._replace(params=params)), (args.params,), (direction,)
+        )
+        # Chunks hold arrays only, so a field that this kind of system lacks travels as an empty one.
+        return [change.image / args.extent, *(change.image[:0] if part is None else part for part in step)]
+
+    return jax.vmap(lane, in_axes=-1, out_axes=-1)(x)
+
+
+class Curve:
+    """The closing condition of one period, as a curve through the space of loops and one parameter."""
+
+    def __init__(self, system: System, parameter: str, period: int, unit: float) -> None:
+        self._family, self._args, _ = family_of(system, (parameter,))
+        self._period, self._unit = period, unit
+        self.space = model_of(system).dynamics.space
+        self._loop_unit = self.space.extent * np.sqrt(period)
+
+    def point(self, loop: np.ndarray, value: float) -> np.ndarray:
+        """Return the point for a loop (period, dim) and a value of the parameter."""
+        return np.append(loop / self._loop_unit, value / self._unit)
+
+    def loop(self, point: np.ndarray) -> np.ndarray:
+        """Return a point's loop (period, dim)."""
+        return point[:-1].reshape(self._period, -1) * self._loop_unit
+
+    def value(self, point: np.ndarray) -> float:
+        """Return a point's value of the parameter."""
+        return float(point[-1] * self._unit)
+
+    def orbit(self, node: Node) -> Orbit:
+        """Return a node as users get it."""
+        modulus, multipliers = np.exp(node.log_modulus), np.zeros_like(node.phase)
+        multipliers.real = np.where(node.phase.real == 0, 0, modulus * node.phase.real)
+        multipliers.imag = np.where(node.phase.imag == 0, 0, modulus * node.phase.imag)
+        points = self.space.reduced(self.loop(node.point))
+        return Orbit(points, self._period, node.time, multipliers, node.log_modulus / node.time, node.residual)
+
+    def corrected(self, guess: np.ndarray, normal: np.ndarray, heading: np.ndarray) -> Node | None:
+        """Return the node in the plane through `guess` normal to `normal`, its tangent along `heading`.
+
+        None means that Newton's method did not contract, so that it might end on another branch.
+        """
+        point, last = guess, np.inf
+        for _ in range(_MOST_CORRECTIONS):
+            steps, defects, drift = self._linearised(point)
+            residual = np.abs(defects).max()
+            if not (np.isfinite(residual) and np.isfinite(steps.jacobian).all() and np.isfinite(drift).all()):
+                return None
+            # The bordered system, by elimination: any multiple of `along` may be added to the plain step.
+            plain, along = self._solved(steps.jacobian, defects, drift)
+            shift = plain - along * (normal @ plain) / (normal @ along)
+            size = float(np.linalg.norm(shift))
+            noise = max(self._family.noise, np.finfo(float).eps * np.abs(self.loop(point) / self.space.extent).max())
+            stalled = not size <= last / 2
+            if (
+                residual
+                <= (_SLACK * (1 + np.abs(steps.jacobian).max() + np.abs(drift).max()) if stalled else 2) * noise
+            ):
+                return self._node(point, along * np.copysign(1, along @ heading), steps, residual)
+            if stalled:
+                return None
+            point, last = point + shift, size
+        return None
+
+    def between(self, a: Node, b: Node, share: float) -> Node:
+        """Return the node that lies a share of the way from a to b, by interpolation alone."""
+        point, tangent = interpolated(a, b, share)
+        steps, defects, _ = self._linearised(point)
+        return self._node(point, tangent, steps, np.abs(defects).max())
+
+    def _linearised(self, point: np.ndarray) -> tuple[Step, np.ndarray, np.ndarray]:
+        """Return a loop's steps, its defects (period, dim), and their derivatives by the parameter."""
+        params, loop = self._args.params.copy(), self.space.reduced(self.loop(point))
+        params[self._family.moving[0]] = self.value(point)
+        kernel, args = devices.compiled(_lanes, False), self._args._replace(params=params)
+        parts = devices.in_chunks(lambda x: kernel(self._family, args, x), _LANES, loop.T)
+        drift, *leaves = (np.moveaxis(part, -1, 0) for part in parts)
+        steps = Step(*(leaf if leaf.size else None for leaf in leaves))
+        return steps, self.space.difference(steps.image, np.roll(loop, -1, axis=0)), drift * self._unit
+
+    def _solved(self, jacobians: np.ndarray, defects: np.ndarray, drift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return Newton's step at a fixed parameter, and the direction in which the defects stay as they are."""
+        twice = np.stack([np.moveaxis(jacobians, 0, -1)] * 2, axis=-1)
+        shifts = solve_loop(twice, np.stack([defects, drift]).T, spectrum.UNDAMPED).T / np.sqrt(self._period)
+        return np.append(shifts[0], 0), np.append(shifts[1], 1)
+
+    def _node(self, point: np.ndarray, tangent: np.ndarray, steps: Step, residual: float) -> Node:
+        log_volume = None if steps.log_volume is None else steps.log_volume.sum()
+        log_modulus, phase = spectrum.multipliers_of(np.asarray(factors(steps)), log_volume)
+        time = float(steps.time.sum())
+        travel = np.inf if steps.velocity is None else time * np.abs(steps.velocity).max()
+        return Node(point, tangent / np.linalg.norm(tangent), log_modulus, phase, time, float(residual), travel)
+
+
+def interpolated(a: Node, b: Node, share: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the point and the direction, a share of the way along Hermite's cubic from a to b."""
+    chord = b.point - a.point
+    first, last = (np.linalg.norm(chord) * node.tangent - chord for node in (a, b))
+    t, u = share, 1 - share
+    return a.point + t * chord + t * u * (u * first - t * last), chord + u * (1 - 3 * t) * first + t * (
+        3 * t - 2
+    ) * last

@@ -1,0 +1,198 @@
+"""Pseudo-arclength continuation: step along an orbit's branch by its length, and so round its folds."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from upo_jax.analysis.continuation import bifurcations, branch
+from upo_jax.analysis.continuation.arclength import Curve, Node
+from upo_jax.analysis.continuation.bifurcations import Event
+from upo_jax.analysis.continuation.branch import Bifurcation, Branch
+from upo_jax.analysis.continuation.family import check_names
+from upo_jax.backend import devices
+from upo_jax.errors import InputError
+from upo_jax.orbits.membership import check_orbit
+from upo_jax.orbits.orbit import Orbit
+from upo_jax.systems import checks
+from upo_jax.systems.base import System, along, checked, model_of
+
+MAX_STEPS = 1_000_000
+
+# Steps along the branch, in units of the extents and of the distance from the start to `stop`.
+_FIRST_STEP = 0.005
+_LONGEST_STEP = 0.04
+_SHORTEST_STEP = 1e-11
+_GROWTH = 1.6
+# Within a step, the branch may turn by this angle, and a multiplier, as mu / (1 + |mu|), may move this far.
+# So no multiplier crosses the unit circle twice unseen, however narrow the window between.
+_MOST_TURN = 0.15
+_MOST_DRIFT = 0.08
+# A branch has ended when its orbit is this many extents from the first, or a flow's moves only this far.
+_FAR = 1e6
+_SHRUNK = 1e-3
+# A point this near the first, in units of a step, is the first again.
+_SAME = 1e-4
+
+
+def follow(
+    system: System, orbit: Orbit, parameter: str, stop: float, *, back: float | None = None, max_steps: int = 2000
+) -> Branch:
+    """Return the branch through an orbit as one parameter moves towards `stop`, with its bifurcations.
+
+    The branch is followed round folds, and straight through branch points and period doublings.
+    `ended` says whether it got to `stop`, and if not, why. A flow keeps the section that it has.
+
+    Args:
+        system: The `Map` or `Flow` that the orbit belongs to. The branch starts at its parameters.
+        orbit: One orbit of a result.
+        parameter: The name of a scalar parameter.
+        stop: The value to follow the orbit to.
+        back: The value at which to give up a branch that has turned back. By default it lies as far
+            behind the start as `stop` lies ahead.
+        max_steps: The most steps to take.
+
+    Example:
+        >>> import upo_jax as upo
+        >>> logistic = upo.builtin("logistic")
+        >>> branch = upo.follow(logistic, upo.refine(logistic, [0.7])[0], "r", 2.5)
+        >>> [(b.kind, round(b.value, 9)) for b in branch.bifurcations], branch.ended
+        ([('period doubling', 3.0)], 'reached stop')
+    """
+    check_names(checked(system), [parameter])
+    start, stop, back = _limits(system, parameter, stop, back)
+    max_steps = checks.whole_number(max_steps, "max_steps", MAX_STEPS)
+    check_orbit(system, orbit)
+    system = along(system, (parameter,))
+    with devices.on_host(), np.errstate(all="ignore"):
+        # A signed unit makes the last coordinate rise towards `stop`.
+        curve = Curve(system, parameter, orbit.period, stop - start)
+        point = curve.point(np.asarray(orbit.points), start)
+        first = curve.corrected(point, _onward(point), _onward(point))
+        if first is None:
+            raise InputError(
+                f"The orbit cannot be followed from {parameter} = {start:g}: it is at a bifurcation, or "
+                f"{system.name} has no derivative by {parameter} there. Start from a value close by."
+            )
+        walk = _Walk(curve, back / (stop - start), stop / (stop - start), [first])
+        ended = walk.run(max_steps)
+        values, orbits = np.array([curve.value(n.point) for n in walk.nodes]), tuple(map(curve.orbit, walk.nodes))
+    values[0], values[-1] = start, {branch.REACHED: stop, branch.TURNED_BACK: back}.get(ended, values[-1])
+    values.flags.writeable = False
+    found = tuple(Bifurcation(kind, float(values[index]), orbits[index]) for index, kind in walk.kinds.items())
+    return Branch(
+        system.name, parameter, values, orbits, found, ended, tuple(m or None for m in model_of(system).modulus)
+    )
+
+
+def _limits(system: System, parameter: str, stop: Any, back: Any) -> tuple[float, float, float]:
+    if np.ndim(system.params[parameter]):
+        raise InputError(f"The parameter {parameter} is an array. Give the entry to follow a parameter of its own.")
+    start, stop = float(system.params[parameter]), _number(stop, "stop")
+    if stop == start:
+        raise InputError(f"stop is {stop:g}, the value that {parameter} already has. Give the value to go to.")
+    back = 2 * start - stop if back is None else _number(back, "back")
+    if (back - start) * (stop - start) > 0:
+        raise InputError(f"back is {back:g}, on the same side of {parameter} = {start:g} as stop. Put it behind.")
+    return start, stop, back
+
+
+def _number(value: Any, name: str) -> float:
+    array = checks.real_array(value, name)
+    if array.ndim:
+        raise InputError(f"{name} must be one number, but is {value!r:.60}.")
+    return float(array)
+
+
+def _onward(point: np.ndarray) -> np.ndarray:
+    """Return the direction in which only the parameter changes."""
+    return np.append(np.zeros(len(point) - 1), 1)
+
+
+def _change(a: Node, b: Node) -> float:
+    """Return how much changes from one node to the next, as a share of what a step may change."""
+    old, new = (node.phase / (1 + np.exp(-node.log_modulus)) for node in (a, b))
+    gaps = np.abs(old[:, None] - new)
+    drift = max(gaps.min(axis=0).max(), gaps.min(axis=1).max(), np.abs(np.abs(old) - np.abs(new)).max())
+    chord = (b.point - a.point) / np.linalg.norm(b.point - a.point)
+    turn = np.linalg.norm(chord - a.tangent) + np.linalg.norm(b.tangent - chord)
+    return float(np.max([drift / _MOST_DRIFT, turn / _MOST_TURN]))
+
+
+@dataclass
+class _Walk:
+    """A branch as far as it has been followed. Its parameter stays between `low` and `high`."""
+
+    curve: Curve
+    low: float
+    high: float
+    nodes: list[Node]
+    kinds: dict[int, str] = field(default_factory=dict)  # of the nodes that are bifurcations
+
+    def run(self, max_steps: int) -> str:
+        """Step until the branch ends, and return why it did."""
+        length, steps = _FIRST_STEP, 0
+        while steps < max_steps:
+            last = self.nodes[-1]
+            node, limit = self._tried(last, length)
+            change = np.inf if node is None else _change(last, node)
+            found = self._events(last, node) if node is not None and change <= 1 else None
+            if node is None or found is None:
+                length /= 2
+                if length < _SHORTEST_STEP:
+                    return branch.STALLED
+                continue
+            if ended := self._taken(found, node) or limit:
+                return ended
+            steps += 1
+            # Far from the first orbit, the loop may take steps in proportion; the parameter may not.
+            longest = _LONGEST_STEP / max(abs(node.tangent[-1]), 1 / max(1, self._distance(node)))
+            length = min(length * (_GROWTH if change < 1 / _GROWTH else 1), longest)
+        return branch.STEP_LIMIT
+
+    def _tried(self, last: Node, length: float) -> tuple[Node | None, str | None]:
+        """Return the next node, and the limit that it lies on, if any."""
+        first, guess = self.nodes[0], last.point + length * last.tangent
+        for limit, sign, ended in ((self.high, 1, branch.REACHED), (self.low, -1, branch.TURNED_BACK)):
+            if sign * (guess[-1] + _SAME * length * last.tangent[-1] - limit) >= 0:
+                guess = last.point + last.tangent * (limit - last.point[-1]) / last.tangent[-1]
+                return self.curve.corrected(guess, _onward(guess), last.tangent), ended
+        home = self._gap(first, last)
+        if home @ last.tangent > 0 and first.tangent @ last.tangent > 0 and np.linalg.norm(home) <= length:
+            node = self.curve.corrected(last.point + (home @ last.tangent) * last.tangent, last.tangent, last.tangent)
+            if node is not None and np.linalg.norm(self._gap(first, node)) <= _SAME * length:
+                return node, branch.CLOSED_LOOP
+        node = self.curve.corrected(guess, last.tangent, last.tangent)
+        return node if node is not None and self._within(node) else None, None
+
+    def _events(self, last: Node, node: Node) -> list[Event] | None:
+        """Return a step's bifurcations, or None if it goes past a limit to turn there."""
+        found = bifurcations.events(self.curve, last, node)
+        if len(self.nodes) == 1 and bifurcations.is_singular(last):  # rounding decides on which side it lies
+            return [event for event in found if event.kind in (branch.PERIOD_DOUBLING, branch.NEIMARK_SACKER)]
+        return found if all(self._within(event.node) for event in found) else None
+
+    def _taken(self, found: list[Event], node: Node) -> str | None:
+        """Add a step's nodes. Return why the branch ends among them, if it does."""
+        for kind, reached in [*found, ("", node)]:
+            if not self.curve.space.contains(self.curve.space.reduced(self.curve.loop(reached.point))[None])[0]:
+                return branch.LEFT_BOUNDS
+            if kind:
+                self.kinds[len(self.nodes)] = branch.PERIOD_DOUBLING if kind == branch.MERGED else kind
+            self.nodes.append(reached)
+            if kind == branch.MERGED:
+                return kind
+        if node.travel < _SHRUNK * min(1, self.nodes[0].travel):
+            return branch.EQUILIBRIUM
+        return branch.UNBOUNDED if self._distance(node) > _FAR else None
+
+    def _within(self, node: Node) -> bool:
+        return bool(self.low - _SHORTEST_STEP <= node.point[-1] <= self.high + _SHORTEST_STEP)
+
+    def _gap(self, a: Node, b: Node) -> np.ndarray:
+        """Return a - b, the short way round angles."""
+        loop = self.curve.space.difference(self.curve.loop(a.point), self.curve.loop(b.point))
+        return np.append(loop / np.sqrt(len(loop)), a.point[-1] - b.point[-1])
+
+    def _distance(self, node: Node) -> float:
+        return float(np.linalg.norm(self._gap(node, self.nodes[0])[:-1]))

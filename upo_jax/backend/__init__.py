@@ -1,0 +1,1 @@
+"""Devices, compiled kernels, and a user's function traced, frozen and rewritten."""

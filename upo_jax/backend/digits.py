@@ -1,0 +1,150 @@
+"""Evaluate a traced function in many digits, with Arb. Its constants mean the float64 numbers that they are."""
+
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+from flint import ctx
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from upo_jax.backend import jaxprs
+from upo_jax.backend.digit_rules import RULES, SHARED_RULES, widened
+
+# One evaluation computes at most this many numbers, which takes a few seconds.
+MOST_WORK = 5_000_000
+
+# Primitives that only move numbers about. JAX is given labels in their place, and says where each goes.
+_MOVES = frozenset({"gather", "scatter", "dynamic_slice", "dynamic_update_slice", "pad", "tile"})
+_SCATTERS = {"scatter-add": np.add, "scatter-sub": np.subtract, "scatter-mul": np.multiply}
+# What NumPy spends on a call, in numbers computed.
+_OVERHEAD = 10
+
+_lock = threading.RLock()
+
+
+class Unavailable(Exception):
+    """The function cannot be evaluated in many digits; the message says what stands in the way."""
+
+
+@contextmanager
+def precision(bits: int) -> Iterator[None]:
+    """Work with this many bits. Arb has one precision for all threads, so they take turns."""
+    with _lock:
+        before, ctx.prec = ctx.prec, bits
+        try:
+            yield
+        finally:
+            ctx.prec = before
+
+
+def evaluate(closed: ClosedJaxpr, arguments: Sequence[Any]) -> list[np.ndarray]:
+    """Return a jaxpr's results, with Arb numbers for floats, or raise Unavailable."""
+    return _Interpreter().run(closed, [widened(argument) for argument in arguments])
+
+
+def _is_inexact(variable: Any) -> bool:
+    return jax.numpy.issubdtype(variable.aval.dtype, np.inexact)
+
+
+class _Interpreter:
+    def __init__(self) -> None:
+        self._work = 0
+
+    def run(self, body: ClosedJaxpr | Jaxpr, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
+        closed = jaxprs.closed(body)
+
+        def read(atom: Any) -> np.ndarray:
+            aval: Any = atom.aval
+            return widened(np.asarray(atom.val, aval.dtype)) if isinstance(atom, Literal) else values[atom]
+
+        jaxpr = closed.jaxpr
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(widened, closed.consts), *arguments]))
+        for eqn in jaxpr.eqns:
+            try:
+                results = self._apply(eqn, [read(atom) for atom in eqn.invars])
+            except (NotImplementedError, TypeError, AttributeError, ValueError, ArithmeticError) as error:
+                raise Unavailable(f"the operation {eqn.primitive.name}") from error
+            for variable, result in zip(eqn.outvars, results if eqn.primitive.multiple_results else [results]):
+                dtype = object if _is_inexact(variable) else getattr(variable.aval, "dtype", None)
+                values[variable] = np.asarray(result, dtype)
+                self._work += values[variable].size + _OVERHEAD
+            if self._work > MOST_WORK:
+                raise Unavailable("the size of the function")
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _apply(self, eqn: JaxprEqn, operands: list[np.ndarray]) -> Any:
+        name, params = eqn.primitive.name, eqn.params
+        if name == "jit" and params["name"] == "signbit":  # it reads the bits of a float64
+            return RULES["signbit"](*operands)
+        if name in jaxprs.CALLS:
+            return self.run(params[jaxprs.CALLS[name]], operands)
+        if name == "cond":
+            return self.run(params["branches"][int(operands[0])], operands[1:])
+        if name == "while":
+            return self._while(operands, **params)
+        if name == "scan":
+            return self._scan(operands, **params)
+        if name == "custom_linear_solve":
+            *constants, right = np.split(np.arange(len(operands)), np.cumsum(params["const_lengths"]))
+            return self.run(params["jaxprs"].solve, [operands[i] for i in (*constants[2], *right)])
+        inexact = any(map(_is_inexact, [*eqn.invars, *eqn.outvars]))
+        if name in (RULES if inexact else SHARED_RULES):
+            return RULES[name](*operands, **params)
+        if not inexact:
+            return eqn.primitive.bind(*operands, **params)
+        if name in _MOVES:
+            return _moved(eqn, operands)
+        if name in _SCATTERS:
+            return _scattered(eqn, *operands)
+        raise NotImplementedError
+
+    def _while(self, operands: list[np.ndarray], *, cond_nconsts: int, body_nconsts: int, **bodies: Any) -> Any:
+        first = cond_nconsts + body_nconsts
+        tested, constants, carry = operands[:cond_nconsts], operands[cond_nconsts:first], operands[first:]
+        while (going := self.run(bodies["cond_jaxpr"], tested + carry)[0]).any():
+            moved = self.run(bodies["body_jaxpr"], constants + carry)
+            # Under vmap, each lane has its own condition.
+            carry = [np.where(going.T, new.T, old.T).T for new, old in zip(moved, carry)]
+        return carry
+
+    def _scan(self, operands: list[np.ndarray], *, num_consts: int, num_carry: int, **params: Any) -> Any:
+        first, way = num_consts + num_carry, -1 if params["reverse"] else 1
+        constants, carry, rows = operands[:num_consts], operands[num_consts:first], []
+        for i in range(params["length"])[::way]:
+            results = self.run(params["jaxpr"], constants + carry + [x[i, ...] for x in operands[first:]])
+            carry = results[:num_carry]
+            rows.append(results[num_carry:])
+        return carry + [np.stack(column[::way]) for column in zip(*rows)]
+
+
+def _moved(eqn: JaxprEqn, operands: list[np.ndarray]) -> np.ndarray:
+    pool: list[Any] = []
+    labels = []
+    for atom, operand in zip(eqn.invars, operands):
+        if operand.dtype == object:
+            dtype = getattr(atom.aval, "dtype", None)
+            labels.append((len(pool) + np.arange(operand.size)).reshape(operand.shape).astype(dtype))
+            pool += operand.ravel().tolist()
+        else:
+            labels.append(operand)
+    params = dict(eqn.params)
+    if "fill_value" in params:
+        pool.append(widened(np.asarray(params["fill_value"] or 0, float)).item())
+        params["fill_value"] = len(pool) - 1
+    return np.array(pool, object)[np.real(eqn.primitive.bind(*labels, **params)).astype(int)]
+
+
+def _scattered(eqn: JaxprEqn, operand: np.ndarray, indices: np.ndarray, updates: np.ndarray) -> np.ndarray:
+    def added(updates: jax.Array) -> jax.Array:
+        numbers, mode = eqn.params["dimension_numbers"], eqn.params["mode"]
+        return jax.lax.scatter_add(np.zeros(operand.shape), indices, updates, numbers, mode=mode)
+
+    # The transpose fetches, for each update, the label of the place that it goes to; 0 if it is dropped.
+    labels = 1.0 + np.arange(operand.size).reshape(operand.shape)
+    places = np.asarray(jax.linear_transpose(added, np.zeros(updates.shape))(labels)[0]).astype(int) - 1
+    result = operand.flatten()
+    _SCATTERS[eqn.primitive.name].at(result, places[places >= 0], updates[places >= 0])
+    return result.reshape(operand.shape)

@@ -1,0 +1,253 @@
+"""A user's function, traced once and frozen, with errors that say how to mend it."""
+
+import math
+import re
+import warnings
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+
+from upo_jax.backend import devices, indices, jaxprs, rewrite
+from upo_jax.backend.freezing import Frozen, freeze
+from upo_jax.errors import InputError, InputTypeError, UpoError, UpoWarning
+
+# The operations that XLA can compile into one native loop nest on a CPU.
+_NATIVE = {"func.func", "func.call", "func.return"} | {
+    f"stablehlo.{name}"
+    for name in "abs add and atan2 broadcast_in_dim cbrt ceil clamp compare concatenate constant convert cosine divide "  # noqa: SIM905
+    "dot_general exponential exponential_minus_one floor iota log log_plus_one logistic maximum minimum "
+    "multiply negate not or pad power reduce remainder reshape return reverse round_nearest_afz "
+    "round_nearest_even rsqrt select sign sine slice sqrt subtract tan tanh transpose xor".split()
+}
+# These expand into the operations above.
+_NATIVE |= {f"chlo.{name}" for name in "acos acosh asin asinh atan atanh cosh erf erfc sinh square".split()}  # noqa: SIM905
+# Rough costs of one element of a primitive, in multiply-adds; any other costs 1.
+_COSTS = {
+    **dict.fromkeys(["slice", "squeeze", "reshape", "broadcast_in_dim", "concatenate", "stack", "unstack"], 0),
+    **dict.fromkeys(["convert_element_type", "transpose", "split", "rev", "iota"], 0),
+    **dict.fromkeys(["div", "sqrt", "rsqrt"], 10),
+    **dict.fromkeys(["sin", "cos", "exp", "tanh", "logistic"], 40),
+    **dict.fromkeys(["log", "log1p", "expm1", "pow", "tan", "atan", "atan2", "rem", "erf", "cbrt"], 150),
+    **dict.fromkeys(["asin", "acos", "sinh", "cosh", "fft"], 150),
+    **dict.fromkeys(["gather", "scatter", "scatter-add", "conv_general_dilated"], 10),
+}
+
+
+@dataclass(frozen=True)
+class Traced:
+    """A function of (x, t, parameter vector), equal to another only if their values and derivatives must agree.
+
+    Kernels are cached by it. So two systems that differ in parameters alone share their kernels, and
+    a function whose global variables changed never meets a stale one.
+    """
+
+    digest: str
+    code: tuple[Hashable, ...] = field(hash=False, repr=False)
+    jaxpr: ClosedJaxpr = field(compare=False, repr=False)
+    cost: float = field(compare=False)  # of one evaluation, in multiply-adds
+    calls_back: bool = field(compare=False)
+
+    def __call__(self, x: jax.Array, t: Any, params: Any, vector_sines: bool = False) -> jax.Array:
+        args, single = (x, jnp.asarray(t, x.dtype), params), x.dtype == jnp.float32
+        if single or vector_sines:
+            return jnp.asarray(rewrite.evaluate(self.jaxpr, args, single, vector_sines)[0])
+        return jnp.asarray(jaxpr_as_fun(self.jaxpr)(*args)[0])
+
+    @property
+    def native(self) -> bool:
+        """Whether XLA can put it in one native loop nest."""
+        return self._operations is not None and self._operations <= _NATIVE
+
+    @cached_property
+    @devices.own_settings()
+    def reversible(self) -> bool:
+        """Whether it has reverse-mode derivatives, without a loop whose every turn they would store."""
+
+        def pull(x: jax.Array, t: jax.Array, params: jax.Array) -> Any:
+            result, transposed = jax.vjp(lambda x: self(x, t, params), x)
+            return transposed(result)
+
+        if self._operations is None or "stablehlo.while" in self._operations:
+            return False
+        try:
+            jax.eval_shape(pull, *jaxprs.shapes(self.jaxpr.jaxpr.invars))
+        except Exception:
+            return False
+        return True
+
+    @cached_property
+    @devices.own_settings()
+    def _operations(self) -> set[str] | None:
+        """The operations, of whatever dialect, that it lowers to with its slope; None if it does not."""
+
+        # A native loop also holds a section's slope, for which a rule may use other operations than the function.
+        def slope(x: jax.Array, t: jax.Array, params: jax.Array) -> Any:
+            return jax.jvp(lambda x: self(x, t, params), (x,), (x,))
+
+        try:
+            lowered = jax.jit(slope).trace(*jaxprs.shapes(self.jaxpr.jaxpr.invars)).lower(lowering_platforms=("cpu",))
+        except Exception:
+            return None
+        return set(re.findall(r"""(?:^ *|= |applies )"?([a-z]\w*\.[a-z]\w*)""", lowered.as_text(), re.MULTILINE))
+
+
+def trace(
+    call: Callable[..., Any], label: str, dim: int, size: int, shape: tuple[int, ...], derivable: bool = True
+) -> Traced:
+    """Trace `call(x, t, params)`, for x of shape (dim,) and `size` parameters, to a result of `shape`."""
+    frozen = record(call, label, dim, [(size,)], shape, derivable)
+    return built(lambda *args: jaxpr_as_fun(frozen.jaxpr)(*args)[0], frozen, (), dim, size)
+
+
+@devices.own_settings()
+def record(
+    call: Callable[..., Any],
+    label: str,
+    dim: int,
+    shapes: list[tuple[int, ...]],
+    shape: tuple[int, ...],
+    derivable: bool = True,
+) -> Frozen:
+    """Trace, check and freeze `call(x, t, *arrays)`, for x of shape (dim,) and arrays of `shapes`."""
+
+    def checked(*args: jax.Array) -> jax.Array:
+        result = call(*args)
+        if result is None:
+            raise InputTypeError(f"{label} returned None. End it with `return jnp.array([...])`.")
+        result = jnp.asarray(result)
+        if result.shape != shape and not result.size == math.prod(shape) == 1:
+            raise InputError(
+                f"{label} must return shape {shape} for a state of shape ({dim},), but returned shape "
+                f"{result.shape}. Return {'one number for each coordinate' if shape else 'a single number'}."
+            )
+        if jnp.iscomplexobj(result):
+            raise InputTypeError(f"{label} returned complex numbers. Use two real coordinates for each.")
+        return result.reshape(shape).astype(jnp.float64)
+
+    try:
+        with indices.checking_integers():
+            jaxpr = jax.make_jaxpr(checked)(*_inputs(dim, *shapes))
+        indices.check(jaxpr)
+        frozen = freeze(jaxpr)
+    except UpoError:
+        raise
+    except Exception as error:
+        raise _explained(error, label, dim) from error
+    _refuse_no_transformation(frozen.jaxpr, label, derivable)
+    if frozen.calls_back:
+        devices.refuse_single_callbacks(label)
+    return frozen
+
+
+@devices.own_settings()
+def built(call: Callable[..., Any], frozen: Frozen, wiring: Any, dim: int, size: int) -> Traced:
+    """Return `call(x, t, params)`, which only hands its arguments to `frozen`, in a way that `wiring` spells out."""
+    jaxpr = jax.make_jaxpr(call)(*_inputs(dim, (size,)))
+    return Traced(f"{frozen.digest} {wiring}", frozen.code, jaxpr, max(_cost(jaxpr.jaxpr), 1), frozen.calls_back)
+
+
+def _inputs(dim: int, *shapes: tuple[int, ...]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in ((dim,), (), *shapes)]
+
+
+def _refuse_no_transformation(jaxpr: ClosedJaxpr, label: str, derivable: bool) -> None:
+    """Kernels take a function at many points at once, and most take its Jacobian."""
+    call, (x, *rest) = jaxpr_as_fun(jaxpr), jaxprs.shapes(jaxpr.jaxpr.invars)
+    many = jax.vmap(jax.jacfwd(call) if derivable else call, (0, *(None for _ in rest)))
+    try:
+        jax.eval_shape(many, jax.ShapeDtypeStruct((2, *x.shape), x.dtype), *rest)
+    except Exception as error:
+        if "vmap_method" in str(error):
+            raise InputTypeError(
+                f'{label} has a callback that JAX cannot apply to many points. Pass vmap_method="sequential" to '
+                'jax.pure_callback, or the faster "broadcast_all" if the callback takes leading batch axes.'
+            ) from error
+        remedy = "Write it with jax.numpy, or give the part that has no forward derivative a jax.custom_jvp."
+        if "custom_vjp" in str(error):
+            remedy += " If it calls diffrax.diffeqsolve, pass that adjoint=diffrax.ForwardMode() and throw=False."
+        task = f"take the Jacobian of {label}" if derivable else f"vectorise {label}"
+        raise InputTypeError(f"JAX cannot {task}: {_first_line(error)}. {remedy}") from error
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0].rstrip(".")
+
+
+def _explained(error: Exception, label: str, dim: int) -> UpoError:
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        return InputTypeError(
+            f"{label} uses a Python `if`, `while`, `min` or `max` on the state or a parameter, which JAX "
+            "cannot trace. Use jnp.where(condition, a, b), jnp.minimum or jnp.maximum."
+        )
+    cause = error.__cause__ or error
+    if isinstance(cause, jax.errors.TracerArrayConversionError | jax.errors.ConcretizationTypeError):
+        return InputTypeError(
+            f"{label} passes the state or a parameter to NumPy, `math` or `float`, which JAX cannot trace. "
+            "Use jax.numpy instead: jnp.sin for np.sin, jnp.array for np.array."
+        )
+    if isinstance(error, IndexError) and "out of bounds" in str(error):
+        return InputError(
+            f"{label} failed on a state of shape ({dim},): {_first_line(error)}. Count from 0, and give x0 or bounds "
+            'one entry for each coordinate. If it is meant, say what should happen, as in r.at[i].get(mode="clip").'
+        )
+    kind = InputTypeError if isinstance(error, TypeError) else InputError
+    return kind(
+        f"{label} failed on a state of shape ({dim},): {type(error).__name__}: {_first_line(error)}. Check that "
+        "it is written with jax.numpy, and that x0 or bounds has one entry for each coordinate."
+    )
+
+
+def _cost(jaxpr: Jaxpr) -> float:
+    total = 0.0
+    for eqn in jaxpr.eqns:
+        size = sum(math.prod(getattr(var.aval, "shape", ())) for var in eqn.outvars)
+        if bodies := list(jaxprs.bodies(eqn)):
+            total += eqn.params.get("length", 1) * sum(_cost(body.jaxpr) for body in bodies)
+        elif eqn.primitive.name == "dot_general":
+            shape = getattr(eqn.invars[0].aval, "shape", ())
+            total += size * math.prod(shape[axis] for axis in eqn.params["dimension_numbers"][0][0])
+        else:
+            total += size * _COSTS.get(eqn.primitive.name, 1)
+    return total
+
+
+def _values(closed: ClosedJaxpr) -> Iterator[np.ndarray]:
+    """Yield every constant of a jaxpr and those nested in it, and an empty array for each result's type."""
+    yield from (np.asarray(const) for const in closed.consts if jnp.issubdtype(jnp.result_type(const), jnp.floating))
+    for eqn in closed.jaxpr.eqns:
+        yield from (np.asarray(atom.val) for atom in eqn.invars if isinstance(atom, Literal))
+        yield from (np.empty(0, v.aval.dtype) for v in eqn.outvars if getattr(v.aval, "dtype", 0) == "float32")
+        for body in jaxprs.bodies(eqn):
+            yield from _values(body)
+
+
+def _was_single(values: np.ndarray) -> np.ndarray:
+    """Return the values that fill a float32's digits and no more: JAX widens some as it traces."""
+    if values.dtype.kind != "f":
+        return np.empty(0)
+    values = values[np.isfinite(values) & (values != np.round(values))].astype(np.float64)
+    mantissa = np.frexp(values)[0]
+    values = values[(mantissa * 2**24 % 1 == 0) & (mantissa * 2**16 % 1 != 0)]
+    # A number as short as 1000000.5 was typed so, where a rounded one has a long tail of digits.
+    return values[np.char.mod("%.10g", values).astype(np.float64) != values]
+
+
+def warn_of_single_precision(traced: Traced, params: np.ndarray, label: str) -> None:
+    """Warn if a function or its parameters hold a float32, which has lost half of its digits."""
+    with devices.own_settings():
+        values = [params, *_values(traced.jaxpr)]
+    rounded = np.concatenate([_was_single(value) for value in values])
+    if len(rounded) or any(value.dtype in (np.float32, np.float16) for value in values):
+        what = f"the float32 constant {float(rounded[0])!r}" if len(rounded) else "a float32 value"
+        warnings.warn(
+            f"{label} uses {what}, so its orbits are right to about 7 digits only. Use Python floats, "
+            "or make jax.numpy constants after importing upo_jax.",
+            UpoWarning,
+            stacklevel=5,
+        )

@@ -1,0 +1,1 @@
+"""Result formats, files of guesses, and writes that are whole or not at all."""

@@ -1,0 +1,114 @@
+"""A result as the flat arrays that every format stores, and the checks that all of them pass."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from upo_jax.errors import InputError
+from upo_jax.files.reading import Unreadable
+from upo_jax.orbits.orbit import Orbit
+from upo_jax.orbits.records import Provenance, Report
+
+# Each array's type and number of axes.
+ARRAYS: dict[str, tuple[type, int]] = {
+    "period": (np.int64, 1),
+    "time": (np.float64, 1),
+    "residual": (np.float64, 1),
+    "points": (np.float64, 2),
+    "multipliers": (np.complex128, 2),
+    "exponents": (np.float64, 2),
+    "lyapunov_error": (np.float64, 1),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """What a file holds. Arrays that do not describe orbits raise Unreadable."""
+
+    provenance: Provenance
+    reports: list[Report]
+    period: np.ndarray  # (n,)
+    time: np.ndarray  # (n,)
+    residual: np.ndarray  # (n,)
+    points: np.ndarray  # (sum of the periods, dim), one orbit after another
+    multipliers: np.ndarray  # (n, m)
+    exponents: np.ndarray  # (n, m)
+    lyapunov_error: np.ndarray  # (n,); NaN where the file has none
+    caveat: str | None = None  # what the reader should be warned of
+
+    def __post_init__(self) -> None:
+        self._check_shapes()
+        if len(self.period):
+            self._check_widths()
+            self._check_values()
+
+    @classmethod
+    def of(cls, orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[Report]) -> "Contents":
+        """Pack orbits for saving, and refuse those that could not be loaded again."""
+        if len({(o.points.shape[1:], o.multipliers.shape, o.exponents.shape) for o in orbits}) > 1:
+            raise InputError("These orbits differ in dimension. Save the results of one system at a time.")
+        if any(len(orbit.points) != orbit.period for orbit in orbits):
+            raise InputError("An orbit's period is not its number of points. Save orbits from a search.")
+        arrays: dict[str, np.ndarray] = {}
+        for name, (dtype, ndim) in ARRAYS.items():
+            values = [getattr(orbit, name) for orbit in orbits]
+            join = np.concatenate if name == "points" else np.array
+            arrays[name] = join(values).astype(dtype) if values else np.empty((0,) * ndim, dtype)
+        try:
+            return cls(provenance, list(reports), **arrays, caveat=None)
+        except Unreadable as fault:
+            raise InputError(f"Cannot save these orbits: {fault.cause}. Leave out what is wrong.") from None
+
+    @property
+    def starts(self) -> np.ndarray:
+        """The row of `points` at which each orbit begins."""
+        return np.cumsum(self.period) - self.period
+
+    def orbits(self) -> list[Orbit]:
+        """Unpack the orbits."""
+        scalars = (
+            array.tolist() for array in (self.starts, self.period, self.time, self.residual, self.lyapunov_error)
+        )
+        return [
+            Orbit(self.points[start : start + period], period, time, multipliers, exponents, residual, error)
+            for start, period, time, residual, error, multipliers, exponents in zip(
+                *scalars, self.multipliers, self.exponents
+            )
+        ]
+
+    def _check_shapes(self) -> None:
+        for name, (_, ndim) in ARRAYS.items():
+            array = getattr(self, name)
+            if array.ndim != ndim:
+                raise Unreadable(f"'{name}' has shape {array.shape}, but should have {ndim} axes")
+            rows = sum(self.period.tolist()) if name == "points" else len(self.period)
+            if len(array) != rows:
+                raise Unreadable(f"'{name}' has {len(array)} rows, but the periods call for {rows}")
+
+    def _check_widths(self) -> None:
+        dim, m = self.points.shape[1], self.multipliers.shape[1]
+        if self.exponents.shape[1] != m or not max(dim - 1, 1) <= m <= dim:
+            raise Unreadable(f"{m} multipliers and {self.exponents.shape[1]} exponents do not fit dimension {dim}")
+        for name in ("extent", "wrap"):
+            if (length := len(getattr(self.provenance, name))) not in (0, dim):
+                raise Unreadable(f"the points have dimension {dim}, but the system's {name} has {length}")
+
+    def _check_values(self) -> None:
+        def require(sound: np.ndarray, fault: str) -> None:
+            if not sound.all():
+                raise Unreadable(f"orbit {np.argmin(sound)} has {fault}")
+
+        require(self.period >= 1, "a period below 1")
+        finite = np.logical_and.reduceat(np.isfinite(self.points).all(axis=1), self.starts)
+        require(finite, "a point that is not finite")
+        require(np.isfinite(self.time) & (self.time > 0), "a time that is not positive and finite")
+        require(self.residual >= 0, "a residual that is negative or NaN")
+        require(~np.isnan(self.exponents).any(axis=1), "an exponent that is NaN")
+        require(~(self.lyapunov_error < 0), "an error that is negative")
+
+
+def complex_from(pairs: np.ndarray) -> np.ndarray:
+    """Return (n, m) complex numbers from (n, 2 m) real and imaginary parts, in turn."""
+    # Arithmetic, as in re + 1j * im, would turn an infinity into NaN and lose the sign of a zero.
+    return np.ascontiguousarray(pairs, np.float64).view(np.complex128)

@@ -1,0 +1,52 @@
+"""The .npz format: the flat arrays, and the header as JSON text. The quickest and smallest."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import BinaryIO
+
+import numpy as np
+
+from upo_jax.files.formats import header
+from upo_jax.files.formats.contents import ARRAYS, Contents
+from upo_jax.files.reading import Unreadable, shown
+
+
+def write(file: BinaryIO, contents: Contents) -> None:
+    text = json.dumps(header.encode(contents.provenance, contents.reports))
+    np.savez(file, header=np.array(text), **{name: getattr(contents, name) for name in ARRAYS})
+
+
+def read(file: BinaryIO) -> Contents:
+    with _as_damage("it is cut short, or no .npz archive"):
+        archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
+    with archive:
+        text = str(_member(archive, "header")) if "header" in archive else ""
+        provenance, reports = header.decode(header.parse(text) if text.startswith("{") else None)
+        return Contents(provenance, reports, **{name: _array(archive, name) for name in ARRAYS}, caveat=None)
+
+
+def _array(archive: Mapping[str, np.ndarray], name: str) -> np.ndarray:
+    if name == "lyapunov_error" and name not in archive:
+        return np.full(_array(archive, "period").shape, np.nan)
+    if name not in archive:
+        raise Unreadable(f"its array '{name}' is missing")
+    array, dtype = _member(archive, name), np.dtype(ARRAYS[name][0])
+    if not np.can_cast(array.dtype, dtype, "equiv"):  # either byte order will do
+        raise Unreadable(f"its array '{name}' holds {array.dtype}, not {dtype}")
+    return array.astype(dtype, copy=False)
+
+
+def _member(archive: Mapping[str, np.ndarray], name: str) -> np.ndarray:
+    with _as_damage(f"its array '{name}' is damaged"):
+        return np.asarray(archive[name])
+
+
+@contextmanager
+def _as_damage(cause: str) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # zipfile, zlib and NumPy raise a dozen kinds between them
+        raise Unreadable(f"{cause} ({shown(str(error))})") from None

@@ -1,0 +1,55 @@
+"""Files of starting points for `upo refine`: a NumPy array, or a table of text."""
+
+import io
+import os
+import warnings
+
+import numpy as np
+
+from upo_jax.errors import UpoWarning
+from upo_jax.files import guess_table
+from upo_jax.files.reading import Unreadable, as_path, opened, shown
+
+# Over a million points of a plane at full precision, and far more than anyone refines at once.
+LARGEST_FILE = 64 * 2**20
+
+
+def read_guesses(path: str | os.PathLike[str], dim: int) -> np.ndarray:
+    """Return finite float64 points (n, dim), or loops (n, period, dim) from a .npy with three axes."""
+    path = as_path(path)
+    with opened(path) as file:
+        data = file.read(LARGEST_FILE + 1)  # a pipe has no size to ask for
+        if len(data) > LARGEST_FILE:
+            raise Unreadable(
+                f"it is larger than {LARGEST_FILE >> 20} MiB, the limit for guesses",
+                "Split it, or pass an array to refine in Python.",
+            )
+        if data.startswith(np.lib.format.MAGIC_PREFIX) or path.suffix.lower() == ".npy":
+            return _from_npy(data, dim)
+        points, caveat = guess_table.read(data, dim)
+    if caveat:
+        warnings.warn(f"In {path}, {caveat}", UpoWarning, stacklevel=2)
+    return points
+
+
+def _from_npy(data: bytes, dim: int) -> np.ndarray:
+    try:
+        array = np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)
+    except Exception as error:  # a damaged header raises whatever NumPy's parser meets
+        raise Unreadable(
+            f"it is cut short, or no .npy array of numbers ({shown(str(error))})",
+            "Save an array of floats with numpy.save.",
+        ) from None
+    if array.dtype.kind not in "fiu":
+        raise Unreadable(f"it holds {shown(str(array.dtype))}, not real numbers", "Save an array of floats.")
+    shape = array.shape
+    if array.ndim < 2 and (dim == 1 or array.size == dim):
+        array = array.reshape(-1, dim)
+    if array.ndim not in (2, 3) or array.shape[-1] != dim or array.size == 0:
+        remedy = f"Save points as (n, {dim}) or loops as (n, period, {dim}), with n at least 1."
+        raise Unreadable(f"its array has shape {shape}, but the system has dimension {dim}", remedy)
+    with np.errstate(over="ignore"):
+        array = array.astype(np.float64, order="C")
+    for index in np.argwhere(~np.isfinite(array))[:1].tolist():
+        raise Unreadable(f"its element {index} is {array[tuple(index)]}", "Remove that guess, or correct it.")
+    return array

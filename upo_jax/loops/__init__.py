@@ -1,0 +1,1 @@
+"""Numerics on batches of loops: Newton's method, multipliers, identity and verification."""

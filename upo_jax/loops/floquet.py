@@ -1,0 +1,95 @@
+"""Floquet multipliers from a sequence of Jacobians, by the periodic QR iteration.
+
+The Jacobians' product would have lost every contracting multiplier to rounding. Here each multiplier
+is kept as the logarithm of its modulus and a phase, so none under- or overflows.
+"""
+
+import numpy as np
+
+from upo_jax.loops.linear import identity, product, triangularise
+
+# Two groups of directions that couple less than this are treated separately.
+_DECOUPLED = 1e-13
+# A group's multipliers are taken from its product once their log moduli lie within this range.
+_NARROW = 7.0
+_MOST_PASSES = 64
+_TINY = np.finfo(float).tiny
+
+
+def monodromy(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the products of (dim, dim, steps, n) as matrices (n, dim, dim) of unit size and log sizes (n,)."""
+    dim, _, steps, count = jacobians.shape
+    matrix, log_size = identity(dim, (count,)), np.zeros(count)
+    for i in range(steps):
+        matrix = product(jacobians[:, :, i], matrix)
+        size = np.maximum(np.abs(matrix).max(axis=(0, 1)), _TINY)
+        matrix, log_size = matrix / size, log_size + np.log(size)
+    return np.moveaxis(matrix, -1, 0), log_size
+
+
+def eigenvalues_of_product(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return log moduli and phases (n, dim) of the product's eigenvalues. Only the largest are accurate."""
+    matrix, log_size = monodromy(jacobians)
+    values = np.linalg.eigvals(np.nan_to_num(matrix)).astype(complex)
+    modulus = np.abs(values)
+    phase = np.where(modulus > _TINY, values / np.maximum(modulus, _TINY), 1)
+    return log_size[:, None] + np.log(np.maximum(modulus, _TINY)), phase
+
+
+def _pass(jacobians: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Carry orthonormal bases round the loops. Return the triangular factors and the final bases."""
+    dim, _, steps, count = jacobians.shape
+    triangles = np.empty_like(jacobians)
+    for i in range(steps):
+        both = np.concatenate([product(jacobians[:, :, i], basis), identity(dim, (count,))], axis=1)
+        triangularise(both, dim)
+        triangles[:, :, i], basis = both[:, :dim], both[:, dim:].swapaxes(0, 1)
+    return triangles, basis
+
+
+def _groups(turn: np.ndarray) -> np.ndarray:
+    """Number the diagonal blocks of matrices (dim, dim, n); return each direction's block, (dim, n)."""
+    cuts = [np.abs(turn[k:, :k]).max(axis=(0, 1)) < _DECOUPLED for k in range(1, len(turn))]
+    return np.cumsum([np.zeros(turn.shape[-1], bool), *cuts], axis=0)
+
+
+def _spectrum(factors: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the eigenvalues of products of block-triangular factors (dim, dim, steps, n)."""
+    log_modulus, phase = np.empty(groups.T.shape), np.empty(groups.T.shape, complex)
+    patterns, pattern_of = np.unique(groups.T, axis=0, return_inverse=True)
+    for index, pattern in enumerate(patterns):
+        rows = np.flatnonzero(pattern_of == index)
+        for group in np.unique(pattern):
+            block = slice(*np.searchsorted(pattern, [group, group + 1]))
+            log_modulus[rows, block], phase[rows, block] = eigenvalues_of_product(factors[block, block][..., rows])
+    return log_modulus, phase
+
+
+def multipliers(jacobians: np.ndarray, log_volume: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the multipliers of loops (dim, dim, steps, n) as log moduli and phases (n, dim), largest first.
+
+    With `log_volume`, the log of a positive determinant, the smallest is taken from that and the others.
+    """
+    dim, _, _, count = jacobians.shape
+    log_modulus, phase = np.empty((count, dim)), np.empty((count, dim), complex)
+    # A basis in general position, so that no invariant subspace keeps the directions out of order.
+    general = np.linalg.qr(np.random.default_rng(0).normal(size=(dim, dim)))[0]
+    rows, basis = np.arange(count), np.repeat(general[..., None], count, axis=-1)
+    for passes_left in reversed(range(_MOST_PASSES)):
+        triangles, final = _pass(jacobians, basis)
+        turn = product(basis.swapaxes(0, 1), final)
+        groups = _groups(turn)
+        growth = np.log(np.maximum(np.abs(np.einsum("iisn->isn", triangles)), _TINY)).sum(axis=1)
+        apart = (groups[:, None] == groups) & (np.abs(growth[:, None] - growth) > _NARROW)
+        done = ~apart.any(axis=(0, 1)) | (passes_left == 0)
+        factors = np.concatenate([triangles[..., done], turn[:, :, None, done]], axis=2)
+        log_modulus[rows[done]], phase[rows[done]] = _spectrum(factors, groups[:, done])
+        rows, basis, jacobians = rows[~done], final[..., ~done], jacobians[..., ~done]
+        if len(rows) == 0:
+            break
+    order = np.lexsort((-phase.imag, -log_modulus))
+    log_modulus, phase = np.take_along_axis(log_modulus, order, 1), np.take_along_axis(phase, order, 1)
+    if log_volume is not None:
+        log_modulus[:, -1] = log_volume - log_modulus[:, :-1].sum(axis=1)
+        phase[:, -1] = np.conj(phase[:, :-1].prod(axis=1))
+    return log_modulus, phase

@@ -1,0 +1,107 @@
+"""The one notion of "the same orbit": whole loops that agree under some shift, within their radii.
+
+Loops are (n, period, dim). A loop's radius is how far, relative to the extents, it may lie from the
+true orbit. A shift-invariant key only narrows down which loops to compare; it never decides.
+"""
+
+import numpy as np
+
+from upo_jax.loops.linear import weighted
+from upo_jax.systems.space import Space
+
+# The radius of a loop whose own is unknown, such as one read from a file.
+DEFAULT_RADIUS = 1e-8
+# No loop is taken to be more certain, or less certain, than these; a triple root is located to about 1e-5.
+SMALLEST_RADIUS = 1e-10
+LARGEST_RADIUS = 1e-4
+
+
+def keys(space: Space, loops: np.ndarray) -> np.ndarray:
+    """Return a number for each loop that no shift changes, and that moves less than the loop does."""
+    flat = space.embedded(loops)
+    weights = 1 / np.sqrt(np.arange(2.0, flat.shape[-1] + 2))
+    height = weighted(flat, 0.6 * weights / weights.sum())
+    # Coupling each point to the next tells apart mirror images and time reversals.
+    return np.sin(1 + height + 0.618 * np.roll(height, 1, axis=1)).mean(axis=1)
+
+
+def same(space: Space, a: np.ndarray, b: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+    """Return whether each a[i] is b[i], begun at any of its points, to within tolerance[i]."""
+    period = a.shape[1]
+    pair, shift = np.nonzero(space.distance(a[:, :1], b) <= tolerance[:, None])
+    shifted = b[pair[:, None], (shift[:, None] + np.arange(period)) % period]
+    agree = space.distance(a[pair], shifted).max(axis=1) <= tolerance[pair]
+    return np.bincount(pair[agree], minlength=len(a)) > 0
+
+
+def is_prime(space: Space, loops: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """Return which loops are no repeat of a shorter one."""
+    period = loops.shape[1]
+    prime = np.ones(len(loops), bool)
+    for shorter in divisors(period)[:-1]:
+        rows = np.flatnonzero(space.distance(loops[:, 0], loops[:, shorter]) <= 2 * radius)
+        gap = space.distance(loops[rows], np.roll(loops[rows], shorter, axis=1)).max(axis=1)
+        prime[rows[gap <= 2 * radius[rows]]] = False
+    return prime
+
+
+def divisors(period: int) -> list[int]:
+    """Return the divisors of a period, rising, itself included."""
+    return [q for q in range(1, period + 1) if period % q == 0]
+
+
+def representatives(space: Space, loops: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """Return, for each loop, the index of the one loop that stands for all its copies."""
+    key = keys(space, loops)
+    leader = np.arange(len(loops))
+    pending = np.argsort(key, kind="stable")
+    while len(pending) > 1:
+        # Runs of overlapping keys are compared with their first member; what differs goes round again.
+        top = np.maximum.accumulate(key[pending] + radius[pending])
+        bottom = np.minimum.accumulate((key[pending] - radius[pending])[::-1])[::-1]
+        opens = np.concatenate([[True], bottom[1:] > top[:-1]])
+        first, rest = pending[opens][np.cumsum(opens) - 1][~opens], pending[~opens]
+        copy = same(space, loops[rest], loops[first], radius[rest] + radius[first])
+        leader[rest[copy]] = first[copy]
+        pending = rest[~copy]
+    return leader
+
+
+def distinct(space: Space, loops: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """Return the indices of one copy of each orbit among the loops."""
+    return np.unique(representatives(space, loops, radius))
+
+
+def matches(
+    space: Space,
+    loops: np.ndarray,
+    radius: np.ndarray,
+    known: np.ndarray,
+    known_radius: np.ndarray,
+    known_keys: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the index of a loop and of a known one, for each pair that agrees.
+
+    A loop may agree with several: just past a fold, float64 cannot tell which of two orbits it is.
+    """
+    pairs = [np.zeros((2, 0), int)]
+    order = np.argsort(known_keys)
+    key, window = keys(space, loops), radius + known_radius.max(initial=0)
+    cursor = np.searchsorted(known_keys[order], key - window)
+    stop = np.searchsorted(known_keys[order], key + window, side="right")
+    while len(rows := np.flatnonzero(cursor < stop)):
+        other = order[cursor[rows]]
+        cursor[rows] += 1
+        tolerance = radius[rows] + known_radius[other]
+        near = np.abs(key[rows] - known_keys[other]) <= tolerance
+        pair = np.stack([rows[near], other[near]])
+        pairs.append(pair[:, same(space, loops[pair[0]], known[pair[1]], tolerance[near])])
+    row, other = np.concatenate(pairs, axis=1)
+    return row, other
+
+
+def from_first_point(space: Space, loops: np.ndarray) -> np.ndarray:
+    """Return the loops begun at their lowest point, so that an orbit reads alike however it was found."""
+    period, dim = loops.shape[1:]
+    first = np.argmin(weighted(loops, 1e-3 ** np.arange(dim) / space.extent), axis=1)
+    return loops[np.arange(len(loops))[:, None], (first[:, None] + np.arange(period)) % period]

@@ -1,0 +1,111 @@
+"""The pipeline that adds candidates to a shelf: close, identify, rank, verify."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from upo_jax.backend import devices
+from upo_jax.loops import floquet, identity, newton
+from upo_jax.loops import shelf as shelves
+from upo_jax.loops.shelf import Shelf
+from upo_jax.loops.verify import verify
+from upo_jax.systems.dynamics import Dynamics
+
+# Exponents are estimated for about this many matrix entries at a time.
+_CHUNK_ENTRIES = 2**18
+# A batch settles this many loops that float64 cannot place, and so many more for each known orbit.
+_SETTLED = (12, 2)
+
+
+class Intake(NamedTuple):
+    """What a batch of candidates led to."""
+
+    shelf: Shelf
+    new: np.ndarray  # the rows of `shelf` that it added
+    doubts: Shelf  # closed loops that could be neither verified nor refuted
+    unlisted: tuple[str, ...] = ()  # statuses that say why loops that were not isolated gave no orbit
+
+
+def admit(
+    dynamics: Dynamics,
+    shelf: Shelf,
+    guesses: np.ndarray,
+    origins: np.ndarray | None = None,
+    keep: int | None = None,
+    patience: int = newton.PATIENCE,
+    draft: bool = False,
+) -> Intake:
+    """Close guesses (n, period, dim), and shelve the new prime orbits; only the `keep` best, if given.
+
+    `origins` names the row of the shelf that each of a search's guesses was made from, or -1. A guess that
+    falls back to its origin is no evidence that the search finds that orbit, and is not counted as a hit.
+    The loops of a `draft` only seed candidates, and are not verified.
+    """
+    space = dynamics.space
+    rough = newton.approach(dynamics.cheap, space, guesses, patience)
+    rough = rough[identity.is_prime(space, rough.loops, rough.radius)]
+    known, keys = (shelf.rough, identity.keys(space, shelf.rough)) if shelf.rough.size else (shelf.loops, shelf.key)
+    row, met = identity.matches(space, rough.loops, rough.radius, known, shelf.radius, keys)
+    met = met if origins is None else met[met != origins[rough.source[row]]]
+    rough = rough.without(row)
+    rough = rough[identity.distinct(space, rough.loops, rough.radius)]
+    if keep is not None and len(rough) and len(rough) + len(shelf) > keep:
+        rough = rough[_promising(dynamics, shelf, rough.loops, keep)]
+    if len(rough) == 0:
+        return Intake(_hit(shelf, met), np.zeros(0, int), shelf[:0])
+
+    closed, flat = newton.polish(dynamics.exact, space, identity.from_first_point(space, rough.loops))
+    # Just past a period doubling, only verifying can tell a loop from a shorter one run twice.
+    sharp = np.inf if draft else max(identity.DEFAULT_RADIUS, 100 * dynamics.exact.noise)
+    wanted = identity.is_prime(space, closed.loops, np.minimum(closed.radius, sharp)) & dynamics.moving(closed.loops)
+    wanted &= space.contains(closed.loops, slack=0 if draft else closed.radius[:, None, None])
+    closed, flat_loops = closed[wanted & ~flat], closed.loops[wanted & flat]
+    row, met_late = identity.matches(space, closed.loops, closed.radius, shelf.loops, shelf.radius, shelf.key)
+    met, closed = np.concatenate([met, met_late]), closed.without(row)
+    closed = closed[identity.distinct(space, closed.loops, closed.radius)]
+    fresh = shelves.measured(dynamics, closed, rough.loops[closed.source, : shelf.rough.shape[1]])
+    if draft:
+        return _ranked(_hit(shelf, met), fresh, keep)
+
+    most = None if origins is None else _SETTLED[0] + _SETTLED[1] * len(shelf)
+    fresh, doubts, unlisted = verify(dynamics, fresh, flat_loops, most)
+    row, met_last = identity.matches(space, fresh.loops, fresh.radius, shelf.loops, shelf.radius, shelf.key)
+    intake = _ranked(_hit(shelf, np.concatenate([met, met_last])), fresh.without(row), keep)
+    return intake._replace(doubts=doubts, unlisted=unlisted)
+
+
+def adopt(dynamics: Dynamics, shelf: Shelf) -> Intake:
+    """Verify a shelf that was filled without that stage, as a draft's is."""
+    most = _SETTLED[0] + _SETTLED[1] * int((shelf.radius < identity.LARGEST_RADIUS).sum())
+    orbits, doubts, _ = verify(dynamics, shelf, shelf.loops[:0], most)
+    return _ranked(shelf[:0], orbits, None)._replace(doubts=doubts)
+
+
+def _hit(shelf: Shelf, rows: np.ndarray) -> Shelf:
+    hits = shelf.hits.copy()
+    hits[rows] += 1
+    return replace(shelf, hits=hits)
+
+
+def _ranked(shelf: Shelf, fresh: Shelf, keep: int | None) -> Intake:
+    if len(fresh) == 0:
+        return Intake(shelf, np.zeros(0, int), fresh)
+    both = Shelf.joined([shelf, fresh])
+    order = np.argsort(both.lyapunov, kind="stable")[:keep]
+    return Intake(both[order], np.flatnonzero(order >= len(shelf)), fresh[:0])
+
+
+def _promising(dynamics: Dynamics, shelf: Shelf, loops: np.ndarray, keep: int) -> np.ndarray:
+    """Return the loops that would rank among the best, judged before the costly exact closing."""
+
+    def exponents(loops: np.ndarray) -> np.ndarray:
+        _, times, jacobians = dynamics.cheap.linearise(loops.T)
+        return floquet.eigenvalues_of_product(jacobians)[0].max(axis=1) / times.sum(axis=0)
+
+    inside = np.flatnonzero(dynamics.space.contains(loops, slack=100 * dynamics.cheap.error))
+    chunks = np.array_split(loops[inside], 1 + loops[inside].size * loops.shape[2] // _CHUNK_ENTRIES)
+    estimates = np.concatenate(devices.spread(exponents, chunks, on_host=True))
+    # An orbit must beat a known one by more than rounding, or equal exponents would swap places forever.
+    order = np.argsort(np.concatenate([shelf.lyapunov, estimates + 1e-12]), kind="stable")[:keep]
+    return inside[order[order >= len(shelf)] - len(shelf)]

@@ -1,0 +1,82 @@
+"""Judge closed loops in float64, by kicking them far harder than rounding could have.
+
+If a loop answers the kicks linearly, Kantorovich's condition holds for the far smaller residual, and an
+orbit lies there. How far its exponents then move is more than they can be off.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from upo_jax.loops import floquet, newton
+from upo_jax.loops.batch import Batch
+from upo_jax.loops.linear import applied, solve_loop
+from upo_jax.loops.shelf import Shelf
+from upo_jax.systems.dynamics import Dynamics
+
+# Kicks are this many times the noise. Two random ones both miss a loop's weak spot by that factor about
+# once in a million loops.
+KICK = 256.0
+# The share of a kick that may be answered other than linearly; Kantorovich's 1/2, for a quadratic.
+_LINEAR = 0.25
+# The solve may give up this many digits, as only the first two are used.
+_GROWTH = 1e5
+# A multiplier that a step shrinks this much more than the leading one is zero, as where a map forgets a
+# coordinate, and float64 has no digit of it.
+_VANISHED = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Response(Batch):
+    """How loops answered the kicks. Errors are those of exponents."""
+
+    linear: np.ndarray  # (n,) whether an orbit lies there
+    shift: np.ndarray  # (n,) how far its points moved, in extents
+    error: np.ndarray  # (n,) of the leading exponent; it covers the multiplier's phase too
+    others: np.ndarray  # (n,) the largest error of any exponent
+
+
+def kicked(dynamics: Dynamics, shelf: Shelf, strength: float = KICK) -> Response:
+    """Return how the shelf's loops answer kicks of `strength` times the noise."""
+    coarse, space, rng = dynamics.coarse(), dynamics.space, np.random.default_rng(0)
+
+    def linearised(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        image, times, jacobians = coarse.exact.linearise(x)
+        return space.difference(image, np.roll(x, -1, axis=1), axis=0), times, jacobians
+
+    x = np.ascontiguousarray(shelf.loops.T)
+    defects, _, jacobians = linearised(x)
+    slope = np.maximum(1, np.abs(jacobians).max(axis=(0, 1)))
+    size = strength * np.maximum(newton.noise_of(dynamics.exact, space, x) * slope, shelf.residual)
+    kicks = rng.normal(size=(2, *x.shape[:2], 1))
+    kicks /= np.sqrt((kicks**2).mean(axis=0))  # so that no coordinate is spared
+    shifts = [solve_loop(jacobians, defects + size * kick, 1e-30, _GROWTH) for kick in kicks]
+
+    linear, errors = np.ones(len(shelf), bool), []
+    # The third way is opposite to the others, so a kink or a jump is met on whichever side it lies.
+    for way, shift in enumerate([*shifts, -(shifts[0] + shifts[1]) / 2]):
+        moved = space.moved(x, shift, axis=0)
+        answer, times, tangents = linearised(moved)
+        expected = defects + applied(jacobians, shift) - np.roll(shift, -1, axis=1)
+        linear &= (np.abs(answer - expected) <= _LINEAR * size).all(axis=(0, 1))
+        if way < len(shifts):
+            # Where a multiplier is exactly 1, no shift answers the kick at all.
+            linear &= (np.abs(expected + size * kicks[way]) <= _LINEAR * size).all(axis=(0, 1))
+            factors, log_volume = coarse.tangent_maps(moved.T, times.T, tangents)
+            factors = factors * (1 + strength * np.finfo(float).eps * rng.normal(size=(*factors.shape[:3], 1)))
+            errors.append(_change(shelf, *floquet.multipliers(factors, log_volume), times.sum(axis=0)))
+        kink = np.abs(tangents - jacobians).max(axis=(0, 1)) > _LINEAR * slope
+        errors.append(np.where(kink.any(axis=0), np.inf, 0)[:, None] + np.zeros(dynamics.rank))
+    error = np.nan_to_num(np.max(errors, axis=0), nan=np.inf, posinf=np.inf)
+    vanished = shelf.log_modulus - shelf.log_modulus[:, :1] < shelf.period * np.log(_VANISHED)
+    shift = np.abs(shifts).max(axis=(0, 1, 2))
+    return Response(linear, shift, error[:, 0], np.where(vanished, 0, error).max(axis=1))
+
+
+def _change(shelf: Shelf, log_modulus: np.ndarray, phase: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """Return how far each exponent (n, multipliers) has moved."""
+    change = np.abs(log_modulus / time[:, None] - shelf.log_modulus / shelf.time[:, None])
+    # Multipliers of one modulus may change places, so the leading one is compared with the nearest.
+    gaps = np.abs(log_modulus - shelf.log_modulus[:, :1]) + np.abs(phase - shelf.phase[:, :1])
+    change[:, 0] = np.maximum(change[:, 0], gaps.min(axis=1) / shelf.time)
+    return change

@@ -1,0 +1,76 @@
+"""The orbits known at one period."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from upo_jax.backend import devices
+from upo_jax.loops import floquet, identity, newton
+from upo_jax.loops.batch import Batch
+from upo_jax.systems.dynamics import Dynamics
+
+# Multipliers are computed for about this many matrix entries, or multiply-adds, at a time.
+_CHUNK_ENTRIES = 2**18
+_CHUNK_WORK = 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class Shelf(Batch):
+    """Distinct prime orbits of one period, by rising Lyapunov exponent."""
+
+    loops: np.ndarray  # (n, period, dim)
+    radius: np.ndarray  # (n,)
+    key: np.ndarray  # (n,)
+    residual: np.ndarray  # (n,)
+    time: np.ndarray  # (n,)
+    log_modulus: np.ndarray  # (n, multipliers)
+    phase: np.ndarray  # (n, multipliers)
+    hits: np.ndarray  # (n,) the number of batches of candidates that led to each
+    rough: np.ndarray  # (n, period, dim): the cheap stepper's own orbit; (n, 0, dim) if that is exact
+    error: np.ndarray  # (n,) of the Lyapunov exponent; NaN until the orbit is verified
+
+    @property
+    def period(self) -> int:
+        return self.loops.shape[1]
+
+    @property
+    def lyapunov(self) -> np.ndarray:
+        return self.log_modulus[:, 0] / self.time
+
+
+def empty(dynamics: Dynamics, period: int) -> Shelf:
+    """Return a shelf with no orbits."""
+    return unmeasured(dynamics, np.zeros((0, period, dynamics.dim)))
+
+
+def unmeasured(dynamics: Dynamics, loops: np.ndarray) -> Shelf:
+    """Return loops (n, period, dim) of which nothing else is known."""
+    unknown, spectrum = np.full(len(loops), np.nan), np.full((len(loops), dynamics.rank), np.nan)
+    rough, hits = loops[:, :0] if dynamics.cheap is dynamics.exact else loops, np.ones(len(loops), int)
+    radius, key = np.full(len(loops), identity.LARGEST_RADIUS), identity.keys(dynamics.space, loops)
+    return Shelf(loops, radius, key, unknown, unknown, spectrum, spectrum + 0j, hits, rough, unknown)
+
+
+def chunks(dynamics: Dynamics, count: int, period: int) -> list[np.ndarray]:
+    """Split the indices of loops into shares whose multipliers one core computes at a time."""
+    numbers = count * period * dynamics.dim
+    work = numbers * dynamics.exact.cost
+    tasks = max(numbers * dynamics.dim * dynamics.pieces / _CHUNK_ENTRIES, min(work / _CHUNK_WORK, count / 4))
+    return np.array_split(np.arange(count), min(count, 1 + int(tasks))) if count else []
+
+
+def measured(dynamics: Dynamics, closed: newton.Polished, rough: np.ndarray) -> Shelf:
+    """Return closed loops with their multipliers, not yet verified."""
+
+    def spectrum(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        part = closed[rows]
+        jacobians = np.ascontiguousarray(part.jacobians.transpose(2, 3, 1, 0))
+        return floquet.multipliers(*dynamics.tangent_maps(part.loops, part.times, jacobians))
+
+    shelf = unmeasured(dynamics, closed.loops)
+    if len(shelf) == 0:
+        return shelf
+    spectra = devices.spread(spectrum, chunks(dynamics, len(shelf), shelf.period), on_host=True)
+    log_modulus, phase = map(np.concatenate, zip(*spectra))
+    known = {"radius": closed.radius, "residual": closed.residual, "time": closed.times.sum(axis=1)}
+    return replace(shelf, **known, log_modulus=log_modulus, phase=phase, rough=rough)

@@ -1,0 +1,108 @@
+"""The last stage: keep a closed loop only if an orbit lies there, and say how far its exponent can be trusted.
+
+Nearly all loops pass the probe in float64. The others are settled in many digits, or else left in doubt.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from upo_jax.backend import devices, digits
+from upo_jax.loops import identity, probe, settle
+from upo_jax.loops import shelf as shelves
+from upo_jax.loops.shelf import Shelf
+from upo_jax.loops.verdicts import IN_DOUBT, NOT_ISOLATED
+from upo_jax.systems.dynamics import Dynamics
+
+# Exponents, and points in extents, that float64 cannot hold to this are taken from many digits.
+ACCURACY = 1e-9
+# No log multiplier is claimed more finely, as a system's constants are themselves rounded.
+_ROUNDING = 16 * np.finfo(float).eps
+# A function may be noisier than it seems. Then harder kicks are answered linearly, which near a fold they are not.
+_STRENGTHS = (probe.KICK, 64 * probe.KICK)
+# Once this many loops have been found on a continuum, others that float64 cannot judge are taken to lie there too.
+_FRUITLESS = 8
+# Flat loops whose keys are this near lie on one chain.
+_SAME_CHAIN = 1e-3
+
+
+class Verdict(NamedTuple):
+    """What closed loops turned out to be."""
+
+    orbits: Shelf  # verified, each once, in no order
+    doubts: Shelf  # loops that could be neither verified nor refuted
+    unlisted: tuple[str, ...]  # for flat loops that gave no orbit, the statuses that say why
+
+
+def verify(dynamics: Dynamics, closed: Shelf, flat: np.ndarray, most: int | None = None) -> Verdict:
+    """Judge isolated loops, and `flat` ones (n, period, dim), which stay closed when they are pushed along.
+
+    A thin chain yields loops without end, so at most `most` of those that float64 cannot place are settled.
+    """
+    response = _probed(dynamics, closed)
+    closed = replace(closed, error=np.maximum(response.error, _floor(closed.log_modulus[:, 0], closed.time)))
+    exists = response.linear & np.isfinite(response.error)
+    sound = exists & (np.maximum(response.others, response.shift) <= ACCURACY)
+    unplaced = ~exists & (closed.radius >= identity.LARGEST_RADIUS)
+    loops = Shelf.joined([closed, shelves.unmeasured(dynamics, flat)])
+    exists, kept, doubted = (np.append(mask, np.zeros(len(flat), bool)) for mask in (exists, sound, sound & False))
+    vague = np.append(np.flatnonzero(unplaced), len(closed) + np.arange(len(flat)))
+    found: list[Shelf] = []
+    unlisted: list[str] = []
+    for row in [*np.flatnonzero(~sound & ~unplaced), *vague[_sample(loops.key[vague], most)]]:
+        if most is not None and len(unlisted) >= _FRUITLESS and not exists[row]:
+            continue
+        try:
+            found.append(_settled(dynamics, loops[row : row + 1], crowded=not exists[row]))
+        except (digits.Unavailable, settle.Unsettled) as reason:
+            status = reason.args[0] if isinstance(reason, settle.Unsettled) else IN_DOUBT
+            if status == IN_DOUBT and row < len(closed):
+                kept[row], doubted[row] = exists[row], not exists[row]
+            else:
+                unlisted.append(NOT_ISOLATED if status == IN_DOUBT else status)
+    space, orbits = dynamics.space, Shelf.joined([loops[kept], *found])
+    orbits = orbits[identity.is_prime(space, orbits.loops, orbits.radius) & space.contains(orbits.loops)]
+    if found:
+        orbits = orbits[identity.distinct(space, orbits.loops, orbits.radius)]
+    return Verdict(orbits, loops[doubted], tuple(dict.fromkeys(unlisted)))
+
+
+def _floor(log_modulus: np.ndarray, time: np.ndarray) -> np.ndarray:
+    return _ROUNDING * np.maximum(1, np.abs(np.nan_to_num(log_modulus, neginf=0) / time))
+
+
+def _probed(dynamics: Dynamics, closed: Shelf) -> probe.Response:
+    response = probe.Response(np.zeros(len(closed), bool), *np.full((3, len(closed)), np.inf))
+    for strength in _STRENGTHS:
+        rows = np.flatnonzero(~response.linear)
+        chunks = [rows[chunk] for chunk in shelves.chunks(dynamics, len(rows), closed.period)]
+        parts = devices.spread(lambda rows, s=strength: probe.kicked(dynamics, closed[rows], s), chunks, on_host=True)  # type: ignore[misc]
+        for chunk, part in zip(chunks, parts):
+            for name, values in part.arrays().items():
+                getattr(response, name)[chunk] = values
+    return response
+
+
+def _sample(keys: np.ndarray, most: int | None) -> np.ndarray:
+    """Return the indices of `most` loops, which take turns between the chains that they lie on."""
+    order = np.argsort(keys)
+    crowd = np.searchsorted(keys[order], keys + _SAME_CHAIN) - np.searchsorted(keys[order], keys - _SAME_CHAIN)
+    return np.argsort(np.random.default_rng(0).exponential(size=len(keys)) * crowd)[:most]
+
+
+def _settled(dynamics: Dynamics, one: Shelf, crowded: bool) -> Shelf:
+    """Return the orbits that a shelf's one loop leads to. They inherit its hits."""
+    (orbits,) = devices.spread(
+        lambda loop: settle.settle(dynamics, loop, float(one.radius[0]), crowded), one.loops, on_host=True
+    )
+    if not orbits:
+        return one[:0]
+    points, radius, log_modulus, phase, error = map(np.array, zip(*orbits))
+    loops, space = identity.from_first_point(dynamics.space, points), dynamics.space
+    time = np.full(len(loops), float(one.period))
+    images = dynamics.exact.linearise(loops.T)[0].T
+    residual = space.distance(images, np.roll(loops, -1, axis=1)).max(axis=1)
+    error, like = np.maximum(error, _floor(log_modulus[:, 0], time)), one[np.zeros(len(loops), int)]
+    key = identity.keys(space, loops)
+    return Shelf(loops, radius, key, residual, time, log_modulus, phase, like.hits, like.rough, error)

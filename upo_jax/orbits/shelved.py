@@ -1,0 +1,39 @@
+"""From the loops on a shelf to the orbits that users get, and back."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from upo_jax.loops import identity, newton
+from upo_jax.loops import shelf as shelves
+from upo_jax.loops.intake import admit
+from upo_jax.loops.shelf import Shelf
+from upo_jax.loops.verify import ACCURACY
+from upo_jax.orbits.orbit import Orbit
+from upo_jax.systems.dynamics import Dynamics
+
+
+def orbits_of(shelf: Shelf) -> list[Orbit]:
+    """Return a shelf's orbits as users get them."""
+    multipliers = np.zeros_like(shelf.phase)
+    with np.errstate(all="ignore"):  # part by part, so that an overflow makes no NaN
+        modulus = np.exp(shelf.log_modulus)
+        multipliers.real = np.where(shelf.phase.real == 0, 0, modulus * shelf.phase.real)
+        multipliers.imag = np.where(shelf.phase.imag == 0, 0, modulus * shelf.phase.imag)
+    exponents = shelf.log_modulus / shelf.time[:, None]
+    residual, error = shelf.residual.tolist(), shelf.error.tolist()
+    rows = zip(shelf.loops + 0.0, shelf.time.tolist(), multipliers, exponents, residual, error)
+    return [Orbit(points, shelf.period, *rest) for points, *rest in rows]
+
+
+def rechecked(dynamics: Dynamics, orbits: Sequence[Orbit]) -> list[Orbit]:
+    """Return the true orbits at stored ones of one period. Those that were right keep their numbers."""
+    loops = np.stack([orbit.points for orbit in orbits])
+    with np.errstate(all="ignore"):
+        shelf = admit(dynamics, shelves.empty(dynamics, loops.shape[1]), loops, patience=newton.LONG_PATIENCE).shelf
+        true, radius = orbits_of(shelf), np.full(len(loops), identity.SMALLEST_RADIUS)
+        for old, new in zip(*identity.matches(dynamics.space, loops, radius, shelf.loops, shelf.radius, shelf.key)):
+            if (error := shelf.error[new] + abs(orbits[old].lyapunov - shelf.lyapunov[new])) <= ACCURACY:
+                true[new] = replace(orbits[old], lyapunov_error=float(error))
+    return true

@@ -1,0 +1,80 @@
+"""The paper's ladder: lowering lambda makes ever more unstable orbits attract the stabilised iteration."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from upo_jax.search.proposers import kernel, matrices
+from upo_jax.search.terrain import Request, Terrain
+
+# With C = 1, an orbit attracts once lambda < 2 / (1 + |multiplier|). Each rung halves lambda.
+_FIRST_STEP = 0.05
+# The contracting directions relax as exp(-lambda n), so a rung takes this many times 1 / lambda steps.
+_RELAXATION = 3
+# The kernel counts iterations in 32 bits.
+_LAST_RUNG = 24
+# An accelerator runs eight times the lanes, and is allowed the same rungs.
+_ACCELERATOR_GAIN = 8
+_SCATTERED = 0.125
+# A lane has settled if it returns within this after one period. Nearer lanes than _SAME are one.
+_SETTLED = 0.03
+_SAME = 2e-3
+_LANES_PER_CANDIDATE = 4
+
+
+class Rung(NamedTuple):
+    """What a rung led to."""
+
+    loops: np.ndarray  # (n, period, dim), the candidates
+    moving: np.ndarray  # (tiles, lanes, dim), the lanes that go on; NaN where one escaped or settled
+
+
+def step_of(rung: int) -> float:
+    """Return lambda at a rung, counted from 0."""
+    return _FIRST_STEP / 2**rung
+
+
+def _shape(terrain: Terrain) -> tuple[int, int, int]:
+    lanes = kernel.tile_lanes(terrain.stepper.rule)
+    total = 2 * terrain.lanes // (4 if terrain.stepper.rule.loops else 1)
+    return max(8, total // lanes), lanes, terrain.dynamics.dim
+
+
+def rung_for(log_multiplier: float) -> int:
+    """Return the first rung at which C = 1 would stabilise an orbit with this multiplier."""
+    return max(0, int(np.ceil((np.logaddexp(0, log_multiplier) + np.log(_FIRST_STEP / 2)) / np.log(2))))
+
+
+def deepest(terrain: Terrain, period: int, work: float) -> int:
+    """Return the last rung that costs a CPU at most `work` multiply-adds; negative if none does."""
+    tiles, lanes, _ = _shape(terrain)
+    allowed = work * (1 if terrain.stepper.rule.for_cpu else _ACCELERATOR_GAIN)
+    first = tiles * lanes * period * terrain.stepper.cost * _RELAXATION / _FIRST_STEP
+    return min(int(np.floor(np.log2(allowed / first))), _LAST_RUNG)
+
+
+def climb(request: Request, rung: int, moving: np.ndarray | None = None) -> Rung:
+    """Run one rung from fresh starts, and from lanes that were still `moving` after the last."""
+    terrain, space, shape = request.terrain, request.terrain.space, _shape(request.terrain)
+    starts = terrain.starts(request.rng, shape[0] * shape[1], _SCATTERED).reshape(shape)
+    if moving is not None and moving.shape == shape:
+        starts = np.where(np.isfinite(moving), moving, starts)
+    starts, unit_free = matrices.choose(request, starts)
+    step = step_of(rung)
+    scaled = step * unit_free * space.extent[:, None] / space.extent
+    ends = kernel.iterate(terrain.stepper, starts, scaled, request.period, int(_RELAXATION / step))
+
+    alive = terrain.within_reach(ends)
+    paths = terrain.follow(ends[alive], request.period)
+    gap = np.nan_to_num(space.distance(paths[:, 0], paths[:, -1]), nan=np.inf)
+    # At most a quarter of the lanes go on, so that wanderers never crowd out fresh starts.
+    going = np.zeros(shape[:2], bool)
+    going[alive] = (gap > _SETTLED) & (gap < 1)
+    going[:, shape[1] // 4 :] = False
+
+    order = np.argsort(gap)[: np.isfinite(gap).sum()]
+    cells = np.round(space.embedded(paths[order, :-1]).mean(axis=1) * request.period / _SAME)
+    order = order[np.sort(np.unique(cells, axis=0, return_index=True)[1])][
+        : min(request.size, ends[..., 0].size // _LANES_PER_CANDIDATE)
+    ]
+    return Rung(paths[order, :-1], np.where(going[..., None], ends, np.nan))

@@ -1,0 +1,1 @@
+"""Flows: their integrators, sections and survey."""

@@ -1,0 +1,55 @@
+"""Flows: systems in continuous time, seen through their return map."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from upo_jax.systems.base import System
+from upo_jax.systems.flows.model import FlowModel
+from upo_jax.systems.model import Wrap
+
+
+class Flow(System):
+    """A flow x' = f(x, **params), or with `forcing_period`, x' = f(x, t, **params).
+
+    Args:
+        f: The vector field, a JAX function from shape (dim,) to (dim,).
+        x0, params, bounds, wrap, name: As for `Map`. The bounds confine the section crossings.
+        section: A scalar function of x; a return is a crossing from negative to positive. By default a
+            plane is chosen from the trajectory, and recorded in the result.
+        forcing_period: The period T of f in t; the flow then returns at t = 0, T, 2T, ... If T depends on
+            the parameters, give a function of their dict.
+        solver: An adaptive diffrax solver that closes the orbits; by default Dopri8. An implicit one
+            does the searching too, if the flow is too stiff for cheap steps.
+        rtol, atol: Its tolerances, relative to the extent of each coordinate. By default 1e-13, or
+            1e-10 with a solver of your own.
+        segments: Into how many pieces each return is cut for the multipliers. By default, enough for
+            the strongest contraction.
+
+    Example:
+        >>> import jax.numpy as jnp, upo_jax as upo
+        >>> def van_der_pol(r, mu=1.0):
+        ...     return jnp.array([r[1], mu * (1 - r[0] ** 2) * r[1] - r[0]])
+        >>> upo.Flow(van_der_pol, x0=[1, 0], section=lambda r: r[0])
+        Flow(van_der_pol, dim=2, params={'mu': 1.0})
+    """
+
+    def __init__(
+        self,
+        f: Callable[..., Any],
+        x0: ArrayLike | None = None,
+        *,
+        params: Mapping[str, Any] | None = None,
+        bounds: ArrayLike | None = None,
+        wrap: Wrap = None,
+        section: Callable[..., Any] | None = None,
+        forcing_period: float | Callable[[dict[str, Any]], Any] | None = None,
+        solver: Any = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        segments: int | None = None,
+        name: str | None = None,
+    ) -> None:
+        common = f, x0, params, bounds, wrap, name
+        super().__init__(FlowModel(common, section, forcing_period, (solver, rtol, atol), segments))

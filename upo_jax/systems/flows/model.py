@@ -1,0 +1,115 @@
+"""A flow's section or forcing, checked against its vector field."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+from upo_jax.backend import devices, function
+from upo_jax.errors import InputError, InputTypeError
+from upo_jax.systems import checks
+from upo_jax.systems.definition import Definition, Source
+from upo_jax.systems.dynamics import Dynamics
+from upo_jax.systems.model import Model
+from upo_jax.systems.parameters import Parameters
+
+MAX_SEGMENTS = 4096
+
+
+def _field_at(f: function.Traced, x: jax.Array, times: jax.Array, params: jax.Array) -> jax.Array:
+    return jax.vmap(f, (None, 0, None))(x, times, params)
+
+
+class FlowModel(Model):
+    """A flow, with its section or its forcing, and its integrator. The arguments are `Flow`'s."""
+
+    def __init__(
+        self,
+        common: tuple[Any, ...],
+        section: Callable[..., Any] | None,
+        forcing_period: float | Callable[[dict[str, Any]], Any] | None,
+        solving: tuple[Any, float | None, float | None],
+        segments: int | None,
+    ) -> None:
+        from upo_jax.systems.flows.integrate import Integrator  # diffrax takes a second to import; maps skip that
+
+        if section is not None and forcing_period is not None:
+            raise InputError("A forced flow returns once each forcing period. Leave out section or forcing_period.")
+        if not (section is None or callable(section)):
+            raise InputTypeError(f"section must be a function, such as lambda x: x[2] - 27, but is {section!r:.60}.")
+        self.kind = "flow" if forcing_period is None else "forced flow"
+        self.integrator = Integrator.of(*solving)
+        self.segments = None if segments is None else checks.whole_number(segments, "segments", MAX_SEGMENTS)
+        super().__init__(*common)
+        if self.kind == "flow" and self.dim < 2:
+            raise InputError("An autonomous flow needs two coordinates or more. For f(x, t), give forcing_period.")
+        self.forcing = self._defined_forcing(forcing_period) if callable(forcing_period) else None
+        self.period = np.inf  # of the forcing
+        if forcing_period is not None:
+            self._set_period(self._forcing_value() if callable(forcing_period) else forcing_period)
+        self.section = None
+        if section is not None:
+            self.section = function.trace(lambda x, t, _: section(x), "section", self.dim, 0, ())
+            function.warn_of_single_precision(self.section, np.zeros(0), "section")
+
+    @property
+    def calls_back(self) -> bool:
+        return super().calls_back or (self.section is not None and self.section.calls_back)
+
+    def _defined_forcing(self, period: Callable[[dict[str, Any]], Any]) -> Definition:
+        def call(x: jax.Array, t: jax.Array, keywords: dict[str, Any]) -> Any:
+            return period(keywords)
+
+        try:
+            with devices.own_settings():
+                value = period(dict(self.parameters.values))
+        except Exception as error:
+            raise InputError(
+                f"forcing_period failed on the dict of parameters {self.parameters.plain()}: {error!r}."
+            ) from error
+        checks.positive_number(value, "forcing_period")
+        return Source(call, "forcing_period", self.dim, ()).defined(self._forcing_choices())
+
+    def _forcing_choices(self) -> list[Parameters]:
+        """A forcing period may hand the parameters to `math`, and then none is traced."""
+        return [self.parameters, Parameters(self.parameters.values, ())]
+
+    def _forcing_value(self) -> np.ndarray:
+        assert self.forcing is not None
+        given = self.forcing.parameters
+        values = (np.asarray(given.values[name], float) for name in given.traced)
+        with devices.on_host():
+            return np.asarray(jaxpr_as_fun(self.forcing.frozen.jaxpr)(np.zeros(self.dim), 0.0, *values)[0])
+
+    def change(self, params: Mapping[str, Any]) -> None:
+        super().change(params)
+        if self.forcing is not None:
+            self.forcing = self.forcing.changed(self._forcing_choices())
+        if self.kind == "forced flow":
+            self._set_period(self.period if self.forcing is None else self._forcing_value())
+
+    def _set_period(self, period: Any) -> None:
+        self.period = checks.positive_number(period, "forcing_period")
+        self._refuse_other_period()
+
+    def _refuse_other_period(self) -> None:
+        """With the wrong period, closed loops would be no orbits at all."""
+        rng, box = np.random.default_rng(0), self.geometry()[1]
+        middle = box.mean(axis=1) if self.x0 is None else self.x0
+        x = middle + 0.1 * rng.uniform(-1, 1, self.dim) * np.where(middle == 0, np.ptp(box, axis=1), middle)
+        times = self.period * (rng.random(8) + np.arange(2)[:, None])
+        with devices.on_host():
+            field = devices.compiled(_field_at, False)(self.traced, x, times.ravel(), self.parameters.vector())
+            now, later = np.asarray(field).reshape(2, -1, self.dim)
+        if (np.abs(later - now) > 1e-6 * np.ptp(now, axis=0) + 1e-12 * np.abs(now)).any():
+            raise InputError(
+                f"{self.name} does not repeat after forcing_period={self.period!r}. Give the period in full "
+                "precision, such as 2 * math.pi / omega, or as a function of the dict of parameters."
+            )
+
+    def survey(self) -> Dynamics:
+        from upo_jax.systems.flows.setup import Returns, prepared
+
+        return prepared(self, Returns(self.integrator, self.section, self.period, self.segments))

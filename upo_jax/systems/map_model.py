@@ -1,0 +1,146 @@
+"""A map's rule, its angles and its survey."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from upo_jax.backend import devices
+from upo_jax.systems import angles, basin, jumps
+from upo_jax.systems.angles import Reductions
+from upo_jax.systems.dynamics import Dynamics, escape_error, range_of
+from upo_jax.systems.map_dynamics import MapDynamics
+from upo_jax.systems.model import Model
+from upo_jax.systems.space import Space
+from upo_jax.systems.stepper import Args, Rule, Stepper
+
+_SURVEY_LANES = 64
+_SURVEY_STEPS = 400
+# All lanes but x0's own are shaken, by far less than any feature of an attractor. Otherwise a map
+# with a slope of exactly 2 would shift every digit out and stop at zero.
+_FIRST_SHAKE = 1e-7
+_SHAKE = 1e-13
+# A trajectory that ends this many times larger than it was in its first half is escaping.
+_RUNAWAY = 1e6
+# The number of points at which a supposed angle is put to the test.
+_SAMPLES = 128
+# A relative change of the parameters that shows whether an angle depends on them.
+_NUDGE = 1e-3
+
+
+@dataclass(frozen=True)
+class MapRule(Rule):
+    """One application of the user's function."""
+
+    @property
+    def width(self) -> int:
+        return 2 ** int(np.clip(np.log2(2**20 / (self.dim * (self.f.cost + self.dim))), 4, 12))
+
+    def step(self, x: jax.Array, args: Args) -> tuple[jax.Array, jax.Array]:
+        return self.reduced(self.f(x, 0, args.params, self.for_cpu), args), jnp.ones((), x.dtype)
+
+
+class MapModel(Model):
+    """A map, with the angles that it shows and the survey of its trajectories."""
+
+    kind = "map"
+
+    def change(self, params: Mapping[str, Any]) -> None:
+        super().change(params)
+        self.__dict__.pop("_reductions", None)  # a parameter may be a modulus
+
+    @cached_property
+    def _reductions(self) -> Reductions:
+        """The angles that were given, and those that the function shows. x0 may even escape."""
+        given = self._given_angles()
+        if self.wrap.all() or not jumps.may_jump(self.traced.jaxpr.jaxpr):
+            return given
+        space, box = self._region(given)
+        with jax.core.eval_context(), devices.on_host(), np.errstate(all="ignore"):
+            if self.x0 is None or self.bounds is not None:
+                points = np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (_SAMPLES, self.dim))
+            else:
+                own = self._trajectories(space, self.x0)[0][:, 0]
+                points = np.resize(self.x0 if _escapes(own) else own[-_SAMPLES:], (_SAMPLES, self.dim))
+            return angles.find(self._stepper(space), space, points, self.name)
+
+    def _given_angles(self) -> Reductions:
+        return Reductions(self.wrap, np.where(self.wrap > 0, 0.0 if self.bounds is None else self.bounds[:, 0], 0))
+
+    def along(self, names: tuple[str, ...]) -> Self:
+        """A parameter may move a found modulus or seam, or unmake the angle. Then f is taken as it is written."""
+        here = self._reductions
+        if (here.modulus == self.wrap).all():
+            return self
+        values = {name: np.asarray(self.parameters.values[name], float) for name in names}
+        with jax.core.eval_context():
+            there = self.with_params(**{n: v + _NUDGE * np.where(v == 0, 1, v) for n, v in values.items()})._reductions
+            if np.allclose([there.modulus, there.seam], [here.modulus, here.seam], rtol=_NUDGE**3, atol=0):
+                return self
+            literal = self.with_params()
+        literal._reductions = self._given_angles()
+        return literal
+
+    @property
+    def modulus(self) -> np.ndarray:
+        return self._reductions.modulus
+
+    def geometry(self, box: np.ndarray | None = None) -> tuple[Space, np.ndarray]:
+        return self._region(self._reductions, box)
+
+    def _region(self, reductions: Reductions, box: np.ndarray | None = None) -> tuple[Space, np.ndarray]:
+        modulus, seam = reductions.modulus, reductions.seam
+        turn = np.stack([seam, seam + modulus], axis=1)
+        box = np.where(modulus[:, None] > 0, turn, np.array([0.0, 1.0]) if box is None else box)
+        box = box if self.bounds is None else self.bounds
+        return Space(np.ptp(box, axis=1), modulus, seam, self.bounds), box
+
+    def _stepper(self, space: Space) -> Stepper:
+        rule = MapRule(self.traced, tuple(bool(m) for m in space.modulus), False)
+        return Stepper(rule, self.args(space), self.traced.cost)
+
+    def cheap_stepper(self) -> Stepper:
+        return self._stepper(self.geometry()[0])  # needs no survey, so x0 may even escape
+
+    def survey(self) -> Dynamics:
+        attractor, box = np.empty((0, self.dim)), None
+        if self.x0 is not None:
+            trajectories, exponents = self._trajectories(self.geometry()[0], self.x0)
+            if _escapes(trajectories[:, 0]):
+                raise escape_error(self.x0, self.name)
+            size = np.abs(trajectories).max(axis=(0, 2))
+            bounded = size <= 10 * np.median(size[np.isfinite(size)])
+            trajectories, chaotic = trajectories[:, bounded], bool(np.mean(exponents[bounded] > 0) > 0.9)
+            attractor = trajectories[_SURVEY_STEPS // 2 :].reshape(-1, self.dim)
+            box = range_of(trajectories, chaotic)
+            if not chaotic and self.bounds is None:
+                space, box = self.geometry(range_of(trajectories[:, :1], chaotic))
+                box = basin.widened(self._stepper(space), space, box, trajectories[:, 0])
+        space, box = self.geometry(box)
+        stepper = self._stepper(space)
+        return MapDynamics(space, stepper, stepper, attractor, box, cuts=self._reductions.cuts)
+
+    def _trajectories(self, space: Space, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return trajectories (steps, lanes, dim) from x0 and beside it, and their late Lyapunov exponents."""
+        stepper, rng = self._stepper(space), np.random.default_rng(0)
+        shaken = np.arange(_SURVEY_LANES) > 0
+        x = space.reduced(x0)[:, None] + np.zeros(_SURVEY_LANES)
+        x += _FIRST_SHAKE * np.where(x == 0, np.abs(x0).max() or 1, x) * shaken * rng.normal(size=x.shape)
+        path, tangent, growth = [x], rng.normal(size=x.shape), []
+        for _ in range(_SURVEY_STEPS):
+            x, _, jacobian = stepper.linearise(x)
+            x *= 1 + _SHAKE * shaken * rng.normal(size=x.shape)
+            tangent = np.einsum("ijn,jn->in", jacobian, tangent)
+            growth.append(np.linalg.norm(tangent, axis=0))
+            tangent /= growth[-1]
+            path.append(x)
+        return np.transpose(path, (0, 2, 1)), np.log(growth[_SURVEY_STEPS // 2 :]).mean(axis=0)
+
+
+def _escapes(trajectory: np.ndarray) -> bool:
+    size = np.abs(trajectory).max(axis=1)
+    return bool(not np.isfinite(size).all() or size[-1] > _RUNAWAY * size[: _SURVEY_STEPS // 2].max())
