@@ -36,6 +36,7 @@ _COSTS = {
     **dict.fromkeys(["log", "log1p", "expm1", "pow", "tan", "atan", "atan2", "rem", "erf", "cbrt"], 150),
     **dict.fromkeys(["asin", "acos", "sinh", "cosh", "fft"], 150),
     **dict.fromkeys(["gather", "scatter", "scatter-add", "conv_general_dilated"], 10),
+    "pure_callback": 100_000,  # a call into Python, shared among the lanes of a small tile
 }
 
 
@@ -58,6 +59,11 @@ class Traced:
         if single or vector_sines:
             return jnp.asarray(rewrite.evaluate(self.jaxpr, args, single, vector_sines)[0])
         return jnp.asarray(jaxpr_as_fun(self.jaxpr)(*args)[0])
+
+    @cached_property
+    def open_ended(self) -> bool:
+        """Whether it has a loop of no fixed length, which may take any time far from where it is meant for."""
+        return any(eqn.primitive.name == "while" for eqn in jaxprs.equations(self.jaxpr.jaxpr))
 
     @property
     def native(self) -> bool:

@@ -36,6 +36,14 @@ def bodies(eqn: JaxprEqn) -> Iterator[ClosedJaxpr]:
         )
 
 
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Yield every equation of a jaxpr and of the bodies within it."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for body in bodies(eqn):
+            yield from equations(body.jaxpr)
+
+
 def apply(eqn: JaxprEqn, *operands: Any) -> list[Any]:
     """Evaluate one equation as it stands."""
     results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))

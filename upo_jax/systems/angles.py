@@ -90,7 +90,7 @@ def _suggested(stepper: Stepper, space: Space, points: np.ndarray) -> dict[int, 
     """Return a turn for each coordinate whose jumps look like those of a reduction."""
     centre, unit = points[-1], np.abs(points).max(axis=0) if space.bounds is None else space.extent.copy()
     unit[unit == 0] = unit.max() or 1
-    far = jumps.find(stepper, space, centre, unit, _FARTHEST)
+    far = jumps.find(stepper, space, centre, unit, _TURNS if stepper.rule.f.open_ended else _FARTHEST)
     jumping = [k for k in range(len(unit)) if not space.modulus[k] and len(far.of(k)[0])]
     if not jumping:
         return {}

@@ -10,6 +10,7 @@ from upo_jax.systems.stepper import Stepper
 
 # Starts lie up to this factor nearer or further than the width of the trajectory's own box.
 _SCALES = 1e10
+_OPEN_ENDED_SCALES = 30.0
 _MOST_LANES = 2048
 _NEWTON_STEPS = 30
 # Periods rise until this many points are known. A map may have points without end, so only the nearest count.
@@ -31,7 +32,7 @@ def widened(stepper: Stepper, space: Space, box: np.ndarray, visited: np.ndarray
         lanes = min(stepper.width, _MOST_LANES)
         scales, offsets = rng.uniform(-1, 1, (2, lanes, len(centre)))
         scales[::2] = scales[::2, :1]  # in the others, each coordinate has a scale of its own
-        offsets *= _SCALES**scales
+        offsets *= _farthest(stepper) ** scales
         points = _periodic(stepper, space, space.moved(centre + 0 * offsets, offsets), period, centre)
         edge = np.concatenate([edge, points[_leads_in(stepper, space, points, box, rng)]])
         if len(edge := _nearest(space, edge, centre)) >= _ENOUGH:
@@ -41,6 +42,10 @@ def widened(stepper: Stepper, space: Space, box: np.ndarray, visited: np.ndarray
     # Where the edge has no width either, a coordinate keeps the unit that it had.
     spread = np.ptp(hull, axis=1) > 2 * np.ptp(visited, axis=0) + _SAME * space.extent / _SCALES
     return np.where(spread[:, None], hull, _both(hull, box))
+
+
+def _farthest(stepper: Stepper) -> float:
+    return _OPEN_ENDED_SCALES if stepper.rule.f.open_ended else _SCALES
 
 
 def _both(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -62,7 +67,7 @@ def _periodic(stepper: Stepper, space: Space, x: np.ndarray, period: int, centre
         x = space.moved(x, shift)
         done = np.abs(np.hstack([gap, shift])).max(axis=1) <= _SAME * space.distance(x, centre)
         found.append(x[done])
-        if len(x := x[~done]) == 0:
+        if len(x := x[~done & (space.distance(x, centre) < _farthest(stepper))]) == 0:
             break
     return _nearest(space, np.concatenate(found), centre)
 

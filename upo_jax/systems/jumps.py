@@ -34,12 +34,10 @@ class Jumps(NamedTuple):
 
 def may_jump(jaxpr: Jaxpr) -> bool:
     """Return whether a function holds any operation that could reduce an angle."""
-    for eqn in jaxpr.eqns:
-        if eqn.primitive.name in _JUMPING or any(str(getattr(v.aval, "dtype", ""))[:5] != "float" for v in eqn.outvars):
-            return True
-        if any(may_jump(body.jaxpr) for body in jaxprs.bodies(eqn)):
-            return True
-    return False
+    return any(
+        eqn.primitive.name in _JUMPING or any(str(getattr(v.aval, "dtype", ""))[:5] != "float" for v in eqn.outvars)
+        for eqn in jaxprs.equations(jaxpr)
+    )
 
 
 def find(stepper: Stepper, space: Space, centre: np.ndarray, unit: np.ndarray, farthest: float) -> Jumps:
