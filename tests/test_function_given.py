@@ -127,9 +127,11 @@ def test_a_function_that_must_be_traced_again_is_refused_once_it_has_changed():
         system.with_params(n=1)
 
 
-def test_a_rule_may_capture_a_parameter():
+def test_a_rule_may_capture_a_default_but_no_traced_parameter():
     system = logistic(lambda x, r=4.0: with_slope(lambda x: r * x * (1 - x), lambda x: r * (1 - 2 * x))(x))
-    assert fixed_point(system.with_params(r=3.5)) == pytest.approx((1 - 1 / 3.5, -1.5), abs=1e-12)
+    assert fixed_point(system) == pytest.approx((0.75, -2), abs=1e-12)
+    with pytest.raises(upo.InputTypeError, match="pass that as an argument"):
+        system.with_params(r=3.5)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])

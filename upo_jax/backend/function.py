@@ -1,11 +1,14 @@
 """A user's function, traced once and frozen, with errors that say how to mend it."""
 
+import inspect
 import math
 import re
+import traceback
 import warnings
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import takewhile
 from typing import Any
 
 import jax
@@ -244,6 +247,12 @@ def _was_single(values: np.ndarray) -> np.ndarray:
     return values[np.char.mod("%.10g", values).astype(np.float64) != values]
 
 
+def _level_of_user() -> int:
+    """Return the `stacklevel` at which a caller's warning names the first line outside the package."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    return sum(1 for _ in takewhile(lambda name: name.startswith("upo_jax."), modules))
+
+
 def warn_of_single_precision(traced: Traced, params: np.ndarray, label: str) -> None:
     """Warn if a function or its parameters hold a float32, which has lost half of its digits."""
     with devices.own_settings():
@@ -255,5 +264,5 @@ def warn_of_single_precision(traced: Traced, params: np.ndarray, label: str) -> 
             f"{label} uses {what}, so its orbits are right to about 7 digits only. Use Python floats, "
             "or make jax.numpy constants after importing upo_jax.",
             UpoWarning,
-            stacklevel=5,
+            stacklevel=_level_of_user(),
         )

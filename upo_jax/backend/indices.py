@@ -160,7 +160,8 @@ def _strays(eqn: JaxprEqn, operands: list[_Value]) -> tuple[Any, str]:
     index, shape = np.stack(starts) if name == "dynamic_slice" else starts[0], jaxprs.shapes(eqn.invars)[0].shape
     sizes = np.broadcast_to(np.array([shape[axis] for axis in axes], int), index.shape)
     outside = (index < 0) | (index >= sizes)
-    if not outside.any() or not _names_no_mode(eqn):
+    gives_nan = name == "gather" and params["fill_value"] is not None and np.isnan(params["fill_value"])
+    if not outside.any() or not (gives_nan or _names_no_mode(eqn)):
         return False, ""
     first, size = index[outside][0], sizes[outside][0]  # JAX has added the size to a negative index
     fault = f"index {first - size * (first < 0)} is out of bounds for an axis of size {size}"
