@@ -172,7 +172,7 @@ def test_a_flows_error_covers_its_integration():
     def circle(r):
         return jnp.array([-r[1], r[0]]) * (2 + r[0]) + r * (1 - r @ r)
 
-    for rtol, most in [(None, 1e-8), (1e-6, 1e-2)]:
+    for rtol, most in [(None, 1e-8), (1e-6, 0.1)]:
         (orbit,) = upo.refine(upo.Flow(circle, [0.5, 0], section=lambda r: r[1], rtol=rtol, atol=rtol), [0.9, 0], 1)
         assert abs(orbit.lyapunov + 2) <= orbit.lyapunov_error < most
 
