@@ -11,7 +11,10 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import upo_jax as upo
@@ -44,6 +47,27 @@ def henon(seed: int) -> Faults:
 
 def ikeda(seed: int) -> Faults:
     return counts(upo.find_all(upo.builtin("ikeda"), range(2, 19), seed=seed), KNOWN["IKEDA_COUNTS"])
+
+
+def exact_counts(seed: int) -> Faults:
+    """Maps whose powers have known numbers of fixed points."""
+    cat = np.array([[1, 1], [1, 2]])
+
+    def quadratic(r: jax.Array) -> jax.Array:
+        return jnp.array([r[0] ** 2 - r[1] ** 2 - 0.122561, 2 * r[0] * r[1] + 0.744862])
+
+    cases: list[tuple[Any, int, Callable[[int], int]]] = [
+        (upo.builtin("logistic"), 16, lambda p: 2**p),
+        (upo.Map(lambda x: 4 * x**3 - 3 * x, bounds=[(-1, 1)]), 10, lambda p: 3**p),
+        (upo.Map(lambda r: jnp.array([6 - r[0] ** 2 - r[1], r[0]]), bounds=[(-4, 4)] * 2), 16, lambda p: 2**p),
+        (upo.Map(lambda r: cat @ r % 1, bounds=[(0, 1)] * 2), 11, lambda p: np.linalg.matrix_power(cat, p).trace() - 2),
+        (upo.Map(quadratic, [0, 0]), 14, lambda p: 2**p),
+    ]
+    for system, longest, points in cases:
+        periods = range(2, longest + 1)
+        yield from counts(
+            upo.find_all(system, periods, seed=seed), {p: KNOWN["prime_orbits"](points, p) for p in periods}
+        )
 
 
 def best(seed: int) -> Faults:
@@ -84,7 +108,8 @@ def kuramoto_sivashinsky(seed: int) -> Faults:
 
 
 CHECKS: dict[str, Callable[[int], Faults]] = {
-    check.__name__: check for check in (henon, ikeda, best, records, lorenz, rossler, kuramoto_sivashinsky)
+    check.__name__: check
+    for check in (henon, ikeda, exact_counts, best, records, lorenz, rossler, kuramoto_sivashinsky)
 }
 
 

@@ -6,12 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import HENON_BEST
+from reference import HENON_BEST, HENON_COUNTS
 
 import upo_jax as upo
-from upo_jax.backend import devices
-from upo_jax.search import population, settings
-from upo_jax.search.proposers import descent, kernel, splices
+from upo_jax.backend import devices, jaxprs
+from upo_jax.loops import closing, intake, newton, sieve
+from upo_jax.loops import lanes as batches
+from upo_jax.loops.frame import frame_of
+from upo_jax.search import population, request, settings
+from upo_jax.search.proposers import descent, kernel, returns, splices, swaps, trajectories
+from upo_jax.search.task import Key
 from upo_jax.systems.base import model_of
 from upo_jax.systems.flows.rules import FlowRule, Timing
 from upo_jax.systems.stepper import Stepper
@@ -44,17 +48,24 @@ STEPPERS = {
 }
 
 
-def arguments(function, stepper):
-    dim, lanes = stepper.rule.dim, 32
+def system_kernels(stepper):
+    """Return the kernels that hold a system's function, each with arguments."""
+    rule, args, frame = stepper.rule, stepper.args, frame_of(stepper, 5)
+    dim, lanes, counts = rule.dim, batches.empty(frame), np.zeros(4, np.int32)
 
     def real(*shape):
         return np.zeros(shape, stepper.dtype)
 
+    tiles, room, width = frame.tiles, frame.room, frame.lanes
+    linear = newton.Linear(real(tiles, room, dim, dim + 1, width), real(tiles, room, width))
+    starts = real(tiles, dim, width), real(dim, 2 * width), real(2, dim, 1)
     return {
-        kernel.iterate_tiles: (real(4, dim, lanes), real(4, dim, dim), np.zeros(3, np.int32)),
-        population.walk: (real(2, dim, lanes), real(dim, 2 * lanes), real(dim, 2), real(16, 2)),
-        descent.descend: (real(dim, lanes), np.zeros(lanes, np.int32), np.int32(1)),
-    }[function]
+        kernel.iterate_abreast: ((rule, 8), args, real(4, dim, 32), real(4, dim, dim), counts),
+        population.walk: (rule, args, real(2, dim, 32), real(dim, 64), real(dim, 2), real(16, 2)),
+        descent.descend: ((frame, rule, 32), args, lanes.loops, counts),
+        newton.linearise: ((frame, rule), args, linear, lanes, counts),
+        trajectories.unroll: ((frame, rule), args, lanes.loops, *starts, counts),
+    }
 
 
 def lowered(function, platform, *operands):
@@ -62,9 +73,10 @@ def lowered(function, platform, *operands):
     return traced.lower(lowering_platforms=(LOWERINGS[platform],)).as_text()
 
 
-def lowered_kernel(function, stepper, platform, dtype):
-    stepper = stepper.on(platform, dtype)
-    return lowered(function, platform, stepper.rule, stepper.args, *arguments(function, stepper))
+def open_loops(function, static, *operands):
+    """Return how many of a kernel's loops have a traced bound."""
+    jaxpr = jax.make_jaxpr(function, static_argnums=0)(static, *operands).jaxpr
+    return sum(eqn.primitive.name == "while" for eqn in jaxprs.equations(jaxpr))
 
 
 def assert_suits_a_tpu(text):
@@ -74,31 +86,28 @@ def assert_suits_a_tpu(text):
 
 
 @pytest.mark.parametrize("name", STEPPERS)
-@pytest.mark.parametrize("function", [kernel.iterate_tiles, population.walk, descent.descend])
 @pytest.mark.parametrize(("platform", "dtype"), [("gpu", "float64"), ("tpu", "float32")])
-def test_a_kernel_lowers_with_no_cpu_trick(name, function, platform, dtype):
-    text = lowered_kernel(function, STEPPERS[name](), platform, dtype)
-    assert "stablehlo.while" in text and "xla_cpu" not in text
-    assert ("complex<" in text) == (name == "awkward")
-    assert ("stablehlo.sine" in text or "stablehlo.cosine" in text) == (name in ("standard", "awkward", "duffing"))
-    if platform == "tpu":
-        assert_suits_a_tpu(text)
-    else:
-        assert "xf64>" in text and "f32" not in text
-
-
-@pytest.mark.parametrize("platform", ["gpu", "tpu"])
-def test_the_splicing_kernel_lowers(platform):
-    windows = np.zeros((3, splices.WINDOW, 64), np.float32)
-    assert_suits_a_tpu(lowered(splices.nearest, platform, None, windows, windows))
+def test_a_systems_kernels_lower_with_no_cpu_trick(name, platform, dtype):
+    stepper = STEPPERS[name]().on(platform, dtype)
+    for function, operands in system_kernels(stepper).items():
+        text = lowered(function, platform, *operands)
+        assert "xla_cpu" not in text and ("complex<" in text) == (name == "awkward")
+        assert ("stablehlo.sine" in text or "stablehlo.cosine" in text) == (name in ("standard", "awkward", "duffing"))
+        # Only a flow's wait for its return is open-ended, and that is tested once in many steps.
+        assert open_loops(function, *operands) == stepper.rule.loops
+        if platform == "tpu":
+            assert_suits_a_tpu(text)
+        else:
+            assert "xf64>" in text and "f32" not in text
 
 
 def test_the_cpu_has_its_tricks():
-    stepper = STEPPERS["standard"]()
-    text = lowered_kernel(kernel.iterate_tiles, stepper, "cpu", "float64")
+    stepper = STEPPERS["standard"]().on("cpu", "float64")
+    operands = np.zeros((4, 2, 32)), np.zeros((4, 2, 2)), np.zeros(3, np.int32)
+    text = lowered(kernel.iterate_tiles, "cpu", stepper.rule, stepper.args, *operands)
     assert "stablehlo.sine" not in text
     # Native loops are kept to the releases of JAX that they were tested on.
-    assert ("xla_cpu_small_call" in text) == ("complex<f64>" in text) == (jax.__version_info__[:2] == (0, 10))
+    assert ("xla_cpu_small_call" in text) == ("complex<f64>" in text) == (jax.__version_info__ < (0, 13))
 
 
 @pytest.mark.parametrize(("name", "centre"), [("henon", 0.1), ("standard", 1.0), ("lorenz", [13.0, 13.0, 27.0])])
@@ -113,14 +122,15 @@ def test_the_accelerators_iteration_gives_the_cpus_answers(name, centre):
 
 @pytest.fixture
 def calls(monkeypatch):
-    """Record each call of a kernel: the kernel, the device of its result, and the types of its arrays."""
+    """Record each call of a kernel: the kernel, the device of its result, and the shapes of its arguments."""
     calls, compiled = [], devices.compiled
 
     def spying(function, *options):
         def call(static, *operands):
+            shapes = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), operands)
             result = compiled(function, *options)(static, *operands)
             [device] = jax.tree.leaves(result)[0].devices()
-            calls.append((function, device, {array.dtype.name for array in jax.tree.leaves((operands, result))}))
+            calls.append((function, device, (static, *shapes)))
             return result
 
         return call
@@ -131,9 +141,36 @@ def calls(monkeypatch):
 
 def test_a_search_uses_both_devices(calls):
     assert jax.local_device_count() == 2
-    assert upo.least_unstable(HENON, 14, method="stabilize")
-    for function in (kernel.iterate_tiles, population.walk):
+    assert len(upo.find_all(HENON, 22)) == HENON_COUNTS[22]
+    for function in (kernel.iterate_tiles, population.walk, newton.correct, sieve.sift):
         assert {device for called, device, _ in calls if called is function} == set(jax.local_devices())
+
+
+def test_a_search_keeps_to_the_default_device(calls):
+    with jax.default_device(second := jax.local_devices()[1]):
+        assert upo.least_unstable(HENON, 7)
+    assert {device for called, device, _ in calls if called in (population.walk, newton.correct)} == {second}
+
+
+def test_the_host_receives_little_but_the_new_orbits(monkeypatch, calls):
+    fetched, admit = [], intake.admit
+    monkeypatch.setattr(
+        intake, "admit", lambda *given, **options: fetched.append(len(given[2])) or admit(*given, **options)
+    )
+    driver = settings.driver_for(HENON, None, "find_all", 0, None)
+    for _ in driver.run(19):
+        in_round, calls[:] = [function for function, *_ in calls], []
+    task = driver.tasks[Key(19, draft=False)]
+    # In the last round, the solver's count crosses once a step, the marks once a sift, and loops a tile at a time.
+    crossings = sum(map(in_round.count, (newton.correct, batches.gather, sieve.sift, closing.tile_at)))
+    each = task.tally.candidates / task.tally.rounds
+    assert len(task.shelf) == HENON_COUNTS[19] and fetched[-1] < each / 20 and crossings < each / 40
+
+
+def test_kernels_are_compiled_for_each_doubling_of_the_period_at_most(calls):
+    upo.least_unstable(HENON, [3, 9, 17, 22])
+    variants = {(function, repr(operands[1:])) for function, _, operands in calls}
+    assert len(variants) == len({function for function, _ in variants}) <= 15
 
 
 def test_a_result_does_not_depend_on_the_number_of_devices(monkeypatch):
@@ -144,12 +181,30 @@ def test_a_result_does_not_depend_on_the_number_of_devices(monkeypatch):
     assert len(on_two) == 3 and upo.least_unstable(HENON, 11, count=3) == on_two
 
 
-def test_a_tpus_route_searches_in_float32_and_closes_in_float64(monkeypatch, calls):
-    assert settings.precision_of(None) == "float64"
-    monkeypatch.setattr(devices, "platform", lambda: "tpu")
-    orbits = upo.least_unstable(HENON, 7, count=2)
-    assert orbits.provenance.dtype == "float32" and max(orbit.residual for orbit in orbits) < 1e-12
-    np.testing.assert_allclose([orbit.lyapunov for orbit in orbits], HENON_BEST[7][:2], rtol=0, atol=1e-8)
-    searching = (kernel.iterate_tiles, population.walk, splices.nearest, descent.descend)
-    assert set().union(*(types for function, _, types in calls if function in searching)) == {"float32", "int32"}
-    assert {device for function, device, _ in calls if function not in searching} == {devices.host()}
+@pytest.mark.parametrize(("platform", "dtype"), [("gpu", "float64"), ("tpu", "float32")])
+def test_an_accelerators_route_finds_the_orbits_and_lowers(monkeypatch, calls, platform, dtype):
+    monkeypatch.setattr(devices, "platform", lambda: platform)
+    monkeypatch.setattr(devices, "lanes_that_fit", lambda _: 16)
+    system = upo.builtin("henon")
+    monkeypatch.setattr(population, "lanes_of", lambda _: 256)
+    orbits = upo.find_all(system, 7)
+    assert orbits.provenance.dtype == dtype and max(orbit.residual for orbit in orbits) < 1e-12
+    np.testing.assert_allclose([orbit.lyapunov for orbit in orbits], HENON_BEST[7], rtol=0, atol=1e-8)
+    ours = {newton.correct, batches.gather, sieve.sift, splices.splice, swaps.swap, returns.harvest, returns.record}
+    ours.add(request.recall)
+    for function in ours:
+        operands = next(operands for called, _, operands in calls if called is function and not operands[0].for_cpu)
+        assert open_loops(function, *operands) == 0
+        text = lowered(function, platform, *operands)
+        if platform == "tpu":
+            assert_suits_a_tpu(text)
+
+
+def test_a_batch_is_sized_to_an_accelerators_memory(monkeypatch):
+    stepper, sizes = STEPPERS["awkward"]().on("gpu", "float64"), []
+    for memory in (2**30, 2**32):
+        monkeypatch.setattr(devices, "_ASSUMED_MEMORY", memory)
+        frame = frame_of(stepper, 100)
+        assert 8 * frame.size * frame.room * frame.dim**2 < memory / 16
+        sizes.append(frame.size)
+    assert sizes[1] == 4 * sizes[0]

@@ -180,3 +180,14 @@ def test_a_flows_error_covers_its_integration():
 def test_the_error_of_an_orbit_on_a_kink_covers_both_slopes():
     (orbit,) = upo.find_all(upo.Map(lambda x: jnp.where(x < 0, -2 * x, -3 * x), bounds=[(-1, 1)]), 1)
     assert orbit.lyapunov_error == pytest.approx(np.log(3 / 2)) and orbit.stability == "unstable"
+
+
+def test_an_orbit_too_near_a_critical_point_for_many_digits_is_in_doubt():
+    def loop(period, zeros):  # of the logistic map, whose exponents are all ln 2
+        turn, word = 2**period - 1, pow(3, 999, 2 ** (period - zeros)) | 1
+        return np.sin([[np.pi * ((word << i) % turn / turn)] for i in range(period)]) ** 2
+
+    (orbit,) = upo.refine(upo.builtin("logistic"), loop(80, 40))
+    assert abs(orbit.lyapunov - np.log(2)) <= orbit.lyapunov_error < 1e-9
+    with pytest.warns(upo.UpoWarning, match="(?i)doubt|may be no orbits"):
+        assert len(upo.refine(upo.builtin("logistic"), loop(200, 120))) == 0

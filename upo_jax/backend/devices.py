@@ -2,10 +2,11 @@
 
 import functools
 import os
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -23,7 +24,12 @@ _ASSUMED_MEMORY = 2**30
 # XLA's experimental options and attributes are kept to the releases that they were tested on.
 TUNED_XLA = jax.__version_info__ < (0, 13)
 # The older emitters, while there are any, compile in half the time.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+# XLA's library of fusions is slower than its own loops on arrays as small as a tile.
+_CPU_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = ""
+# Each core already has a batch of its own.
+_CPU_OPTIONS |= {"xla_cpu_multi_thread_eigen": False, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_CPU_OPTIONS["xla_cpu_parallel_codegen_split_count"] = 1
 # The ladder's kernel makes its own native loops, which XLA must not wrap a second time, and inside which
 # it cannot call its library for matrix products.
 _NATIVE_OPTIONS = {
@@ -42,6 +48,8 @@ _SETTINGS: dict[Any, Any] = {
 }
 
 _deadline: ContextVar[float] = ContextVar("deadline", default=np.inf)
+# Within a task of `spread`: set once nobody waits for its result.
+_abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
 
 class OutOfTime(Exception):
@@ -101,9 +109,17 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def local_devices() -> list[Any]:
+    """Return the devices that searches run on: the one that `jax.default_device` names, or else all of this host."""
+    chosen = jax.default_device.value
+    if chosen is None:
+        return jax.local_devices()
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
+
+
 def platform() -> str:
     """Return the platform that searches run on: "cpu", "gpu" or "tpu"."""
-    return jax.default_backend()
+    return str(local_devices()[0].platform)
 
 
 def host() -> Any:
@@ -118,21 +134,44 @@ def host() -> Any:
 
 def lanes_that_fit(bytes_per_lane: int) -> int:
     """Return how many lanes one batch may hold on the smallest local device."""
-    limits = [(device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY) for device in jax.local_devices()]
+    limits = [(device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY) for device in local_devices()]
     return max(1, int(_MEMORY_SHARE * min(limits) / bytes_per_lane))
 
 
 def workers() -> int:
     """Return how many batches run at once: one a core on a CPU, one a device otherwise."""
-    return max(jax.local_device_count(), cores() if platform() == "cpu" else 1)
+    return max(len(local_devices()), cores() if platform() == "cpu" else 1)
+
+
+def donating(*positions: int) -> Callable[[Any], Any]:
+    """Mark the arguments of a kernel that it may overwrite, and that its callers never use again."""
+
+    def marked(kernel: Any) -> Any:
+        kernel.donated = positions
+        return kernel
+
+    return marked
+
+
+def compiled(kernel: Callable[..., Any], native: bool = False) -> Any:
+    """Return `kernel` under jit, with its first argument static, and with the package's settings."""
+    return _compiled(kernel, native, TUNED_XLA and platform() == "cpu")
 
 
 @functools.cache
-def compiled(kernel: Callable[..., Any], native: bool) -> Any:
-    """Return `kernel` under jit, with its first argument static, and with the package's settings."""
-    options = _NATIVE_OPTIONS if native else _CPU_OPTIONS
-    jitted = jax.jit(kernel, static_argnums=0, compiler_options=options if TUNED_XLA and platform() == "cpu" else None)
-    return own_settings()(jitted)
+def _compiled(kernel: Callable[..., Any], native: bool, tuned: bool) -> Any:
+    options = (_NATIVE_OPTIONS if native else _CPU_OPTIONS) if tuned else None
+    jitted = jax.jit(kernel, static_argnums=0, donate_argnums=getattr(kernel, "donated", ()), compiler_options=options)
+
+    def call(*arguments: Any) -> Any:
+        if (abandoned := _abandoned.get()) is None:
+            with own_settings():
+                return jitted(*arguments)
+        if abandoned.is_set():
+            raise OutOfTime
+        return jitted(*arguments)
+
+    return call
 
 
 @functools.cache
@@ -140,22 +179,33 @@ def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="upo")
 
 
+def _run(device: Any, abandoned: threading.Event, task: Callable[..., Result], *arguments: Any) -> Result:
+    _abandoned.set(abandoned)
+    with own_settings(), jax.default_device(device), np.errstate(all="ignore"):
+        return task(*arguments)
+
+
+def ahead(task: Callable[[], Any]) -> None:
+    """Begin a task that only saves time later, if there is a core to spare. Nobody waits for it."""
+    if cores() > 1:
+        _pool(workers()).submit(_run, local_devices()[0], threading.Event(), task)
+
+
 def spread(task: Callable[[Item], Result], items: Iterable[Item], *, on_host: bool = False) -> list[Result]:
     """Return `task(item)` for each item, dealt in turn to the local devices or to the host's cores.
 
     A result never depends on which device computed it, so none depends on their number.
     """
-    targets = [host()] if on_host else jax.local_devices()
-    deadline = _deadline.get()
-
-    def run(index: int, item: Item) -> Result:
-        with own_settings(), jax.default_device(targets[index % len(targets)]), np.errstate(all="ignore"):
-            return task(item)
+    if _abandoned.get() is not None:  # within a task, which would wait for ever for the thread that it holds
+        with jax.default_device(host()) if on_host else nullcontext():
+            return list(map(task, items))
+    targets = [host()] if on_host else local_devices()
+    deadline, abandoned = _deadline.get(), threading.Event()
 
     if time.monotonic() > deadline:
         raise OutOfTime
     pool = _pool(cores() if on_host else workers())
-    futures = [pool.submit(run, index, item) for index, item in enumerate(items)]
+    futures = [pool.submit(_run, targets[k % len(targets)], abandoned, task, item) for k, item in enumerate(items)]
     try:
         # Short waits keep Ctrl-C and the deadline prompt on every operating system.
         while wait(futures, timeout=0.1).not_done:
@@ -163,6 +213,7 @@ def spread(task: Callable[[Item], Result], items: Iterable[Item], *, on_host: bo
                 raise OutOfTime
         return [future.result() for future in futures]
     finally:
+        abandoned.set()
         for future in futures:
             future.cancel()
 

@@ -180,6 +180,7 @@ RULES: dict[str, Rule] = {
     **{f"{name}_to": _compared(getattr(operator, name)) for name in ("eq", "lt", "le")},
     "div": operator.truediv,
     "square": lambda x: x * x,
+    "one_minus_square": lambda x: 1 - x * x,
     "pow": each(lambda x, y: x ** (int(y) if isinstance(y, np.integer) else y), 2),
     "integer_pow": lambda x, y: x**y,
     "exp2": each(lambda x: 2**x),

@@ -79,8 +79,14 @@ class _Interpreter:
         name, params = eqn.primitive.name, eqn.params
         if name == "jit" and params["name"] == "signbit":  # it reads the bits of a float64
             return RULES["signbit"](*operands)
+        if (
+            name == "custom_jvp_call" and "exp_neg_sq" in params["call_jaxpr"].jaxpr.debug_info.func_name
+        ):  # and so does this
+            return [RULES["exp"](-(operands[0] ** 2))]
         if name in jaxprs.CALLS:
             return self.run(params[jaxprs.CALLS[name]], operands)
+        if name == "call_hi_primitive" and type(params["_prim"]).__name__ == "SearchSorted" and operands[0].ndim == 1:
+            return [np.searchsorted(operands[0], operands[1], params["_prim"].side)]
         if name == "cond":
             return self.run(params["branches"][int(operands[0])], operands[1:])
         if name == "while":
@@ -110,7 +116,8 @@ class _Interpreter:
             carry = [np.where(going.T, new.T, old.T).T for new, old in zip(moved, carry)]
         return carry
 
-    def _scan(self, operands: list[np.ndarray], *, num_consts: int, num_carry: int, **params: Any) -> Any:
+    def _scan(self, operands: list[np.ndarray], **params: Any) -> Any:
+        num_consts, num_carry = jaxprs.scanned(params)
         first, way = num_consts + num_carry, -1 if params["reverse"] else 1
         constants, carry, rows = operands[:num_consts], operands[num_consts:first], []
         for i in range(params["length"])[::way]:

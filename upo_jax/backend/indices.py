@@ -126,7 +126,8 @@ def _entered(eqn: JaxprEqn, operands: list[_Value]) -> list[tuple[ClosedJaxpr, l
     if eqn.primitive.name == "while":
         first, second = params["cond_nconsts"], params["body_nconsts"]
         return [(params["cond_jaxpr"], operands[:first]), (params["body_jaxpr"], operands[first : first + second])]
-    return [(body, operands[: params.get("num_consts", 0)]) for body in jaxprs.bodies(eqn)]
+    constants = jaxprs.scanned(params)[0] if eqn.primitive.name == "scan" else 0
+    return [(body, operands[:constants]) for body in jaxprs.bodies(eqn)]
 
 
 def _passed_on(name: str, operands: list[_Value]) -> tuple[Any, str]:

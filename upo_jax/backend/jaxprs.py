@@ -44,6 +44,14 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(body.jaxpr)
 
 
+def scanned(params: dict[str, Any]) -> tuple[int, int]:
+    """Return how many of a scan's operands are constants, and how many of the next it carries."""
+    if "ft_in" in params:  # in newer releases of JAX
+        constants, carried, _ = params["ft_in"].unpack()
+        return len(constants), len(carried)
+    return params["num_consts"], params["num_carry"]
+
+
 def apply(eqn: JaxprEqn, *operands: Any) -> list[Any]:
     """Evaluate one equation as it stands."""
     results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))

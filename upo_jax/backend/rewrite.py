@@ -98,11 +98,13 @@ def kept_single(kernel: Callable[..., Any]) -> Callable[..., Any]:
     """Keep an accelerator's float32 kernel free of float64, which JAX and optax make of Python numbers."""
 
     @functools.wraps(kernel)
-    def wrapped(rule: Any, args: Any, *arrays: Any) -> Any:
-        if rule.for_cpu or args.geometry.dtype != np.float32:
-            return kernel(rule, args, *arrays)
-        closed, shapes = jax.make_jaxpr(functools.partial(kernel, rule), return_shape=True)(args, *arrays)
-        results = evaluate(closed, jax.tree.leaves((args, arrays)), single=True, vector_sines=False)
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    def wrapped(static: Any, *operands: Any) -> Any:
+        leaves = jax.tree.leaves(operands)
+        if (static[0] if isinstance(static, tuple) else static).for_cpu or any(
+            leaf.dtype == np.float64 for leaf in leaves
+        ):
+            return kernel(static, *operands)
+        closed, shapes = jax.make_jaxpr(functools.partial(kernel, static), return_shape=True)(*operands)
+        return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(closed, leaves, single=True, vector_sines=False))
 
     return wrapped

@@ -18,13 +18,14 @@ _TINY = np.finfo(float).tiny
 
 def monodromy(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the products of (dim, dim, steps, n) as matrices (n, dim, dim) of unit size and log sizes (n,)."""
-    dim, _, steps, count = jacobians.shape
-    matrix, log_size = identity(dim, (count,)), np.zeros(count)
-    for i in range(steps):
-        matrix = product(jacobians[:, :, i], matrix)
-        size = np.maximum(np.abs(matrix).max(axis=(0, 1)), _TINY)
-        matrix, log_size = matrix / size, log_size + np.log(size)
-    return np.moveaxis(matrix, -1, 0), log_size
+    matrices, log_size = jacobians, np.zeros(jacobians.shape[3])
+    while True:  # neighbours are multiplied pair by pair
+        size = np.maximum(np.abs(matrices).reshape(len(matrices) ** 2, *matrices.shape[2:]).max(axis=0), _TINY)
+        matrices, log_size = matrices / size, log_size + np.log(size).sum(axis=0)
+        if (steps := matrices.shape[2]) == 1:
+            return np.moveaxis(matrices[:, :, 0], -1, 0), log_size
+        pairs = product(matrices[:, :, 1::2], matrices[:, :, : steps - 1 : 2])
+        matrices = np.concatenate([pairs, matrices[:, :, -1:]], axis=2) if steps % 2 else pairs
 
 
 def eigenvalues_of_product(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -65,11 +66,28 @@ def _spectrum(factors: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.n
     return log_modulus, phase
 
 
-def multipliers(jacobians: np.ndarray, log_volume: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the multipliers of loops (dim, dim, steps, n) as log moduli and phases (n, dim), largest first.
+def _of_planes(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In two dimensions the product's trace and the factors' determinants give both multipliers in full."""
+    (a, b), (c, d) = jacobians
+    determinants, (matrix, log_size) = a * d - b * c, monodromy(jacobians)
+    log_area = np.log(np.maximum(np.abs(determinants), _TINY)).sum(axis=0)
+    sign = 1 - 2 * ((determinants < 0).sum(axis=0) % 2)
+    (a, b), (c, d) = matrix.transpose(1, 2, 0)
+    middle, area = (a + d) / 2, sign * np.exp(log_area - 2 * log_size)
+    # Each form of the discriminant loses digits where the other does not.
+    spread = np.where(np.abs(b * c) < middle**2, ((a - d) / 2) ** 2 + b * c, middle**2 - area)
+    first = middle + np.where(spread < 0, 1j, np.copysign(1, middle)) * np.sqrt(np.abs(spread))
+    modulus = np.abs(first)
+    phase = np.where(modulus > _TINY, first / np.maximum(modulus, _TINY), 1)
+    leading = np.where(
+        spread < 0, log_area / 2, np.maximum(log_size + np.log(np.maximum(modulus, _TINY)), log_area / 2)
+    )
+    return np.stack([leading, log_area - leading], 1), np.stack(
+        [phase, np.where(spread < 0, 1, sign) * phase.conj()], 1
+    )
 
-    With `log_volume`, the log of a positive determinant, the smallest is taken from that and the others.
-    """
+
+def _by_periodic_qr(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     dim, _, _, count = jacobians.shape
     log_modulus, phase = np.empty((count, dim)), np.empty((count, dim), complex)
     # A basis in general position, so that no invariant subspace keeps the directions out of order.
@@ -88,7 +106,15 @@ def multipliers(jacobians: np.ndarray, log_volume: np.ndarray | None = None) -> 
         if len(rows) == 0:
             break
     order = np.lexsort((-phase.imag, -log_modulus))
-    log_modulus, phase = np.take_along_axis(log_modulus, order, 1), np.take_along_axis(phase, order, 1)
+    return np.take_along_axis(log_modulus, order, 1), np.take_along_axis(phase, order, 1)
+
+
+def multipliers(jacobians: np.ndarray, log_volume: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the multipliers of loops (dim, dim, steps, n) as log moduli and phases (n, dim), largest first.
+
+    With `log_volume`, the log of a positive determinant, the smallest is taken from that and the others.
+    """
+    log_modulus, phase = _of_planes(jacobians) if len(jacobians) == 2 else _by_periodic_qr(jacobians)
     if log_volume is not None:
         log_modulus[:, -1] = log_volume - log_modulus[:, :-1].sum(axis=1)
         phase[:, -1] = np.conj(phase[:, :-1].prod(axis=1))

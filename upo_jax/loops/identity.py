@@ -40,6 +40,8 @@ def is_prime(space: Space, loops: np.ndarray, radius: np.ndarray) -> np.ndarray:
     prime = np.ones(len(loops), bool)
     for shorter in divisors(period)[:-1]:
         rows = np.flatnonzero(space.distance(loops[:, 0], loops[:, shorter]) <= 2 * radius)
+        if len(rows) == 0:
+            continue
         gap = space.distance(loops[rows], np.roll(loops[rows], shorter, axis=1)).max(axis=1)
         prime[rows[gap <= 2 * radius[rows]]] = False
     return prime
@@ -69,7 +71,7 @@ def representatives(space: Space, loops: np.ndarray, radius: np.ndarray) -> np.n
 
 def distinct(space: Space, loops: np.ndarray, radius: np.ndarray) -> np.ndarray:
     """Return the indices of one copy of each orbit among the loops."""
-    return np.unique(representatives(space, loops, radius))
+    return np.unique(representatives(space, loops, radius)) if len(loops) > 1 else np.arange(len(loops))
 
 
 def matches(
@@ -85,6 +87,8 @@ def matches(
     A loop may agree with several: just past a fold, float64 cannot tell which of two orbits it is.
     """
     pairs = [np.zeros((2, 0), int)]
+    if len(loops) == 0 or len(known) == 0:
+        return pairs[0][0], pairs[0][1]
     order = np.argsort(known_keys)
     key, window = keys(space, loops), radius + known_radius.max(initial=0)
     cursor = np.searchsorted(known_keys[order], key - window)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from upo_jax.backend import devices
-from upo_jax.loops import floquet, identity, newton
+from upo_jax.loops import closing, floquet, identity, newton, polish
 from upo_jax.loops import shelf as shelves
 from upo_jax.loops.shelf import Shelf
-from upo_jax.loops.verify import verify
+from upo_jax.loops.verify import Contest, verify
 from upo_jax.systems.dynamics import Dynamics
 
 # Exponents are estimated for about this many matrix entries at a time.
@@ -27,27 +27,39 @@ class Intake(NamedTuple):
     unlisted: tuple[str, ...] = ()  # statuses that say why loops that were not isolated gave no orbit
 
 
+def recognisable(shelf: Shelf) -> np.ndarray:
+    """Return a shelf's loops as the cheap stepper closes them."""
+    return shelf.rough if shelf.rough.size else shelf.loops
+
+
+def refined(dynamics: Dynamics, guesses: np.ndarray) -> Intake:
+    """Return the verified prime orbits that guesses (n, period, dim) lead to."""
+    rough = closing.approach(dynamics.cheap, dynamics.space, guesses, newton.LONG_PATIENCE)
+    return admit(dynamics, shelves.empty(dynamics, guesses.shape[1]), rough)
+
+
 def admit(
     dynamics: Dynamics,
     shelf: Shelf,
-    guesses: np.ndarray,
-    origins: np.ndarray | None = None,
+    rough: polish.Closed,
+    met: np.ndarray | None = None,
     keep: int | None = None,
-    patience: int = newton.PATIENCE,
     draft: bool = False,
+    wanted: int | None = None,
 ) -> Intake:
-    """Close guesses (n, period, dim), and shelve the new prime orbits; only the `keep` best, if given.
+    """Polish roughly closed loops, and shelve the new prime orbits; only the `keep` best, of which `wanted` count.
 
-    `origins` names the row of the shelf that each of a search's guesses was made from, or -1. A guess that
-    falls back to its origin is no evidence that the search finds that orbit, and is not counted as a hit.
-    The loops of a `draft` only seed candidates, and are not verified.
+    A search also names the rows of the shelf that its other candidates `met`. One that fell back to the orbit that it
+    was made from is no evidence that the search finds that orbit. The loops of a `draft` only seed candidates, and are
+    not verified.
     """
-    space = dynamics.space
-    rough = newton.approach(dynamics.cheap, space, guesses, patience)
+    space, searching, met = dynamics.space, met is not None, np.zeros(0, int) if met is None else met
+    if len(rough) == 0:
+        return Intake(_hit(shelf, met), np.zeros(0, int), shelf[:0])
     rough = rough[identity.is_prime(space, rough.loops, rough.radius)]
-    known, keys = (shelf.rough, identity.keys(space, shelf.rough)) if shelf.rough.size else (shelf.loops, shelf.key)
-    row, met = identity.matches(space, rough.loops, rough.radius, known, shelf.radius, keys)
-    met = met if origins is None else met[met != origins[rough.source[row]]]
+    keys = identity.keys(space, shelf.rough) if shelf.rough.size else shelf.key
+    row, found = identity.matches(space, rough.loops, rough.radius, recognisable(shelf), shelf.radius, keys)
+    met = np.concatenate([met, found[found != rough.source[row]]])
     rough = rough.without(row)
     rough = rough[identity.distinct(space, rough.loops, rough.radius)]
     if keep is not None and len(rough) and len(rough) + len(shelf) > keep:
@@ -55,30 +67,34 @@ def admit(
     if len(rough) == 0:
         return Intake(_hit(shelf, met), np.zeros(0, int), shelf[:0])
 
-    closed, flat = newton.polish(dynamics.exact, space, identity.from_first_point(space, rough.loops))
+    closed, flat = polish.polish(dynamics.exact, space, identity.from_first_point(space, rough.loops))
     # Just past a period doubling, only verifying can tell a loop from a shorter one run twice.
     sharp = np.inf if draft else max(identity.DEFAULT_RADIUS, 100 * dynamics.exact.noise)
-    wanted = identity.is_prime(space, closed.loops, np.minimum(closed.radius, sharp)) & dynamics.moving(closed.loops)
-    wanted &= space.contains(closed.loops, slack=0 if draft else closed.radius[:, None, None])
-    closed, flat_loops = closed[wanted & ~flat], closed.loops[wanted & flat]
+    real = identity.is_prime(space, closed.loops, np.minimum(closed.radius, sharp)) & dynamics.moving(closed.loops)
+    real &= space.contains(closed.loops, slack=0 if draft else closed.radius[:, None, None])
+    closed, flat_loops = closed[real & ~flat], closed.loops[real & flat]
     row, met_late = identity.matches(space, closed.loops, closed.radius, shelf.loops, shelf.radius, shelf.key)
     met, closed = np.concatenate([met, met_late]), closed.without(row)
     closed = closed[identity.distinct(space, closed.loops, closed.radius)]
     fresh = shelves.measured(dynamics, closed, rough.loops[closed.source, : shelf.rough.shape[1]])
-    if draft:
-        return _ranked(_hit(shelf, met), fresh, keep)
+    if draft:  # a thin chain yields loops without end that float64 cannot place, and a few seed as well as many
+        vague = np.flatnonzero(fresh.radius >= identity.LARGEST_RADIUS)
+        room = max(0, _SETTLED[0] - int((shelf.radius >= identity.LARGEST_RADIUS).sum()))
+        return _ranked(_hit(shelf, met), fresh.without(vague[room:]), keep)
 
-    most = None if origins is None else _SETTLED[0] + _SETTLED[1] * len(shelf)
-    fresh, doubts, unlisted = verify(dynamics, fresh, flat_loops, most)
+    most = _SETTLED[0] + _SETTLED[1] * len(shelf) if searching else None
+    fresh, doubts, unlisted = verify(
+        dynamics, fresh, flat_loops, most, Contest(wanted, shelf.lyapunov) if wanted else None
+    )
     row, met_last = identity.matches(space, fresh.loops, fresh.radius, shelf.loops, shelf.radius, shelf.key)
     intake = _ranked(_hit(shelf, np.concatenate([met, met_last])), fresh.without(row), keep)
     return intake._replace(doubts=doubts, unlisted=unlisted)
 
 
-def adopt(dynamics: Dynamics, shelf: Shelf) -> Intake:
+def adopt(dynamics: Dynamics, shelf: Shelf, wanted: int | None) -> Intake:
     """Verify a shelf that was filled without that stage, as a draft's is."""
     most = _SETTLED[0] + _SETTLED[1] * int((shelf.radius < identity.LARGEST_RADIUS).sum())
-    orbits, doubts, _ = verify(dynamics, shelf, shelf.loops[:0], most)
+    orbits, doubts, _ = verify(dynamics, shelf, shelf.loops[:0], most, Contest(wanted, np.zeros(0)) if wanted else None)
     return _ranked(shelf[:0], orbits, None)._replace(doubts=doubts)
 
 

@@ -1,143 +1,219 @@
-"""The one Newton solver: damped multiple shooting, which closes every step of a loop at once.
+"""Newton's method on a device: damped multiple shooting, which closes every step of a loop at once.
 
-Loops are closed in two stages. `approach` is cheap, and gets near enough to tell which orbit a loop
-is heading for; `polish` closes the few that are new, to the last digit.
+A step is two kernels. `linearise` is the only one that knows the system, be it a map or a flow. `correct` is the
+solver, which all systems of a dimension share. The host only counts the lanes that are still going.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import functools
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from upo_jax.backend import devices
-from upo_jax.loops.batch import Batch
-from upo_jax.loops.identity import LARGEST_RADIUS, SMALLEST_RADIUS
-from upo_jax.loops.linear import solve_loop
-from upo_jax.systems.space import Space
-from upo_jax.systems.stepper import Stepper
+from upo_jax.backend import devices, resident, rewrite, tiles
+from upo_jax.backend.tiles import at, folded, put, repeated
+from upo_jax.loops import lanes as batches
+from upo_jax.loops import march
+from upo_jax.loops.frame import Frame
+from upo_jax.loops.identity import SMALLEST_RADIUS
+from upo_jax.loops.lanes import CLOSED, DROPPED, GOING, NEAR, Lanes, Marks
+from upo_jax.systems.stepper import Args, Rule, Stepper
 
 # No point moves further in one step, in units of the extents.
-_LONGEST_STEP = 0.2
+LONGEST_STEP = 0.2
 # A loop is given up when this many steps have failed to halve its residual. A triple root needs up
 # to 40 steps in all, as Newton's method converges only linearly there.
 PATIENCE = 3
 # A user's guesses are few, so they may stall for longer than a search's candidates.
 LONG_PATIENCE = 20
-_MOST_STEPS = 60
+MOST_STEPS = 60
 # After a step this small, quadratic convergence leaves an error far below the gap between orbits.
 _NEAR = 1e-7
+# Once a step is this share of the one before, convergence is quadratic, and no other orbit lies as near.
+_QUADRATIC = 0.1
 # Damping lets a loop settle on a continuum that the stepper's error has broken; more would slow every loop.
-_MOST_DAMPING = 1e-3
-# How many digits `approach` gives up to a quicker linear solve.
-_GROWTH = 1e7
-# A loop that amplifies noise this much may lie on a continuum, and is probed at this distance.
-_SINGULAR = 1e7
-_PROBE = 1e-3
-# The work given to a core at a time: matrix entries that fit its cache, or else multiply-adds.
-_CHUNK_ENTRIES = 2**18
-_CHUNK_WORK = 2e8
+MOST_DAMPING = 1e-3
+# The share of its digits that a step may give up to a quicker linear solve, if every link had the largest slope.
+_SPARE_DIGITS = 0.6
+# A kick acts on this many of a loop's first steps.
+_KICKED_STEPS = 3
+# One call on a CPU does about this many multiply-adds, so that Ctrl-C is prompt.
+_CPU_WORK = 2e9
+# The lanes that are going are brought together once they are this share of those that are worked on.
+_SPARSE = 0.55
 
 
-@dataclass(frozen=True, eq=False)
-class Closed(Batch):
-    """Closed loops. Residuals and radii are relative to the extents."""
+class Limits(NamedTuple):
+    """The traced numbers that end a loop's steps."""
 
-    source: np.ndarray  # (n,) the index of the guess that each came from
-    loops: np.ndarray  # (n, period, dim)
-    radius: np.ndarray  # (n,) how far the loop may be from the stepper's true orbit
-
-
-@dataclass(frozen=True, eq=False)
-class Polished(Closed):
-    """Loops closed as far as the stepper allows, and their linearisation."""
-
-    residual: np.ndarray  # (n,)
-    times: np.ndarray  # (n, period)
-    jacobians: np.ndarray  # (n, period, dim, dim)
+    noise: Any
+    error: Any
+    patience: Any
+    sight: Any  # a loop pauses once it is sure to lie this near an orbit
 
 
-def _largest(array: np.ndarray) -> np.ndarray:
-    return np.abs(array).reshape(-1, array.shape[-1]).max(axis=0) if array.size else np.zeros(0)
+class Linear(NamedTuple):
+    """A batch's linearisation."""
+
+    links: Any  # (tiles, room, dim, dim + 1, lanes): each Jacobian, in extents, beside the defect
+    times: Any  # (tiles, room, lanes)
 
 
-def noise_of(stepper: Stepper, space: Space, x: np.ndarray) -> np.ndarray:
-    """Return the residual that rounding alone leaves; it is larger far from the origin."""
-    return np.maximum(stepper.noise, np.finfo(float).eps * _largest(x / space.extent[:, None, None]))
+def _patch(rule: Rule, frame: Frame) -> tuple[int, int]:
+    """Return the steps and lanes that a CPU linearises at once. A flow's are so dear that few lanes should idle."""
+    lanes = min(frame.lanes, max(2, rule.width // 8) if rule.loops else rule.width)
+    return min(4, rule.width // lanes) if rule.loops else 1, lanes
 
 
-def _iterate(stepper: Stepper, space: Space, guesses: np.ndarray, patience: int, rough: bool) -> list[Closed]:
-    x, source = space.reduced(np.ascontiguousarray(guesses.T), axis=0), np.arange(len(guesses))
-    best, last_size, idle = np.full(len(source), np.inf), np.full(len(source), np.inf), np.zeros(len(source))
-    damping, parts = np.clip(100 * stepper.error, 1e-10 if rough else 1e-13, _MOST_DAMPING), []
-    noise = noise_of(stepper, space, x)
-    for _ in range(_MOST_STEPS):
-        image, times, jacobians = stepper.linearise(x)
-        defects = space.difference(image, np.roll(x, -1, axis=1), axis=0)
-        residual, slope = _largest(defects), 1 + _largest(jacobians)
-        lost = ~(residual * slope < 1 / np.finfo(float).eps)
-        defects[..., lost], jacobians[..., lost] = 0, 0
-        shifts = solve_loop(jacobians, defects, damping, _GROWTH if rough else 0)
-        size, stalled = _largest(shifts), ~(residual < best / 2)
-        slack = np.maximum(1e3 * noise * slope, 10 * stepper.error)
-        done = ~lost & ((residual <= 2 * noise) | (stalled & (residual <= slack)))
-        if size.max(initial=0) > _LONGEST_STEP:
-            shifts /= np.maximum(1, np.abs(shifts).max(axis=0) / _LONGEST_STEP)
-        moved = space.moved(x, shifts, axis=0)
-        if rough:
-            done |= ~lost & (np.maximum(size, residual / slope) <= _NEAR)
-            radius = np.clip(10 * size * np.minimum(1, size / last_size) + 100 * noise, SMALLEST_RADIUS, None)
-            loops = np.where(size[done] <= _NEAR, moved[..., done], x[..., done])
-            parts.append(Closed(source[done], loops.T, np.minimum(radius[done], max(_NEAR, 100 * stepper.noise))))
-        else:
-            linearisation = times[:, done].T, jacobians[..., done].transpose(3, 2, 0, 1)
-            parts.append(Polished(source[done], x[..., done].T, size[done], residual[done], *linearisation))
-        best, idle = np.where(stalled, best, residual), idle + stalled
-        going = ~done & ~lost & (idle < patience) & np.isfinite(size)
-        if not going.any():
-            break
-        x, source, noise = moved.compress(going, axis=-1), source[going], noise[going]
-        best, last_size, idle = best[going], size[going], idle[going]
-    return parts
+def _linearised(
+    frame: Frame, rule: Rule, args: Args, left: Any, part: Lanes, following: jax.Array, first: Any
+) -> Linear:
+    """Linearise some steps of some lanes. `left` steps are within the period, from the place `first` on."""
+    x, marks, places = part.loops, Marks(*part.marks), np.arange(len(part.loops), dtype=np.int32)[:, None, None]
+    if rule.loops:  # a flow gives up at once on a point that is NaN
+        x = jnp.where((places < left) & (marks.status == GOING), x, np.nan)
+    points = x.swapaxes(0, 1).reshape(frame.dim, -1)
+    flat = jax.vmap(lambda x: rule.linearised(x, args), in_axes=-1, out_axes=-1)(points)
+    image, times, jacobians = (jnp.moveaxis(a.reshape(*a.shape[:-1], len(x), -1), -2, 0) for a in flat)
+    kicks = jnp.where(first + places < _KICKED_STEPS, part.monodromy[:, 0], 0)
+    defects = jnp.where(marks.push > 0, kicks, frame.gap(image, following, args.geometry))
+    links = jnp.concatenate([jacobians * (args.extent / args.extent[:, None])[..., None], defects[:, :, None]], axis=2)
+    if frame.for_cpu:
+        return Linear(links, times)
+    unit = march.unit_link(frame.dim, frame.dtype)
+    return Linear(jnp.where(places[..., None] < left, links, unit), jnp.where(places[:, 0] < left, times, 0))
 
 
-def _in_parallel(stepper: Stepper, guesses: np.ndarray, close: Callable[[np.ndarray], list[Closed]]) -> list[Closed]:
-    count, period, dim = guesses.shape
-    points = min(_CHUNK_ENTRIES / dim**2, max(_CHUNK_WORK / (stepper.cost * dim), stepper.width))
-    chunks = max(1, int(np.ceil(count * period / points)))
-    size = max(1, -(-count // chunks))
+@devices.donating(2)
+@rewrite.kept_single
+def linearise(static: tuple[Frame, Rule], args: Args, linear: Linear, lanes: Lanes, counts: jax.Array) -> Linear:
+    """The system's kernel. A CPU does the patches from counts[1] up to counts[2]; counts[0] is the period."""
+    (frame, rule), period = static, counts[0]
+    if not frame.for_cpu:
+        following = lax.rem(np.arange(1, frame.room + 1, dtype=np.int32), period)
+        return jax.vmap(lambda t: _linearised(frame, rule, args, period, t, tiles.rows(t.loops, following), 0))(lanes)
+    (steps, width), zero = _patch(rule, frame), np.int32(0)
+    along, across = lax.div(period + np.int32(steps - 1), np.int32(steps)), np.int32(frame.lanes // width)
 
-    def run(start: int) -> list[Closed]:
-        return [replace(part, source=part.source + start) for part in close(guesses[start : start + size])]
+    def patch(index: Any, linear: Linear) -> Linear:
+        column, first = lax.div(index, along), lax.rem(index, along) * steps
+        tile, lane = lax.div(column, across), lax.rem(column, across) * width
 
-    return [part for parts in devices.spread(run, range(0, max(count, 1), size), on_host=True) for part in parts]
+        def corner(array: jax.Array, row: Any) -> tuple[Any, ...]:
+            return tile, row, *[zero] * (array.ndim - 3), lane
+
+        def part(array: jax.Array, row: Any = zero, count: int | None = None) -> jax.Array:
+            shape = 1, count or array.shape[1], *array.shape[2:-1], width
+            return lax.dynamic_slice(array, corner(array, row), shape, allow_negative_indices=False)[0]
+
+        following = jnp.concatenate([part(lanes.loops, lax.rem(first + k + 1, period), 1) for k in range(steps)])
+        some = Lanes(part(lanes.loops, first, steps), part(lanes.marks), part(lanes.monodromy))
+        pairs = zip(linear, _linearised(frame, rule, args, period - first, some, following, first))
+        return Linear(
+            *(lax.dynamic_update_slice(a, b[None], corner(a, first), allow_negative_indices=False) for a, b in pairs)
+        )
+
+    return lax.fori_loop(counts[1], counts[2], patch, linear)
 
 
-def approach(stepper: Stepper, space: Space, guesses: np.ndarray, patience: int = PATIENCE) -> Closed:
-    """Return the loops that guesses (n, period, dim) converge to, closed well enough to be identified."""
-    return Closed.joined(_in_parallel(stepper, guesses, lambda g: _iterate(stepper, space, g, patience, True)))
+def _stepped(
+    frame: Frame,
+    geometry: jax.Array,
+    limits: Limits,
+    period: Any,
+    linear: Linear,
+    record: jax.Array,
+    tile: Lanes,
+    index: Any,
+) -> Any:
+    """Take one step in the lanes of a tile that are going."""
+    old, eps, extent = Marks(*tile.marks), float(np.finfo(frame.dtype).eps), geometry[0, :, None]
+    going, kicked = old.status == GOING, old.push > 0
+
+    def of_step(array: jax.Array, i: Any) -> jax.Array:
+        return at(array.reshape(-1, *array.shape[2:]), index * frame.room + i)
+
+    def measured(i: Any, state: Any) -> Any:
+        sizes = jnp.abs(of_step(linear.links, i))  # jnp.maximum is slower, for the sake of NaN, which the step shows
+        return jnp.where(sizes > state[0], sizes, state[0]), state[1] + of_step(linear.times, i)
+
+    top, time = repeated(frame.steps(period), measured, (jnp.zeros_like(record[0, 0]), jnp.zeros_like(old.time)))
+    top = folded(jnp.maximum, top)
+    residual, slope = top[-1], 1 + folded(jnp.maximum, top[:-1])
+    alive = going & (residual * slope < 1 / eps)
+    # Rounding leaves more far from the origin.
+    noise = jnp.maximum(limits.noise, eps * (1 + folded(jnp.maximum, jnp.abs(tile.loops[0]) / extent)))
+    stalled = ~(residual < old.best / 2)
+    slack = jnp.maximum(min(1e3, eps**-0.2) * noise * slope, 10 * limits.error)
+    at_rest = ~kicked & ((residual <= 2 * noise) | (stalled & (residual <= slack)))
+    # A kick's first step only measures the response, as the size is still infinite. The second scales it.
+    scale = jnp.where(alive & ~at_rest, jnp.where(kicked, old.push / old.size, 1), 0)
+
+    def moved(i: Any, shift: jax.Array, state: Any) -> Any:
+        x, length = tile.loops, folded(jnp.maximum, jnp.abs(shift))
+        factor = jnp.where(kicked, scale, jnp.minimum(scale, LONGEST_STEP / length))
+        point = jnp.where(scale > 0, frame.reduced(at(x, i) + shift * factor * extent, geometry), at(x, i))
+        return put(state[0], i, point), jnp.maximum(state[1], length)
+
+    block: Any = 1
+    if frame.for_cpu:
+        block = (-_SPARE_DIGITS * np.log(eps) / jnp.log(jnp.where(alive, slope, 2).max())).astype(np.int32)
+        block = jnp.clip(block, 1, period)
+    ring = march.Ring(functools.partial(of_step, linear.links), frame.steps(period), block)
+    record, monodromy, log_scale = ring.marched(record, jnp.clip(100 * limits.error, 1e-10, MOST_DAMPING))
+    x, size = ring.solved(record, moved, (jnp.zeros_like(tile.loops), jnp.zeros_like(time)))
+
+    shrinking, idle = jnp.minimum(1, size / old.size), old.idle + stalled
+    radius = jnp.maximum(10 * size * shrinking + 100 * noise, SMALLEST_RADIUS)
+    radius += jnp.where(at_rest, size, 0)
+    near = (old.steps > 0) & (shrinking < _QUADRATIC) & (jnp.maximum(radius, (residual / slope) ** 2) <= limits.sight)
+    status = jnp.where((idle >= limits.patience) | (old.steps + 1 >= MOST_STEPS), DROPPED, jnp.where(near, NEAR, GOING))
+    status = jnp.where(at_rest | (jnp.maximum(size, residual / slope) <= _NEAR), CLOSED, status)
+    status = jnp.where(alive & jnp.isfinite(size), jnp.where(kicked, GOING, status), DROPPED)
+    best = jnp.where(stalled | ~jnp.isfinite(size), old.best, residual)
+    new = old._replace(
+        radius=radius, best=best, size=size, idle=idle, steps=old.steps + 1, time=time, log_scale=log_scale
+    )
+    measuring = old.size == np.inf
+    after_kick = old._replace(size=jnp.where(measuring, size, np.inf), push=jnp.where(measuring, old.push, 0))
+    new = tiles.chosen(kicked, after_kick, new)._replace(status=status.astype(frame.dtype))
+    return record, Lanes(
+        x, jnp.where(going, jnp.stack(new), tile.marks), jnp.where(going & ~kicked, monodromy, tile.monodromy)
+    )
 
 
-def _polish(stepper: Stepper, space: Space, guesses: np.ndarray) -> Polished:
-    parts = _in_parallel(stepper, guesses, lambda g: _iterate(stepper, space, g, 2 * PATIENCE, False))
-    return Polished.joined([part for part in parts if isinstance(part, Polished)])
+@devices.donating(2)
+@rewrite.kept_single
+def correct(
+    frame: Frame, geometry: jax.Array, lanes: Lanes, linear: Linear, limits: jax.Array, counts: jax.Array
+) -> Any:
+    """The solver's kernel: `counts` is (period, 0, tiles in use). It also returns how many lanes go on."""
+    step = functools.partial(_stepped, frame, geometry, Limits(*limits), counts[0], linear)
+    record = jnp.zeros((frame.room, 2, *linear.links.shape[2:]), frame.dtype)
+    lanes = tiles.over_with(step, record, counts[1:], frame.for_cpu, lanes, np.arange(frame.tiles, dtype=np.int32))
+    in_use = np.arange(frame.tiles, dtype=np.int32)[:, None] < counts[2]
+    return lanes, jnp.sum(in_use & (batches.marks_of(lanes).status == GOING), dtype=np.int32)
 
 
-def polish(stepper: Stepper, space: Space, guesses: np.ndarray) -> tuple[Polished, np.ndarray]:
-    """Close loops fully. Return them, and which are flat: on a continuum, for all that float64 can tell."""
-    closed = _polish(stepper, space, guesses)
-    jacobians = closed.jacobians.transpose(2, 3, 1, 0)
-    shake = np.random.default_rng(0).uniform(-1, 1, (*jacobians.shape[1:3], 1)) + np.zeros(len(closed))
-    response = solve_loop(jacobians, shake, damping=1e-30)
-    gain = np.nan_to_num(_largest(response), nan=np.inf)
-    noise = np.maximum(noise_of(stepper, space, closed.loops.T), closed.residual)
-    closed = replace(closed, radius=np.clip(20 * gain * noise + 4 * closed.radius, SMALLEST_RADIUS, LARGEST_RADIUS))
-
-    # Pushed along its softest direction, an isolated orbit comes back; one of a continuum stays.
-    flat = np.zeros(len(closed), bool)
-    suspect = np.flatnonzero(gain > min(_SINGULAR, LARGEST_RADIUS / stepper.noise))
-    for push in (_PROBE, -_PROBE) if len(suspect) else ():
-        softest = np.nan_to_num(response[..., suspect] / gain[suspect]).T
-        probed = _polish(stepper, space, space.moved(closed.loops[suspect], push * softest))
-        gap = space.distance(probed.loops, closed.loops[suspect[probed.source]]).max(axis=1)
-        flat[suspect[probed.source[np.abs(gap / _PROBE - 1) < 0.5]]] = True
-    return closed, flat
+def close(stepper: Stepper, frame: Frame, lanes: Lanes, period: int, used: int, going: int, limits: Limits) -> Lanes:
+    """Take steps until none is left of the lanes that are going, which lie among the first `used`."""
+    (steps, width), static = _patch(stepper.rule, frame), (frame, stepper.rule)
+    args, numbers = jax.tree.map(resident.constant, stepper.args), resident.constant(np.array(limits, frame.dtype))
+    per_call = max(1, int(_CPU_WORK / (steps * width * frame.dim * stepper.cost)))
+    shape = frame.tiles, frame.room, frame.dim, frame.dim + 1, frame.lanes
+    linear = Linear(resident.spare(shape, frame.dtype), resident.spare((*shape[:2], frame.lanes), frame.dtype))
+    while going:
+        if frame.for_cpu and -(-going // width) <= _SPARSE * -(-used // width):
+            ended = batches.marks_on_host(frame, lanes, used).status != GOING
+            lanes, used = batches.gathered(frame, lanes, ended, used), going
+        patches = -(-used // width) * -(-period // steps) if frame.for_cpu else 1
+        for first in range(0, patches, per_call):
+            counts = resident.counts(period, first, min(first + per_call, patches))
+            linear = devices.compiled(linearise)(static, args, linear, lanes, counts)
+        counts = resident.counts(period, 0, frame.tiles_for(used))
+        lanes, count = devices.compiled(correct)(frame, args.geometry, lanes, linear, numbers, counts)
+        going = int(np.asarray(count))
+    resident.release(*linear)
+    return lanes

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from upo_jax.loops import floquet, newton
+from upo_jax.loops import floquet, polish
 from upo_jax.loops.batch import Batch
 from upo_jax.loops.linear import applied, solve_loop
 from upo_jax.loops.shelf import Shelf
@@ -47,7 +47,7 @@ def kicked(dynamics: Dynamics, shelf: Shelf, strength: float = KICK) -> Response
     x = np.ascontiguousarray(shelf.loops.T)
     defects, _, jacobians = linearised(x)
     slope = np.maximum(1, np.abs(jacobians).max(axis=(0, 1)))
-    size = strength * np.maximum(newton.noise_of(dynamics.exact, space, x) * slope, shelf.residual)
+    size = strength * np.maximum(polish.noise_of(dynamics.exact, space, x) * slope, shelf.residual)
     kicks = rng.normal(size=(2, *x.shape[:2], 1))
     kicks /= np.sqrt((kicks**2).mean(axis=0))  # so that no coordinate is spared
     shifts = [solve_loop(jacobians, defects + size * kick, 1e-30, _GROWTH) for kick in kicks]

@@ -142,11 +142,16 @@ def _rounded(dynamics: Dynamics, solver: Solver, loop: Loop) -> Settled:
             kink = precise.largest(beside.jacobians - loop.jacobians) > np.sqrt(_SMOOTH)
             vanished |= (change > _VANISHED) & ~kink
             error = max(error, 0 if vanished[0] else change[0] / period)
+    # Beside a critical point, a residual that is far below CLOSED may still decide the multiplier.
+    step = solver.response(loop, loop.defects, CLOSED**2)
+    if not vanished[0] and precise.largest(step) > _NUDGE:
+        further = solver.moved(loop, step)
+        if further.residual <= CLOSED and abs(precise.multipliers(further)[0][0] - log_modulus[0]) > _ASIDE**2:
+            raise Unsettled(IN_DOUBT)
     log_modulus[np.abs(log_modulus) < _SMOOTH] = 0
     log_modulus[vanished], phase[vanished] = -np.inf, 1
     points = dynamics.space.reduced(solver.snapped(loop).points.astype(float).T)
-    left = precise.largest(solver.response(loop, loop.defects, CLOSED**2))
-    radius = identity.SMALLEST_RADIUS + _MULTIPLICITY * left + _across_seam(dynamics, solver, loop)
+    radius = identity.SMALLEST_RADIUS + _MULTIPLICITY * precise.largest(step) + _across_seam(dynamics, solver, loop)
     return Settled(points, radius, log_modulus, phase, error)
 
 

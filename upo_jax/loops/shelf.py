@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from upo_jax.backend import devices
-from upo_jax.loops import floquet, identity, newton
+from upo_jax.loops import floquet, identity, polish
 from upo_jax.loops.batch import Batch
 from upo_jax.systems.dynamics import Dynamics
 
@@ -59,7 +59,7 @@ def chunks(dynamics: Dynamics, count: int, period: int) -> list[np.ndarray]:
     return np.array_split(np.arange(count), min(count, 1 + int(tasks))) if count else []
 
 
-def measured(dynamics: Dynamics, closed: newton.Polished, rough: np.ndarray) -> Shelf:
+def measured(dynamics: Dynamics, closed: polish.Polished, rough: np.ndarray) -> Shelf:
     """Return closed loops with their multipliers, not yet verified."""
 
     def spectrum(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -35,7 +35,22 @@ class Verdict(NamedTuple):
     unlisted: tuple[str, ...]  # for flat loops that gave no orbit, the statuses that say why
 
 
-def verify(dynamics: Dynamics, closed: Shelf, flat: np.ndarray, most: int | None = None) -> Verdict:
+class Contest(NamedTuple):
+    """A ranking of which only the best are reported. An orbit that exists and surely loses needs no more digits."""
+
+    wanted: int
+    rivals: np.ndarray  # the exponents of the orbits that are verified already
+
+    def lost(self, closed: Shelf, exists: np.ndarray) -> np.ndarray:
+        highest = np.sort(np.concatenate([self.rivals + ACCURACY, (closed.lyapunov + closed.error)[exists]]))
+        return exists & (
+            closed.lyapunov - closed.error > np.append(highest, np.inf)[min(self.wanted - 1, len(highest))]
+        )
+
+
+def verify(
+    dynamics: Dynamics, closed: Shelf, flat: np.ndarray, most: int | None = None, contest: Contest | None = None
+) -> Verdict:
     """Judge isolated loops, and `flat` ones (n, period, dim), which stay closed when they are pushed along.
 
     A thin chain yields loops without end, so at most `most` of those that float64 cannot place are settled.
@@ -44,6 +59,8 @@ def verify(dynamics: Dynamics, closed: Shelf, flat: np.ndarray, most: int | None
     closed = replace(closed, error=np.maximum(response.error, _floor(closed.log_modulus[:, 0], closed.time)))
     exists = response.linear & np.isfinite(response.error)
     sound = exists & (np.maximum(response.others, response.shift) <= ACCURACY)
+    if contest is not None:
+        sound |= contest.lost(closed, exists & (closed.radius < identity.LARGEST_RADIUS))
     unplaced = ~exists & (closed.radius >= identity.LARGEST_RADIUS)
     loops = Shelf.joined([closed, shelves.unmeasured(dynamics, flat)])
     exists, kept, doubted = (np.append(mask, np.zeros(len(flat), bool)) for mask in (exists, sound, sound & False))

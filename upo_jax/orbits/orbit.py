@@ -50,7 +50,7 @@ class Orbit:
     def __post_init__(self) -> None:
         for array in (self.points, self.multipliers, self.exponents):
             if isinstance(array, np.ndarray):
-                array.flags.writeable = False
+                array.setflags(write=False)
 
     @property
     def lyapunov(self) -> float:

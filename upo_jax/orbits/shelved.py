@@ -5,9 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from upo_jax.loops import identity, newton
-from upo_jax.loops import shelf as shelves
-from upo_jax.loops.intake import admit
+from upo_jax.loops import identity
+from upo_jax.loops.intake import refined
 from upo_jax.loops.shelf import Shelf
 from upo_jax.loops.verify import ACCURACY
 from upo_jax.orbits.orbit import Orbit
@@ -31,7 +30,7 @@ def rechecked(dynamics: Dynamics, orbits: Sequence[Orbit]) -> list[Orbit]:
     """Return the true orbits at stored ones of one period. Those that were right keep their numbers."""
     loops = np.stack([orbit.points for orbit in orbits])
     with np.errstate(all="ignore"):
-        shelf = admit(dynamics, shelves.empty(dynamics, loops.shape[1]), loops, patience=newton.LONG_PATIENCE).shelf
+        shelf = refined(dynamics, loops).shelf
         true, radius = orbits_of(shelf), np.full(len(loops), identity.SMALLEST_RADIUS)
         for old, new in zip(*identity.matches(dynamics.space, loops, radius, shelf.loops, shelf.radius, shelf.key)):
             if (error := shelf.error[new] + abs(orbits[old].lyapunov - shelf.lyapunov[new])) <= ACCURACY:

@@ -10,9 +10,7 @@ from numpy.typing import ArrayLike
 
 from upo_jax.backend import devices
 from upo_jax.errors import InputError, UpoWarning
-from upo_jax.loops import shelf
-from upo_jax.loops.intake import admit
-from upo_jax.loops.newton import LONG_PATIENCE
+from upo_jax.loops.intake import refined
 from upo_jax.orbits import display
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.records import CONVERGED, INTERRUPTED, PERIOD_LIMIT, TIME_LIMIT, Report
@@ -181,7 +179,7 @@ def refine(system: System, guess: ArrayLike, period: Periods | None = None) -> O
     for length in periods:
         loops = guesses if period is None else terrain.loops_from(guesses, length)
         with np.errstate(all="ignore"):
-            intake = admit(terrain.dynamics, shelf.empty(terrain.dynamics, length), loops, patience=LONG_PATIENCE)
+            intake = refined(terrain.dynamics, loops)
         orbits += orbits_of(intake.shelf)
         tally = Tally(ended=CONVERGED).noting(intake, terrain.space)
         doubts = tuple((doubt[0], doubt[2:]) for doubt in tally.doubts)

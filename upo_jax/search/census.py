@@ -7,6 +7,7 @@ import numpy as np
 from upo_jax.errors import InputError
 from upo_jax.loops.shelf import Shelf
 from upo_jax.orbits.records import CONVERGED, WORK_LIMIT
+from upo_jax.search import balance
 from upo_jax.search.driver import Driver, ended
 from upo_jax.search.proposers import ladder
 from upo_jax.search.proposers.partners import partners
@@ -14,8 +15,8 @@ from upo_jax.search.proposers.returns import close_returns
 from upo_jax.search.proposers.scatter import scatter
 from upo_jax.search.proposers.splices import splices
 from upo_jax.search.proposers.swaps import swaps
+from upo_jax.search.request import Order, Request
 from upo_jax.search.task import Key, Tally, Task
-from upo_jax.search.terrain import Request
 
 MAX_ORBITS = 10_000_000
 
@@ -24,14 +25,21 @@ MAX_ORBITS = 10_000_000
 _QUIET_ROUNDS = 3
 _QUIET_SHARE = 0.3
 _CANDIDATES_PER_ORBIT = 12
+# While the indices suggest that an orbit is missing, this many times as many must bring nothing.
+_UNBALANCED = 6
+# A round gives its main proposers this many candidates for each orbit, so that the quiet rounds just make up those.
+_ROUND_SHARE = 1.08
 # The search gives up after this many rounds and this many candidates for each orbit.
 _MOST_ROUNDS = 60
 _MOST_CANDIDATES_PER_ORBIT = 250
 # However few orbits are expected, a proposer is given this much work, in multiply-adds.
 _LEAST_WORK = 2e7
-_RUNG_WORK = 1e9
+_LEAST_SIZE = (32, 512)
+# The ladder's work in the first round, and in each later one.
+_RUNG_WORK = (1e9, 2.5e8)
 # A draft with this many candidates from each proposer for each orbit needs no second round.
-_SMALL_DRAFT = 2
+_SMALL_DRAFT = 24
+_DRAFT_ROUNDS = 5
 # The growth of the catalogue is trusted once a period has this many orbits.
 _ENOUGH_TO_EXTRAPOLATE = 150
 # Besides a fixed part, an orbit's points are held this many times over while a round is merged.
@@ -44,27 +52,39 @@ class Census(Driver):
 
     def next_round(self, key: Key, task: Task, request: Request) -> Task:
         period, tally = key.period, task.tally
-        recent = [request.shorter[q] for q in (period - 1, period - 2) if q in request.shorter]
-        least = self.affordable(period, _LEAST_WORK, 32, 128 if key.draft else 512)
-        size = max(least, int(self.chosen(task.shelf).sum()), *(2 * int(self.chosen(s).sum()) for s in recent))
+        recent = [shelf for q, shelf in request.library.shelves.items() if q >= period - 2]
+        least = self.affordable(period, _LEAST_WORK, *_LEAST_SIZE)
+        found, before = int(self.chosen(task.shelf).sum()), max((int(self.chosen(s).sum()) for s in recent), default=0)
+        size = max(least, int(_ROUND_SHARE * found), 2 * before if key.draft or tally.rounds == 0 else before)
         keep = self.keep(task, size)
-        if key.draft and tally.rounds == 0:
-            proposers = {close_returns: size, splices: size, scatter: least}
-            task = self.advanced(key, task, request, proposers, {}, keep=keep)
-            return ended(task, CONVERGED if len(task.shelf) * _SMALL_DRAFT < size else None)
         if key.draft:
-            return ended(self.advanced(key, task, request, {splices: size // 2}, {swaps: size}, keep=keep), CONVERGED)
-        proposers = {close_returns: size, splices: size, scatter: max(least, size // 8)}
-        variations, rung = {swaps: size, partners: size // 2}, self.rung(task)
-        task = self.advanced(key, task, request, proposers, variations, rung if rung >= 0 else None, keep)
-        return ended(task, _verdict(task.shelf.hits[self.chosen(task.shelf)], task.tally))
+            return self._draft_round(key, task, request, size, least, keep)
+        orders = [*close_returns(request, size), (splices, size), (scatter, max(least, size // 8))]
+        # Swaps reach all orbits most evenly.
+        orders += [(swaps, size * 3 // 2), (partners, max(least // 2, size // 4))]
+        task = self.advanced(key, task, request, orders, rung if (rung := self.rung(task)) >= 0 else None, keep)
+        chosen = self.chosen(task.shelf)
+        suspicion = _UNBALANCED if chosen.all() and balance.lacking(task.shelf, request.library.shelves) else 1
+        return ended(task, _verdict(task.shelf.hits[chosen], task.tally, suspicion))
+
+    def _draft_round(self, key: Key, task: Task, request: Request, size: int, least: int, keep: int | None) -> Task:
+        first = task.tally.rounds == 0
+        orders: list[Order] = [(splices, size // 2), (swaps, size)]
+        if first:
+            orders = [*close_returns(request, size), (splices, size), (scatter, least // 4)]
+        task = self.advanced(key, task, request, orders, keep=keep)
+        # A short period's orbits go into most splices, so its draft goes on while it is cheap and grows.
+        growing = size == _LEAST_SIZE[1] and not task.tally.quiet_rounds and task.tally.rounds < _DRAFT_ROUNDS
+        sparse = len(task.shelf) * _SMALL_DRAFT >= size
+        return ended(task, None if sparse and (first or growing) else CONVERGED)
 
     def keep(self, task: Task, size: int) -> int | None:
         return None
 
     def rung(self, task: Task) -> int:
-        """Each round's rung is lower than the last, as far as is cheap; it finds orbits near tangencies."""
-        return min(2 * task.tally.rounds + 2, ladder.deepest(self.terrain, task.shelf.period, _RUNG_WORK))
+        """The ladder finds orbits near tangencies. Each round's rung is lower than the last, as far as is cheap."""
+        work = _RUNG_WORK[min(task.tally.rounds, 1)]
+        return min(2 * task.tally.rounds + 2, ladder.deepest(self.terrain, task.shelf.period, work))
 
     def missing(self, shelf: Shelf, tally: Tally) -> float | None:
         """Chao's estimate, from the numbers of orbits that just one and just two rounds led to."""
@@ -93,9 +113,9 @@ class Census(Driver):
             )
 
 
-def _verdict(hits: np.ndarray, tally: Tally) -> str | None:
+def _verdict(hits: np.ndarray, tally: Tally, suspicion: int) -> str | None:
     found = len(hits)
-    quiet = max(_QUIET_SHARE * tally.candidates, _CANDIDATES_PER_ORBIT * found)
+    quiet = max(_QUIET_SHARE * tally.candidates, suspicion * _CANDIDATES_PER_ORBIT * found)
     if tally.quiet_rounds >= _QUIET_ROUNDS and tally.quiet >= quiet and not (hits == 1).any():
         return CONVERGED
     spent = tally.candidates >= _MOST_CANDIDATES_PER_ORBIT * found or tally.quiet_rounds >= _MOST_ROUNDS

@@ -9,7 +9,6 @@ from upo_jax.loops.shelf import Shelf
 from upo_jax.search.census import Census
 from upo_jax.search.proposers import ladder
 from upo_jax.search.task import Key, Task
-from upo_jax.search.terrain import Request
 from upo_jax.systems.base import System
 
 # Orbits above the cutoff are kept too, since those below it are made from them.
@@ -59,5 +58,5 @@ class Cutoff(Census):
         deepest = ladder.deepest(self.terrain, task.shelf.period, _RUNG_WORK)
         return min(ladder.rung_for(self._ceiling) + task.tally.rounds % 2, deepest, super().rung(task) + 6)
 
-    def request(self, key: Key, task: Task) -> Request:
-        return replace(super().request(key, task), greedy=task.tally.rounds % 2 == 0)
+    def is_greedy(self, task: Task) -> bool:
+        return task.tally.rounds % 2 == 0

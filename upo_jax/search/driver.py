@@ -5,7 +5,7 @@ result is the same whichever other periods are asked for, and wherever the searc
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, MutableMapping
+from collections.abc import Iterable, Iterator, MutableMapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -15,20 +15,27 @@ import numpy as np
 from upo_jax.backend import devices
 from upo_jax.loops import intake as intakes
 from upo_jax.loops import shelf as shelves
+from upo_jax.loops import sieve
+from upo_jax.loops.closing import Closer, approach
+from upo_jax.loops.frame import Frame, frame_of
+from upo_jax.loops.polish import Closed
 from upo_jax.loops.shelf import Shelf
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.records import Provenance, Report
 from upo_jax.orbits.shelved import orbits_of
+from upo_jax.search.library import Library
 from upo_jax.search.proposers import ladder
+from upo_jax.search.proposers.partners import partners
+from upo_jax.search.proposers.splices import lengths_of_first_part, splices
+from upo_jax.search.proposers.swaps import swaps
+from upo_jax.search.request import Order, Request, fulfil
 from upo_jax.search.task import Key, Tally, Task
-from upo_jax.search.terrain import Request, Terrain
+from upo_jax.search.terrain import Terrain
 from upo_jax.systems.base import System, model_of
 from upo_jax.systems.dynamics import Dynamics
 
 # Every period up to this is drafted for longer ones. Beyond it, a period's two halves are.
 _DENSE_DRAFTS = 128
-# A proposer's candidates hold at most this many numbers, which bounds a round's memory.
-_MOST_NUMBERS = 2**21
 # Where the least that a proposer should make would cost more multiply-adds than this, it makes fewer.
 _DEAREST = 1e9
 _FEWEST = 12
@@ -68,6 +75,8 @@ class Driver(ABC):
         self.provenance = provenance_of(system, method, seed, dtype)
         self.tasks: MutableMapping[Key, Task] = {}
         self._seed = seed
+        self._frames: set[Frame] = set()
+        self._held: Request | None = None  # the last, whose tables may serve again
 
     def run(self, period: int) -> Iterator[tuple[Key, Task]]:
         """Search one period to its end, and yield each task as it stands after each round."""
@@ -77,7 +86,7 @@ class Driver(ABC):
                 task = self.tasks[key] if key in self.tasks else self._begun(key)
                 with np.errstate(all="ignore"):
                     task = task if key.draft else self._verified(task)
-                    self.tasks[key] = task = self.next_round(key, task, self.request(key, task))
+                    self.tasks[key] = task = self.next_round(key, task, self._request(key, task))
                 yield key, task
 
     def result(self, periods: Iterable[int], otherwise: str) -> Orbits:
@@ -115,7 +124,7 @@ class Driver(ABC):
         """Return a task with the loops that it took over from a draft, or from an older release, verified."""
         if not np.isnan(task.shelf.error).any():
             return task
-        intake = intakes.adopt(self.terrain.dynamics, task.shelf)
+        intake = intakes.adopt(self.terrain.dynamics, task.shelf, self.wanted)
         tally = task.tally.noting(intake, self.terrain.space)
         if len(intake.shelf) != len(task.shelf):
             tally = replace(tally, quiet_rounds=0, quiet=0)
@@ -123,6 +132,9 @@ class Driver(ABC):
 
     def missing(self, shelf: Shelf, tally: Tally) -> float | None:
         return None
+
+    def is_greedy(self, task: Task) -> bool:
+        return self.wanted is not None
 
     def uses_drafts(self) -> bool:
         return True
@@ -149,10 +161,23 @@ class Driver(ABC):
             return Task(self.tasks[draft].shelf)
         return Task(shelves.empty(self._dynamics(key), key.period))
 
-    def request(self, key: Key, task: Task) -> Request:
+    def _request(self, key: Key, task: Task) -> Request:
         rng = np.random.default_rng([self._seed, key.period, key.draft, task.tally.rounds])
-        shorter = {q: self.tasks[Key(q, True)].shelf for q in self._shorter(key.period)}
-        return Request(self.terrain, rng, 0, task.shelf, shorter, greedy=self.wanted is not None)
+        frame, held = frame_of(self.terrain.stepper, key.period), self._held
+        if held is None or held.period != key.period:
+            library = Library(frame, key.period, {q: self.tasks[Key(q, True)].shelf for q in self._shorter(key.period)})
+        else:
+            library = held.library
+        if held is None or held.shelf.loops is not task.shelf.loops:
+            geometry = self.terrain.dynamics.cheap.args.geometry
+            known = sieve.known(frame, geometry, intakes.recognisable(task.shelf), task.shelf.radius)
+        else:
+            known = held.known
+        # A greedy search varies the best orbits, and another those that are rarely met: the missing lie beside them.
+        greedy, hits = self.is_greedy(task), task.shelf.hits
+        favour = np.cumsum(1 / (4 + np.arange(len(hits))) if greedy else 1 / hits)
+        self._held = Request(self.terrain, frame, rng, task.shelf, known, library, greedy, favour)
+        return self._held
 
     def affordable(self, period: int, work: float, least: int, most: int) -> int:
         """Return how many loops can be linearised once for about `work` multiply-adds, within limits."""
@@ -165,35 +190,36 @@ class Driver(ABC):
         key: Key,
         task: Task,
         request: Request,
-        proposers: Mapping[Any, int],
-        variations: Mapping[Any, int],
+        orders: list[Order],
         rung: int | None = None,
         keep: int | None = None,
     ) -> Task:
-        """Return the task after each proposer and variation has made its number of candidates.
-
-        A proposer is `f(request) -> loops`. A variation is `f(request, known_loops) -> loops`, with one
-        loop for each it is given, or NaN.
-        """
-        most = max(16, _MOST_NUMBERS // (key.period * self.terrain.dynamics.dim))
-        guesses = [request.nothing()] + [f(replace(request, size=min(n, most))) for f, n in proposers.items() if n]
-        if task.tally.rounds == 0 and not key.draft and not self._draft_is_exact() and self.uses_drafts():
-            guesses.append(self.tasks[Key(key.period, True)].shelf.loops)
-        moving = task.moving
+        """Return the task after each proposer has made its number of candidates, and the ladder has run a rung."""
+        terrain, moving, shelf = self.terrain, task.moving, task.shelf
+        able: dict[Any, int] = {
+            splices: len(lengths_of_first_part(request)),
+            partners: len(shelf),
+            swaps: len(shelf) * (key.period > 2),
+        }
+        orders = [order for order in orders if able.get(order[0], True)]
+        ceiling = float(shelf.lyapunov[-1]) if keep is not None and len(shelf) >= keep else np.inf
+        closer = Closer(terrain.stepper, terrain.space, request.frame, key.period, request.known, keep, ceiling)
+        if request.frame not in self._frames:  # the solver compiles on one core while the proposers do on another
+            self._frames.add(request.frame)
+            devices.ahead(closer.warm_up)
+        terrain.survey()
         if rung is not None:
-            loops, moving = ladder.climb(replace(request, size=most), rung, moving)
-            guesses.append(loops)
-        origins = [np.full(sum(map(len, guesses)), -1)]
-        for vary, count in variations.items() if len(task.shelf) else ():
-            origins.append(request.favourites(min(count, most)))
-            guesses.append(vary(request, task.shelf.loops[origins[-1]]))
-        loops = np.concatenate(guesses)
-        finite = np.isfinite(loops).all(axis=(1, 2))
-        intake = intakes.admit(
-            self._dynamics(key), task.shelf, loops[finite], np.concatenate(origins)[finite], keep, draft=key.draft
-        )
+            settled, moving = ladder.climb(request, rung, moving)
+            orders += settled
+        rough, met, count = fulfil(request, closer, orders)
+        if terrain.stepper.dtype != np.float64:
+            rough = approach(terrain.dynamics.cheap, terrain.space, rough.loops, origins=rough.source)
+        if task.tally.rounds == 0 and not key.draft and not self._draft_is_exact() and self.uses_drafts():
+            drafted = self.tasks[Key(key.period, True)].shelf
+            rough = Closed.joined([rough, Closed(np.full(len(drafted), -1), drafted.loops, drafted.radius)])
+        intake = intakes.admit(self._dynamics(key), shelf, rough, met, keep, key.draft, self.wanted)
 
-        shelf, tally, count = intake.shelf, task.tally.noting(intake, self.terrain.space), int(finite.sum())
+        shelf, tally = intake.shelf, task.tally.noting(intake, self.terrain.space)
         changed = self.chosen(shelf)[intake.new].any()
         best = float(shelf.lyapunov[0]) if len(shelf) else None
         tally = replace(

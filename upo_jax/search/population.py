@@ -5,6 +5,8 @@ With beta near 1 it gathers on weakly unstable paths. With beta = -1 it visits a
 about equally, and keeps to a chaotic saddle that surrounds a sink.
 """
 
+import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from upo_jax.backend import devices, rewrite
+from upo_jax.backend import devices, resident, rewrite
 from upo_jax.systems.stepper import Args, Rule, Stepper
 
 STEPS_PER_CALL = 16
@@ -25,8 +27,8 @@ _VERY_DEAR = 1e7
 class Paths(NamedTuple):
     """A population's history. Lane j at step t descends from lane parents[t, j] at step t - 1."""
 
-    points: np.ndarray  # (steps, lanes, dim)
-    parents: np.ndarray  # (steps, lanes)
+    points: Any  # (steps, lanes, dim)
+    parents: Any  # (steps, lanes)
 
     def stretches(self, step: np.ndarray, lane: np.ndarray, length: int) -> np.ndarray:
         """Return the trajectories (n, length, dim) that end at the given steps and lanes."""
@@ -69,18 +71,30 @@ def lanes_of(stepper: Stepper) -> int:
     return 2 ** int(np.clip(np.log2(2 ** (most + 11) / stepper.cost), fewest, most))
 
 
+@functools.cache
+def _normal(dim: int, count: int) -> np.ndarray:
+    return np.random.default_rng(0).normal(size=(dim, count))
+
+
 def evolve(
-    stepper: Stepper, starts: np.ndarray, box: np.ndarray, steps: int, beta: float, jitter: float, seed: int
-) -> Paths:
-    """Follow starts (lanes, dim) for at least `steps` steps, shaken by `jitter` and confined to `box`."""
-    rng, dtype, extent = np.random.default_rng(seed), stepper.dtype, stepper.args.extent[:, None]
-    kernel = devices.compiled(walk, False)
-    state = np.stack([starts.T, extent * rng.normal(size=starts.T.shape)]).astype(dtype)
-    noise = (jitter * extent * rng.normal(size=(len(extent), 2 * len(starts)))).astype(dtype)
-    history = []
+    stepper: Stepper,
+    starts: np.ndarray,
+    box: np.ndarray,
+    steps: int,
+    beta: float,
+    jitter: float,
+    rng: np.random.Generator,
+) -> Iterator[Paths]:
+    """Follow starts (lanes, dim) for at least `steps` steps, shaken by `jitter` and confined to `box`.
+
+    The history comes a few steps at a time, and stays on the device.
+    """
+    dtype, (lanes, dim) = stepper.dtype, starts.shape
+    normal = stepper.args.extent[:, None] * _normal(dim, 2 * lanes)  # each step takes a slice at random
+    state: Any = np.stack([starts.T, normal[:, :lanes]]).astype(dtype)
+    noise = (jitter * normal).astype(dtype)
+    args, box = jax.tree.map(resident.constant, (stepper.args, box.astype(dtype)))
     for _ in range(-(-steps // STEPS_PER_CALL)):
         dice = np.stack([np.full(STEPS_PER_CALL, beta), rng.uniform(0.01, 0.99, STEPS_PER_CALL)], axis=1)
-        state, generations = kernel(stepper.rule, stepper.args, state, noise, box.astype(dtype), dice.astype(dtype))
-        history.append(generations)
-    points, parents = zip(*history)
-    return Paths(np.concatenate(points, dtype=np.float64), np.concatenate(parents))
+        state, generations = devices.compiled(walk)(stepper.rule, args, state, noise, box, dice.astype(dtype))
+        yield Paths(*generations)

@@ -11,8 +11,8 @@ from upo_jax.search.proposers.returns import close_returns, closest_returns
 from upo_jax.search.proposers.scatter import scatter
 from upo_jax.search.proposers.splices import splices
 from upo_jax.search.proposers.swaps import swaps
+from upo_jax.search.request import Request
 from upo_jax.search.task import Key, Task
-from upo_jax.search.terrain import Request
 from upo_jax.systems.base import System
 
 METHODS = ("auto", "stabilize", "loop")
@@ -59,30 +59,30 @@ class Ranking(Driver):
         period, keep = key.period, self.wanted + max(self.wanted // 2, _RUNNERS_UP)
         if self._method == "loop":
             size = max(self.affordable(period, _DRAFT_WORK, 32, 1024), 2 * self.wanted)
-            task = self.advanced(key, task, request, {descents: size}, {}, keep=keep)
+            task = self.advanced(key, task, request, descents(request, size), keep=keep)
             return ended(task, _verdict(task, _patience(task)))
         rung = self._next_rung(task)
         if self._method == "stabilize":
-            task = self.advanced(key, task, request, {}, {}, rung, keep)
+            task = self.advanced(key, task, request, [], rung, keep)
             return ended(task, self._ladder_verdict(task))
         most = 512 if rung is not None else int(np.clip(_ROUND_POINTS / period, 32, 2048))
         size = max(self.affordable(period, _ROUND_WORK, 32, most), 2 * self.wanted)
         # Known orbits soon give all they can. From then on only new trajectories bring a better one.
         known = size if rung is not None or task.tally.quiet_rounds < _QUIET_ROUNDS - 1 else size // 4
-        proposers = {closest_returns: size // 2, splices: known, scatter: known // 8}
+        orders = [*closest_returns(request, size // 2), (splices, known), (scatter, known // 8)]
         if self.terrain.dynamics.dim >= _DESCENT_DIM and not self.terrain.stepper.rule.loops:
-            proposers[descents] = known // 4
-        task = self.advanced(key, task, request, proposers, {swaps: known // 2, partners: known // 4}, rung, keep)
+            orders += descents(request, known // 4)
+        task = self.advanced(key, task, request, [*orders, (swaps, known // 2), (partners, known // 4)], rung, keep)
         aided = self._deep_enough(task) and self._confirmed(task)
         return ended(task, _verdict(task, max(_QUIET_ROUNDS, task.tally.rounds / 3) if aided else _patience(task)))
 
     def _draft_round(self, key: Key, task: Task, request: Request) -> Task:
         size = self.affordable(key.period, _DRAFT_WORK, 32, min(1024, 16 * key.period))
         if task.tally.rounds == 0:
-            proposers = {close_returns: size // 2, splices: size, scatter: size // 8}
-            return self.advanced(key, task, request, proposers, {}, keep=_RUNNERS_UP)
-        variations = {swaps: size // 2, partners: size // 4}
-        return ended(self.advanced(key, task, request, {}, variations, keep=_RUNNERS_UP), CONVERGED)
+            orders = [*close_returns(request, size // 2), (splices, size), (scatter, size // 8)]
+            return self.advanced(key, task, request, orders, keep=_RUNNERS_UP)
+        orders = [(swaps, size // 2), (partners, size // 4)]
+        return ended(self.advanced(key, task, request, orders, keep=_RUNNERS_UP), CONVERGED)
 
     def _needed_rung(self, task: Task) -> int | None:
         """Return the rung that is well past the last wanted orbit's, or None if too few are known."""

@@ -1,13 +1,13 @@
 """Where a search looks: starting points on the attractor, on any saddle around it, and in a box."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from upo_jax.backend import devices
-from upo_jax.loops.shelf import Shelf
+from upo_jax.backend.resident import Resident
 from upo_jax.search import population
 from upo_jax.systems.dynamics import Dynamics
 
@@ -19,6 +19,8 @@ _REACH = 10.0
 _SURVEY_BETAS = (0.0, -1.0)
 _SURVEY_JITTER = 1e-4
 _SURVEY_STEPS = 32
+# The length of the pieces of trajectory that are kept.
+TRAIL = 12
 
 
 class Terrain:
@@ -41,34 +43,50 @@ class Terrain:
         offset = spread * rng.uniform(-0.5, 0.5, (count, self.dynamics.dim))
         return self.space.moved(np.broadcast_to(self.dynamics.box.mean(axis=1), offset.shape), offset)
 
-    def evolve(self, starts: np.ndarray, steps: int, beta: float, jitter: float, seed: int) -> population.Paths:
+    def evolve(
+        self, starts: np.ndarray, steps: int, beta: float, jitter: float, rng: np.random.Generator
+    ) -> Iterator[population.Paths]:
         """Follow one population within reach."""
-        return population.evolve(self.stepper, starts, self.reach, steps, beta, jitter, seed)
+        return population.evolve(self.stepper, starts, self.reach, steps, beta, jitter, rng)
+
+    def _surveyed(self, beta: float, rng: np.random.Generator) -> np.ndarray:
+        starts, attractor = self.scattered(rng, self.lanes), self.dynamics.attractor
+        if len(attractor):
+            known = self.lanes if beta == 0 else self.lanes // 2
+            starts[:known] = attractor[rng.integers(len(attractor), size=known)]
+        paths = population.Paths(
+            *map(np.concatenate, zip(*self.evolve(starts, _SURVEY_STEPS, beta, _SURVEY_JITTER, rng)))
+        )
+        step, lane = np.divmod(np.arange(_SURVEY_STEPS * 3 // 4 * self.lanes, _SURVEY_STEPS * self.lanes), self.lanes)
+        return paths.stretches(step, lane, TRAIL).astype(float)
 
     @cached_property
-    def surveys(self) -> list[population.Paths]:
-        """The later history of a few populations, begun on the attractor and around it."""
-        rng, attractor = np.random.default_rng(self._seed), self.dynamics.attractor
-        jobs = []
-        for beta in _SURVEY_BETAS:
-            starts = self.scattered(rng, self.lanes)
-            if len(attractor):
-                known = self.lanes if beta == 0 else self.lanes // 2
-                starts[:known] = attractor[rng.integers(len(attractor), size=known)]
-            jobs.append((starts, _SURVEY_STEPS, beta, _SURVEY_JITTER, int(rng.integers(2**32))))
-        return devices.spread(lambda job: self.evolve(*job), jobs)
+    def trails(self) -> np.ndarray:
+        """Pieces of trajectory (n, TRAIL, dim) from a few populations, begun on the attractor and around it."""
+        rngs = np.random.default_rng(self._seed).spawn(len(_SURVEY_BETAS))
+        return np.concatenate(devices.spread(lambda job: self._surveyed(*job), zip(_SURVEY_BETAS, rngs)))
 
-    def stretches(self, rng: np.random.Generator, count: int, length: int) -> np.ndarray:
-        """Return up to `count` pieces of trajectory (n, length, dim), for a length of at most 16."""
-        share = -(-count // len(self.surveys))
-        step, lane = (rng.integers(_SURVEY_STEPS * 3 // 4, _SURVEY_STEPS, share), rng.integers(self.lanes, size=share))
-        pieces = np.concatenate([paths.stretches(step, lane, length) for paths in self.surveys])[:count]
-        return pieces[self.within_reach(pieces).all(axis=1)]
+    @cached_property
+    def resident_trails(self) -> Resident[Any]:
+        """The trails' points, one after another, on the devices."""
+        return Resident(self.trails.reshape(-1, self.dynamics.dim).astype(self.stepper.dtype))
+
+    @cached_property
+    def _visited(self) -> np.ndarray:
+        return self.trails[self.within_reach(self.trails[:, -1]), -1]
+
+    def survey(self) -> None:
+        """Make the trails now, on all devices, so that no batch has to."""
+        _ = self._visited, self.resident_trails
 
     def starts(self, rng: np.random.Generator, count: int, scattered: float) -> np.ndarray:
         """Return points (count, dim) of trajectories in random order, a given share scattered instead."""
-        visited = self.stretches(rng, count - int(scattered * count), 1)[:, 0]
-        return rng.permutation(np.concatenate([visited, self.scattered(rng, count - len(visited))]))
+        if len(self._visited) == 0:
+            return self.scattered(rng, count)
+        starts = self._visited.take(rng.integers(len(self._visited), size=count), axis=0)
+        if some := int(scattered * count):
+            starts[rng.permutation(count)[:some]] = self.scattered(rng, some)
+        return starts
 
     def within_reach(self, points: np.ndarray) -> np.ndarray:
         """Return which points (..., dim) have not escaped."""
@@ -83,31 +101,6 @@ class Terrain:
         """Return one period of the trajectories of points that may lie anywhere, even off a section."""
         lead = int(self.dynamics.section is not None)
         return self.follow(points, period - 1 + lead)[:, lead:]
-
-
-@dataclass(frozen=True)
-class Request:
-    """What a proposer is given. It returns about `size` candidate loops (n, period, dim)."""
-
-    terrain: Terrain
-    rng: np.random.Generator
-    size: int
-    shelf: Shelf  # what is known at this period
-    shorter: Mapping[int, Shelf]  # and at shorter ones
-    greedy: bool  # whether the least unstable orbits are wanted, or all of them
-
-    @property
-    def period(self) -> int:
-        return self.shelf.period
-
-    def nothing(self) -> np.ndarray:
-        """Return no candidates."""
-        return self.shelf.loops[:0]
-
-    def favourites(self, count: int) -> np.ndarray:
-        """Return rows of the shelf worth varying: the best if greedy, else those that are rarely met."""
-        weight = 1 / (4 + np.arange(len(self.shelf))) if self.greedy else 1 / self.shelf.hits**2.0
-        return self.rng.choice(len(self.shelf), count, p=weight / weight.sum())
 
 
 def log_uniform(rng: np.random.Generator, low: float, high: float, count: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -51,6 +51,7 @@ class Rule(ABC):
     f: Traced
     angles: tuple[bool, ...]
     for_cpu: bool  # whether a search kernel may use the CPU's tricks
+    in_strides: bool = field(default=False, kw_only=True)  # whether it runs on an accelerator, which tests seldom
 
     loops: ClassVar[bool] = False  # whether a step is itself a loop, as a flow's is
     needs_float64: ClassVar[bool] = False
@@ -163,7 +164,9 @@ class Stepper:
         if self.rule.needs_float64 and dtype != "float64":
             raise InputError('An implicit solver cannot search in single precision. Pass dtype="float64".')
         args = jax.tree.map(lambda array: np.asarray(array, dtype), self.args)
-        return replace(self, rule=replace(self.rule, for_cpu=platform == "cpu"), args=args)
+        return replace(
+            self, rule=replace(self.rule, for_cpu=platform == "cpu", in_strides=platform != "cpu"), args=args
+        )
 
     @property
     def dtype(self) -> np.dtype:

@@ -4,15 +4,19 @@ For a map, descent needs no close return to begin from, which helps where there 
 The loops lie end to end in one array, linked by an index, so that one kernel serves every period.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from upo_jax.backend import devices, rewrite
+from upo_jax.loops.frame import Frame
 from upo_jax.search.proposers.returns import close_returns
-from upo_jax.search.terrain import Request
+from upo_jax.search.proposers.trajectories import trajectories
+from upo_jax.search.request import Offer, Order, Proposer, Request
 from upo_jax.systems.stepper import Args, Rule
 
 
@@ -31,12 +35,11 @@ def _schedule(rule: Rule) -> _Schedule:
     return _FLOW_SCHEDULE if rule.loops else _MAP_SCHEDULE
 
 
-@rewrite.kept_single
-def descend(rule: Rule, args: Args, x: jax.Array, successor: jax.Array, iterations: jax.Array) -> jax.Array:
-    """The kernel: lower the sum of |f(x_i) - x_successor(i)|^2 over points x (dim, n), in extents."""
+def _descended(rule: Rule, args: Args, x: jax.Array, successor: jax.Array) -> jax.Array:
+    """Lower the sum of |f(x_i) - x_successor(i)|^2 over points x (dim, n), in extents."""
     import optax  # slow to import, and most searches never descend
 
-    extent = args.extent[:, None]
+    extent, (first_step, iterations) = args.extent[:, None], _schedule(rule)
     adam = optax.chain(optax.zero_nans(), optax.clip(1.0), optax.scale_by_adam(b1=0.8, b2=0.99))
 
     def pull(x: jax.Array, target: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -52,30 +55,48 @@ def descend(rule: Rule, args: Args, x: jax.Array, successor: jax.Array, iteratio
         x, moments = state
         own, defect = jax.vmap(pull, in_axes=-1, out_axes=-1)(x, x[:, successor])
         direction, moments = adam.update(own.at[:, successor].add(-defect) * extent, moments)
-        rate = _schedule(rule).first_step * _DECAY ** (i.astype(x.dtype) / iterations.astype(x.dtype))
+        rate = first_step * _DECAY ** (i.astype(x.dtype) / iterations)
         return x - (rate * extent * direction).astype(x.dtype), moments
 
-    return lax.fori_loop(np.int32(0), iterations, iteration, (x, adam.init(x)))[0]
+    return lax.fori_loop(np.int32(0), np.int32(iterations), iteration, (x, adam.init(x)))[0]
 
 
-def descents(request: Request) -> np.ndarray:
-    """Return loops of low closing defect, begun as stretches of trajectory: for a flow, as close returns."""
-    terrain, period = request.terrain, request.period
-    stepper, kernel = terrain.stepper, devices.compiled(descend, False)
-    if stepper.rule.loops:
-        loops = close_returns(request)
-    else:
-        loops = terrain.follow(terrain.starts(request.rng, request.size, scattered=0), period - 1)
-    loops = loops[np.isfinite(loops).all(axis=(1, 2))]
-    room = max(terrain.lanes // (8 if stepper.rule.loops else 1), 1 << (period - 1).bit_length())
-    index, batch = np.arange(room, dtype=np.int32), room // period
-    successor = np.where(index < batch * period, index - index % period + (index + 1) % period, index)
-    iterations = np.int32(_schedule(stepper.rule).iterations)
+@devices.donating(2)
+@rewrite.kept_single
+def descend(static: tuple[Frame, Rule, int], args: Args, batch: jax.Array, counts: jax.Array) -> jax.Array:
+    """The kernel: descend from the loops in the lanes from counts[1] up to counts[2], of at most `width` points."""
+    (frame, rule, width), period, index = static, counts[0], np.arange(static[2], dtype=np.int32)
+    loop, step = counts[1] + index // period, index % period
+    tile, lane = jnp.where(loop < counts[2], loop // frame.lanes, frame.tiles), loop % frame.lanes
+    successor = jnp.minimum(index - step + (step + 1) % period, width - 1)
+    x = batch.at[tile, step, :, lane].get(mode="fill", fill_value=np.nan).T
+    return batch.at[tile, step, :, lane].set(_descended(rule, args, x, successor).T, mode="drop")
 
-    def run(start: int) -> np.ndarray:
-        some = loops[start : start + batch]
-        x = np.resize(some, (room, some.shape[2])).T.astype(stepper.dtype)
-        x = np.asarray(kernel(stepper.rule, stepper.args, x, successor, iterations), np.float64)
-        return x.T[: len(some) * period].reshape(some.shape)
 
-    return np.concatenate([request.nothing(), *devices.spread(run, range(0, len(loops), batch))])
+@dataclass(frozen=True)
+class _Descent:
+    """Proposes another proposer's loops, after descent."""
+
+    begin: Proposer
+
+    indivisible: ClassVar[bool] = True
+
+    def __call__(self, request: Request) -> Offer:
+        stepper, frame, batch = request.terrain.stepper, request.frame, self.begin(request).batch
+        width = max(request.terrain.lanes // (8 if stepper.rule.loops else 1), frame.room)
+        first, together = request.first * frame.lanes, width // request.period
+        for start in range(first, first + request.size, together):
+            counts = np.array([request.period, start, min(start + together, first + request.size)], np.int32)
+            batch = devices.compiled(descend)((frame, stepper.rule, width), stepper.args, batch, counts)
+        return Offer(batch)
+
+
+def _stretches(request: Request) -> Offer:
+    return trajectories(request, request.terrain.starts(request.rng, request.size, scattered=0))
+
+
+def descents(request: Request, size: int) -> list[Order]:
+    """Order loops of low closing defect, begun as stretches of trajectory: for a flow, as close returns."""
+    if request.terrain.stepper.rule.loops:
+        return [(_Descent(begin), share) for begin, share in close_returns(request, size)]
+    return [(_Descent(_stretches), size)]

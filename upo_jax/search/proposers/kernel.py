@@ -1,8 +1,8 @@
 """The stabilised iteration of Diakonos, Schmelcher and Biham: r <- r + lambda C (f^p(r) - r).
 
 Lanes run in tiles that share a matrix. The period, lambda, the matrices and the parameters are all
-traced, so a system compiles this kernel once. A CPU runs each tile as one native loop nest whose data
-stays in the first cache; an accelerator runs all tiles side by side.
+traced, so a CPU compiles one kernel for a system, and runs each tile as one native loop nest whose data
+stays in the first cache. An accelerator runs all tiles side by side.
 """
 
 from collections.abc import Callable
@@ -15,13 +15,16 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.flatten_util import ravel_pytree
 
-from upo_jax.backend import devices, rewrite
+from upo_jax.backend import devices, resident, rewrite
+from upo_jax.backend.tiles import chosen, repeated
 from upo_jax.systems.stepper import SMALL_DIM, Args, Parts, Rule, Stepper, join, split
 
 # A CPU call has room for this many tiles, and is given about this much work, in multiply-adds, so
 # that calls are long against their overhead and short against a user's patience.
 _CPU_TILES = 16
 _CPU_WORK = 2e9
+# An accelerator is sent one call after another, each of this many iterations.
+_ACCELERATOR_ITERATIONS = 20
 # Steps are unrolled up to about this much work, which keeps their results in registers.
 _UNROLLED_WORK = 40
 
@@ -43,21 +46,9 @@ def _repeat(rule: Rule, count: Any, body: Callable[[Parts], Parts], x: Parts) ->
     return z.real, z.imag
 
 
-def _tile(rule: Rule, args: Args, x: jax.Array, matrix: jax.Array, period: Any, iterations: Any) -> jax.Array:
-    """Iterate one tile (dim, lanes) with matrix = lambda C."""
-    step, dim = rule.lanes(args), rule.dim
-
-    def image(y: Parts) -> Parts:
-        left = period
-        for block in _unrollings(rule):
-
-            def steps(y: Parts, block: int = block) -> Parts:
-                for _ in range(block):
-                    y = step(y)
-                return y
-
-            y, left = _repeat(rule, lax.div(left, np.int32(block)), steps, y), lax.rem(left, np.int32(block))
-        return y
+def _moved(rule: Rule, args: Args, matrix: jax.Array, x: Parts, y: Parts) -> Parts:
+    """Return x + matrix (y - x) for a tile, where matrix = lambda C."""
+    dim = rule.dim
 
     def moved(x: Parts, y: Parts) -> Parts:
         # Arithmetic is done on parts: XLA sees through a stack that is only taken apart again.
@@ -68,34 +59,62 @@ def _tile(rule: Rule, args: Args, x: jax.Array, matrix: jax.Array, period: Any, 
             shift = [sum((row[j] * defect[j] for j in range(1, dim)), row[0] * defect[0]) for row in matrix]
         return split(rule.reduced(join(tuple(map(jnp.add, x, shift)), dim), args))
 
-    def iteration(x: Parts) -> Parts:
-        return jax.vmap(moved, in_axes=-1, out_axes=-1)(x, image(x))
-
-    return join(_repeat(rule, iterations, iteration, split(x)), dim)
+    return jax.vmap(moved, in_axes=-1, out_axes=-1)(x, y)
 
 
-@rewrite.kept_single
+def _tile(rule: Rule, counts: jax.Array, args: Args, x: jax.Array, matrix: jax.Array) -> jax.Array:
+    """Iterate one tile (dim, lanes) on a CPU."""
+    step = rule.lanes(args)
+
+    def image(y: Parts) -> Parts:
+        left = counts[0]
+        for block in _unrollings(rule):
+
+            def steps(y: Parts, block: int = block) -> Parts:
+                for _ in range(block):
+                    y = step(y)
+                return y
+
+            y, left = _repeat(rule, lax.div(left, np.int32(block)), steps, y), lax.rem(left, np.int32(block))
+        return y
+
+    return join(_repeat(rule, counts[1], lambda x: _moved(rule, args, matrix, x, image(x)), split(x)), rule.dim)
+
+
 def iterate_tiles(rule: Rule, args: Args, x: jax.Array, matrices: jax.Array, counts: jax.Array) -> jax.Array:
-    """The kernel: x is (tiles, dim, lanes), matrices (tiles, dim, dim), counts (period, iterations, used)."""
-
-    def tile(counts: jax.Array, args: Args, x: jax.Array, matrix: jax.Array) -> jax.Array:
-        return _tile(rule, args, x, matrix, counts[0], counts[1])
+    """A CPU's kernel: x is (tiles, dim, lanes), matrices (tiles, dim, dim), counts (period, iterations, used)."""
 
     def native_tile(*operands: Any) -> jax.Array:
         # The attribute asks XLA for one function, where it would dispatch each operation of each loop.
         # XLA aborts on such a call if an operand goes unused, so all the numbers travel as one.
         numbers, unpacked = ravel_pytree(operands)
-        result = jax.jit(lambda numbers, counts: tile(counts, *unpacked(numbers)))(numbers, counts)
+        result = jax.jit(lambda numbers, counts: _tile(rule, counts, *unpacked(numbers)))(numbers, counts)
         return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
     def next_tile(index: jax.Array, x: jax.Array) -> jax.Array:
         operands = args, x[index], matrices[index]
-        result = native_tile(*operands) if rule.native else tile(counts, *operands)
+        result = native_tile(*operands) if rule.native else _tile(rule, counts, *operands)
         return lax.dynamic_update_index_in_dim(x, result, index, 0)
 
-    if rule.for_cpu:
-        return lax.fori_loop(0, counts[2], next_tile, x)
-    return jax.vmap(tile, in_axes=(None, None, 0, 0))(counts, args, x, matrices)
+    return lax.fori_loop(0, counts[2], next_tile, x)
+
+
+@rewrite.kept_single
+def iterate_abreast(
+    static: tuple[Rule, int], args: Args, x: jax.Array, matrices: jax.Array, counts: jax.Array
+) -> jax.Array:
+    """An accelerator's kernel. Its loops have fixed lengths, and the turns beyond the counts do nothing."""
+    rule, length = static
+    step = rule.lanes(args)
+
+    def tile(x: jax.Array, matrix: jax.Array) -> jax.Array:
+        def iteration(n: Any, x: Parts) -> Parts:
+            image = repeated(length, lambda i, y: chosen(i < counts[0], step(y), y), x)
+            return chosen(n < counts[1], _moved(rule, args, matrix, x, image), x)
+
+        return join(repeated(_ACCELERATOR_ITERATIONS, iteration, split(x)), rule.dim)
+
+    return jax.vmap(tile)(x, matrices)
 
 
 def tile_lanes(rule: Rule) -> int:
@@ -115,13 +134,21 @@ def iterate(stepper: Stepper, tiles: np.ndarray, matrices: np.ndarray, period: i
     else:
         fit = devices.lanes_that_fit(64 * (dim + int(rule.f.cost))) // lanes
         room = batch = max(1, min(fit, 1 << (share - 1).bit_length()))
-    kernel = devices.compiled(iterate_tiles, rule.for_cpu)
+    length = -(-period // (grain := 1 << max(2, period.bit_length() - 2))) * grain  # two lengths for each doubling
 
     def run(start: int) -> np.ndarray:
         used = min(batch, count - start)
         rows = start + np.arange(room) % used
         x, matrix = tiles[rows].swapaxes(1, 2).astype(stepper.dtype), matrices[rows].astype(stepper.dtype)
-        result = kernel(rule, stepper.args, x, matrix, np.array([period, iterations, used], np.int32))
+        if rule.for_cpu:
+            result = devices.compiled(iterate_tiles, True)(
+                rule, stepper.args, x, matrix, resident.counts(period, iterations, used)
+            )
+        else:
+            args, result, matrix = jax.device_put((stepper.args, x, matrix))
+            for left in range(iterations, 0, -_ACCELERATOR_ITERATIONS):
+                counts = resident.counts(period, min(left, _ACCELERATOR_ITERATIONS))
+                result = devices.compiled(iterate_abreast)((rule, length), args, result, matrix, counts)
         return np.asarray(result)[:used].swapaxes(1, 2)
 
     return np.concatenate(devices.spread(run, range(0, count, batch)), dtype=np.float64)

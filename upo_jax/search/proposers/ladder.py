@@ -1,11 +1,15 @@
 """The paper's ladder: lowering lambda makes ever more unstable orbits attract the stabilised iteration."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from upo_jax.loops.linear import weighted
 from upo_jax.search.proposers import kernel, matrices
-from upo_jax.search.terrain import Request, Terrain
+from upo_jax.search.proposers.trajectories import trajectories
+from upo_jax.search.request import Offer, Order, Request
+from upo_jax.search.terrain import Terrain
 
 # With C = 1, an orbit attracts once lambda < 2 / (1 + |multiplier|). Each rung halves lambda.
 _FIRST_STEP = 0.05
@@ -18,15 +22,27 @@ _ACCELERATOR_GAIN = 8
 _SCATTERED = 0.125
 # A lane has settled if it returns within this after one period. Nearer lanes than _SAME are one.
 _SETTLED = 0.03
-_SAME = 2e-3
+_SAME = 5e-4
 _LANES_PER_CANDIDATE = 4
 
 
 class Rung(NamedTuple):
     """What a rung led to."""
 
-    loops: np.ndarray  # (n, period, dim), the candidates
+    orders: list[Order]
     moving: np.ndarray  # (tiles, lanes, dim), the lanes that go on; NaN where one escaped or settled
+
+
+@dataclass(frozen=True, eq=False)
+class _Settled:
+    """Proposes the trajectories of the points at which lanes came to rest."""
+
+    points: np.ndarray
+
+    indivisible: ClassVar[bool] = True
+
+    def __call__(self, request: Request) -> Offer:
+        return trajectories(request, self.points)
 
 
 def step_of(rung: int) -> float:
@@ -64,17 +80,16 @@ def climb(request: Request, rung: int, moving: np.ndarray | None = None) -> Rung
     scaled = step * unit_free * space.extent[:, None] / space.extent
     ends = kernel.iterate(terrain.stepper, starts, scaled, request.period, int(_RELAXATION / step))
 
-    alive = terrain.within_reach(ends)
-    paths = terrain.follow(ends[alive], request.period)
-    gap = np.nan_to_num(space.distance(paths[:, 0], paths[:, -1]), nan=np.inf)
+    # With lambda C = 1, one iteration takes a point to its image after a period.
+    images = kernel.iterate(terrain.stepper, ends, np.broadcast_to(np.eye(shape[2]), scaled.shape), request.period, 1)
+    gap = np.where(terrain.within_reach(ends), space.distance(ends, images), np.nan)
     # At most a quarter of the lanes go on, so that wanderers never crowd out fresh starts.
-    going = np.zeros(shape[:2], bool)
-    going[alive] = (gap > _SETTLED) & (gap < 1)
+    going = (gap > _SETTLED) & (gap < 1)
     going[:, shape[1] // 4 :] = False
 
-    order = np.argsort(gap)[: np.isfinite(gap).sum()]
-    cells = np.round(space.embedded(paths[order, :-1]).mean(axis=1) * request.period / _SAME)
-    order = order[np.sort(np.unique(cells, axis=0, return_index=True)[1])][
-        : min(request.size, ends[..., 0].size // _LANES_PER_CANDIDATE)
-    ]
-    return Rung(paths[order, :-1], np.where(going[..., None], ends, np.nan))
+    points = ends.reshape(-1, shape[2])[np.argsort(gap.ravel())[: np.isfinite(gap).sum()]]
+    cells = np.round(space.embedded(points) / _SAME)
+    labels = weighted(cells, np.cbrt(np.arange(2, cells.shape[1] + 2) + np.pi))
+    points = points[np.sort(np.unique(labels, return_index=True)[1])[: gap.size // _LANES_PER_CANDIDATE]]
+    parts = [points[start : start + request.frame.size] for start in range(0, len(points), request.frame.size)]
+    return Rung([(_Settled(part), len(part)) for part in parts], np.where(going[..., None], ends, np.nan))

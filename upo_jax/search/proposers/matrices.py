@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 
 from upo_jax.loops.floquet import monodromy
-from upo_jax.search.terrain import Request, rolled
+from upo_jax.search.request import Request
+from upo_jax.search.terrain import rolled
 
 # There are 2^d d! signed permutations: 2, 8, 48, 384. Up to this dimension all run side by side.
 _ALL_UP_TO = 2

@@ -1,102 +1,83 @@
 """Propose two shorter orbits, joined where they pass close to each other."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from upo_jax.backend import devices
-from upo_jax.loops.identity import divisors
-from upo_jax.search.terrain import Request, rolled
+from upo_jax.backend import devices, rewrite, tiles
+from upo_jax.loops.frame import Frame
+from upo_jax.search.request import Offer, Request
 
-# The kernel compares this many points of each loop, whatever the periods, for this many pairs a call.
-WINDOW = 32
-_PAIRS_PER_CALL = 1024
+# This many points of each loop are compared, whatever the periods.
+_WINDOW = 32
 # Pairs tried for each one that is proposed.
-_PAIRS_PER_CANDIDATE = 2
+_PAIRS = 2
 # Distances are scaled at random by up to this factor, so that a pair's other junctions get their turn.
 _HANDICAP = 10.0
 # A greedy search favours ways to split the period that are within this of the best, in log multiplier.
 _GREED = 1.0
 
 
-def nearest(_: None, a: jax.Array, b: jax.Array) -> tuple[jax.Array]:
-    """The kernel: the squared distance (window, pairs) from each point of a to b, both (dim, window, pairs)."""
-    return (jnp.min(sum((u[:, None] - v) ** 2 for u, v in zip(a, b)), axis=1),)
+@devices.donating(1)
+@rewrite.kept_single
+def splice(
+    frame: Frame, batch: jax.Array, geometry: jax.Array, points: jax.Array, picks: jax.Array, counts: jax.Array
+) -> jax.Array:
+    """The kernel. `picks` is (tiles, 7, 2, lanes): two cycles' offsets, periods and places; the first's length."""
+    window, lanes = min(_WINDOW, frame.room // 2), frame.lanes  # the first cycle is the shorter
+    windows = window, min(_WINDOW, frame.room)
+    # The places are random, so each lane may keep its handicaps.
+    handicap = (_HANDICAP ** (2 * np.random.default_rng(0).random((window, _PAIRS * lanes)))).astype(np.float32)
+
+    def spliced(_: jax.Array, pick: jax.Array) -> jax.Array:
+        pick = pick.reshape(len(pick), -1)
+        a, b = (
+            frame.cycled(points, offset, q, frame.places(at, count))
+            for (offset, q, at), count in zip((pick[:3], pick[3:6]), windows)
+        )
+        # Single precision is enough for distances from one of the points.
+        a, b = (frame.gap(x, a[0], geometry).astype(np.float32) for x in (a, b))
+        unit = (geometry / geometry[0]).astype(np.float32)
+
+        def compared(j: Any, state: Any) -> Any:
+            squares = tiles.folded(jnp.add, (frame.gap(a, tiles.at(b, j), unit) ** 2).swapaxes(0, 1))
+            return jnp.minimum(state, squares)
+
+        gaps = tiles.repeated(len(b), compared, jnp.full(handicap.shape, np.inf, np.float32))
+        i = tiles.least(gaps * handicap)[1]
+        nearest = jnp.where(frame.places(0 * i, window)[:, None] == i, a, 0).sum(axis=0)
+        gap, j = tiles.least((frame.gap(b, nearest, unit) ** 2).sum(axis=1))
+        pick = jnp.stack([*pick[:2], pick[2] + i, *pick[3:5], pick[5] + j, pick[6]])
+        pick = jnp.where(gap[:lanes] <= gap[lanes:], pick[:, :lanes], pick[:, lanes:])
+        steps = frame.places(0 * pick[6])
+        offset, q, at = (jnp.where(steps < pick[6], u, v) for u, v in zip(pick[:3], pick[3:6]))
+        return frame.cycled(points, offset, q, at + jnp.where(steps < pick[6], steps, steps - pick[6]))
+
+    return tiles.over(spliced, counts[1:], frame.for_cpu, batch, picks)
 
 
-def _cycles(request: Request, length: int) -> tuple[list[np.ndarray], np.ndarray]:
-    """Return the known loops whose repeats fill `length` steps, and the log multipliers of those repeats."""
-    shelves = [request.shorter[q] for q in divisors(length) if q in request.shorter]
-    growth = [shelf.log_modulus[:, 0] * (length // shelf.period) for shelf in shelves]
-    return [shelf.loops for shelf in shelves], np.concatenate([np.zeros(0), *growth])
+def lengths_of_first_part(request: Request) -> np.ndarray:
+    """Return the lengths of the shorter part at which the period can be split."""
+    lengths, count = np.arange(1, request.period // 2 + 1), request.library.count
+    return lengths[(count[lengths] > 0) & (count[request.period - lengths] > 0)]
 
 
-def _draw(request: Request, length: int, count: int) -> np.ndarray:
-    """Return `count` known cycles of `length` steps, each begun at a random point."""
-    (groups, growth), rng = _cycles(request, length), request.rng
-    if request.greedy:  # ranks fall off as 1 / rank
-        picks = np.argsort(growth)[(2 * (1 + len(growth) / 2) ** rng.random(count) - 2).astype(int)]
+def splices(request: Request) -> Offer:
+    """Offer loops that go once round one known cycle and then once round another."""
+    library, rng, short = request.library, request.rng, lengths_of_first_part(request)
+    long = request.period - short
+    if request.greedy:
+        weights = -(library.best[short] + library.best[long]) / _GREED
     else:
-        picks = rng.integers(len(growth), size=count)
-    cycles = np.empty((count, length, request.terrain.dynamics.dim))
-    for loops in groups:
-        rows = np.flatnonzero((picks >= 0) & (picks < len(loops)))
-        cycles[rows] = rolled(loops[picks[rows]], rng.integers(length, size=len(rows)), length)
-        picks = picks - len(loops)
-    return cycles
-
-
-def _splits(request: Request) -> list[tuple[int, int]]:
-    """Return the lengths of the shorter part, and how many pairs to try for each."""
-    lengths, weights = [], []
-    for length in range(1, request.period // 2 + 1):
-        first, second = _cycles(request, length)[1], _cycles(request, request.period - length)[1]
-        if len(first) and len(second):
-            lengths.append(length)
-            best = np.maximum(first.min(), 0) + np.maximum(second.min(), 0)
-            weights.append(-best / _GREED if request.greedy else np.log(len(first) * len(second) * length) / 2)
-    if not lengths:
-        return []
-    share = np.exp(weights - np.max(weights))
-    share = 0.7 * share / share.sum() + 0.3 / len(share)
-    counts = request.rng.multinomial(_PAIRS_PER_CANDIDATE * request.size, share / share.sum())
-    return [(length, count) for length, count in zip(lengths, counts) if count]
-
-
-def _junctions(request: Request, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return where windows (dim, window, pairs) pass close: an index into each, and the squared distance."""
-    kernel, pairs = devices.compiled(nearest, False), np.arange(a.shape[-1])
-
-    def run(start: int) -> np.ndarray:
-        parts = (x[..., start : start + _PAIRS_PER_CALL] for x in (a, b))
-        return devices.in_chunks(lambda a, b: kernel(None, a, b), _PAIRS_PER_CALL, *parts)[0]
-
-    gaps = np.concatenate(devices.spread(run, pairs[::_PAIRS_PER_CALL]), axis=-1)
-    i = np.argmin(gaps * _HANDICAP ** (2 * request.rng.random(gaps.shape, np.float32)), axis=0)
-    return i, np.argmin(((a[:, i, pairs][:, None] - b) ** 2).sum(axis=0), axis=0), gaps[i, pairs]
-
-
-def splices(request: Request) -> np.ndarray:
-    """Return loops that go once round one known cycle and then once round another."""
-    space, period = request.terrain.space, request.period
-    pairs = [(_draw(request, q, count), _draw(request, period - q, count)) for q, count in _splits(request)]
-    if not pairs:
-        return request.nothing()
-    centre = space.embedded(request.terrain.dynamics.box.mean(axis=1))
-
-    def windows(cycles: np.ndarray) -> np.ndarray:
-        flat = (space.embedded(cycles[:, :WINDOW]) - centre).T.astype(np.float32)
-        return flat[:, np.arange(WINDOW) % flat.shape[1]]
-
-    a, b = (np.concatenate([windows(pair[side]) for pair in pairs], axis=-1) for side in (0, 1))
-    i, j, gap = _junctions(request, a, b)
-    # The same two points give the same gap to the last bit, so this also drops pairs drawn twice.
-    chosen = np.zeros(len(gap), bool)
-    chosen[np.unique(gap, return_index=True)[1][: request.size]] = True
-    loops, start = [], 0
-    for first, second in pairs:
-        rows = np.flatnonzero(chosen[start : start + len(first)])
-        parts = [rolled(x[rows], at[start + rows], x.shape[1]) for x, at in ((first, i), (second, j))]
-        loops.append(np.concatenate(parts, axis=1))
-        start += len(first)
-    return np.concatenate(loops)
+        weights = np.log(library.count[short] * library.count[long] * short) / 2
+    share = np.exp(weights - weights.max())
+    total = np.cumsum(0.7 * share / share.sum() + 0.3 / len(share))
+    lengths = short[np.searchsorted(total[:-1], rng.random(_PAIRS * request.size))]
+    drawn = [library.drawn(rng, part, request.greedy) for part in (lengths, request.period - lengths)]
+    picks = request.tiled(np.column_stack([*drawn, lengths]).reshape(-1, _PAIRS, 7).swapaxes(1, 2), np.int32)
+    picks[:, [1, 4]] = np.maximum(picks[:, [1, 4]], 1)  # the periods of unused lanes
+    return Offer(
+        request.run(splice, request.terrain.stepper.args.geometry, library.points.here(), picks, request.counts())
+    )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from upo_jax.backend import tiles
 from upo_jax.backend.function import Traced
 from upo_jax.systems.stepper import Args, Rule, join, split
 
@@ -89,10 +90,11 @@ class FlowRule(Rule):
         steps = jnp.ceil(period / args.timing.step)
         h = period / steps
 
-        def advance(i: jax.Array, parts: Any) -> Any:
-            return split(self.advanced(join(parts, self.dim), i.astype(x.dtype) * h, h, args))
+        def advance(state: Any) -> Any:
+            return split(self.advanced(join(state[0], self.dim), state[1].astype(x.dtype) * h, h, args)), state[1] + 1
 
-        parts = lax.fori_loop(np.int32(0), steps.astype(jnp.int32), advance, split(x))
+        count = steps.astype(jnp.int32)
+        parts, _ = tiles.while_going(lambda state: state[1] < count, advance, (split(x), np.int32(0)), self.in_strides)
         return self.reduced(join(parts, self.dim), args), jnp.asarray(period)
 
     def to_section(self, x: jax.Array, args: Args) -> tuple[jax.Array, jax.Array]:
@@ -120,5 +122,7 @@ class FlowRule(Rule):
 
         height, rate = self._height_and_rate(x, args)
         phase = jnp.where(height >= 0, 1, jnp.where(rate > 0, 0, 2)).astype(x.dtype)
-        parts, time, phase = lax.while_loop(going, advance, (split(x), jnp.zeros_like(phase), phase))
+        parts, time, phase = tiles.while_going(
+            going, advance, (split(x), jnp.zeros_like(phase), phase), self.in_strides
+        )
         return join(parts, self.dim), jnp.where(phase == 3, time, jnp.nan)

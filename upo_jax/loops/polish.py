@@ -1,0 +1,102 @@
+"""Finish the few new loops on the host: to the last digit of float64, and with the exact stepper."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from upo_jax.backend import devices
+from upo_jax.loops.batch import Batch
+from upo_jax.loops.identity import LARGEST_RADIUS, SMALLEST_RADIUS
+from upo_jax.loops.linear import solve_loop
+from upo_jax.loops.newton import LONGEST_STEP, MOST_DAMPING, MOST_STEPS, PATIENCE
+from upo_jax.systems.space import Space
+from upo_jax.systems.stepper import Stepper
+
+# These steps begin beside an orbit, so they may give up only this factor of accuracy to a quicker linear solve.
+_GROWTH = 1e4
+# A loop that amplifies noise this much may lie on a continuum, and is probed at this distance.
+_SINGULAR = 1e7
+_PROBE = 1e-3
+# The work given to a core at a time: matrix entries that fit its cache, or else multiply-adds.
+_CHUNK_ENTRIES = 2**18
+_CHUNK_WORK = 2e8
+
+
+@dataclass(frozen=True, eq=False)
+class Closed(Batch):
+    """Closed loops. Residuals and radii are relative to the extents."""
+
+    source: np.ndarray  # (n,) the index of the loop that each came from, or -1
+    loops: np.ndarray  # (n, period, dim)
+    radius: np.ndarray  # (n,) how far the loop may be from the stepper's true orbit
+
+
+@dataclass(frozen=True, eq=False)
+class Polished(Closed):
+    """Loops closed as far as the stepper allows, and their linearisation."""
+
+    residual: np.ndarray  # (n,)
+    times: np.ndarray  # (n, period)
+    jacobians: np.ndarray  # (n, period, dim, dim)
+
+
+def _largest(array: np.ndarray) -> np.ndarray:
+    return np.abs(array).reshape(-1, array.shape[-1]).max(axis=0) if array.size else np.zeros(0)
+
+
+def noise_of(stepper: Stepper, space: Space, x: np.ndarray) -> np.ndarray:
+    """Return the residual that rounding alone leaves; it is larger far from the origin."""
+    return np.maximum(stepper.noise, np.finfo(float).eps * _largest(x / space.extent[:, None, None]))
+
+
+def _iterate(stepper: Stepper, space: Space, guesses: np.ndarray, first: int) -> list[Polished]:
+    x, source = space.reduced(np.ascontiguousarray(guesses.T), axis=0), first + np.arange(len(guesses))
+    best, idle, noise, parts = np.full(len(source), np.inf), np.zeros(len(source)), noise_of(stepper, space, x), []
+    for _ in range(MOST_STEPS):
+        image, times, jacobians = stepper.linearise(x)
+        defects = space.difference(image, np.roll(x, -1, axis=1), axis=0)
+        residual, slope = _largest(defects), 1 + _largest(jacobians)
+        lost, stalled = ~(residual * slope < 1 / np.finfo(float).eps), ~(residual < best / 2)
+        slack = np.maximum(1e3 * noise * slope, 10 * stepper.error)
+        done = ~lost & ((residual <= 4 * noise) | (stalled & (residual <= slack)))
+        linearisation = times[:, done].T, jacobians[..., done].transpose(3, 2, 0, 1)
+        parts.append(Polished(source[done], x[..., done].T, residual[done], residual[done], *linearisation))
+        best, idle = np.where(stalled, best, residual), idle + stalled
+        if not (going := ~done & ~lost & (idle < 2 * PATIENCE)).any():
+            break
+        x, jacobians, defects, source, noise, best, idle = (
+            array.compress(going, axis=-1) for array in (x, jacobians, defects, source, noise, best, idle)
+        )
+        shifts = solve_loop(jacobians, defects, np.clip(100 * stepper.error, 1e-13, MOST_DAMPING), _GROWTH)
+        x = space.moved(x, shifts / np.maximum(1, np.abs(shifts).max(axis=0) / LONGEST_STEP), axis=0)
+    return parts
+
+
+def _polish(stepper: Stepper, space: Space, guesses: np.ndarray) -> Polished:
+    count, period, dim = guesses.shape
+    points = min(_CHUNK_ENTRIES / dim**2, max(_CHUNK_WORK / (stepper.cost * dim), stepper.width))
+    size = max(1, -(-count // max(1, int(np.ceil(count * period / points)))))
+    starts = range(0, max(count, 1), size)
+    chunks = devices.spread(lambda k: _iterate(stepper, space, guesses[k : k + size], k), starts, on_host=True)
+    return Polished.joined([part for parts in chunks for part in parts])
+
+
+def polish(stepper: Stepper, space: Space, guesses: np.ndarray) -> tuple[Polished, np.ndarray]:
+    """Close loops fully. Return them, and which are flat: on a continuum, for all that float64 can tell."""
+    closed = _polish(stepper, space, guesses)
+    jacobians = closed.jacobians.transpose(2, 3, 1, 0)
+    shake = np.random.default_rng(0).uniform(-1, 1, (*jacobians.shape[1:3], 1)) + np.zeros(len(closed))
+    response = solve_loop(jacobians, shake, 1e-30, _GROWTH)
+    gain = np.nan_to_num(_largest(response), nan=np.inf)
+    noise = np.maximum(noise_of(stepper, space, closed.loops.T), closed.residual)
+    closed = replace(closed, radius=np.clip(24 * gain * noise, SMALLEST_RADIUS, LARGEST_RADIUS))
+
+    # Pushed along its softest direction, an isolated orbit comes back; one of a continuum stays.
+    flat = np.zeros(len(closed), bool)
+    suspect = np.flatnonzero(gain > min(_SINGULAR, LARGEST_RADIUS / stepper.noise))
+    for push in (_PROBE, -_PROBE) if len(suspect) else ():
+        softest = np.nan_to_num(response[..., suspect] / gain[suspect]).T
+        probed = _polish(stepper, space, space.moved(closed.loops[suspect], push * softest))
+        gap = space.distance(probed.loops, closed.loops[suspect[probed.source]]).max(axis=1)
+        flat[suspect[probed.source[np.abs(gap / _PROBE - 1) < 0.5]]] = True
+    return closed, flat
