@@ -8,12 +8,14 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pytest
 from reference import HENON_BEST
 
 import upo_jax as upo
 from upo_jax import cli
+from upo_jax.cli import check
 from upo_jax.search import api
 
 FILES = {
@@ -265,3 +267,20 @@ def test_a_second_run_finds_its_kernels_in_the_cache(two_runs):
     (first, second), (stored, afterwards) = two_runs
     assert any("iterate_tiles" in name for name in stored) and afterwards == stored
     assert "cache hit for 'jit_iterate_tiles'" in second.err and second.out == first.out
+
+
+def test_check_names_the_devices_and_gets_the_known_answers(run):
+    result = run("check")
+    assert result.status == 0 and "2 x cpu" in result.out and "no GPU or TPU" in result.out
+    assert result.out.count("right, in") == 3 and "cpu: 535, right" in result.out
+
+
+def test_check_compares_an_accelerator_and_fails_on_its_wrong_answer(run, monkeypatch):
+    def answer():
+        return 1 if jax.default_device.value is not None else 2
+
+    monkeypatch.setattr(check.devices, "platform", lambda: "gpu")
+    monkeypatch.setattr(check, "_TRIALS", [check._Trial("One", 1, 0, answer), check._Trial("Sure", 3, 0, lambda: 3)])
+    result = run("check")
+    assert result.status == 1 and "JAX_PLATFORMS=cpu" in result.err
+    assert "cpu: 1, right" in result.out and "gpu: 2, WRONG" in result.out and "times the CPU's speed" in result.out

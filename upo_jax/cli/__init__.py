@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 import jax
 
-from upo_jax.cli import average, plot, results, searches, sweep
+from upo_jax.cli import average, check, plot, results, searches, sweep
 from upo_jax.cli.output import INTERRUPTED_STATUS
 from upo_jax.errors import UpoError
 from upo_jax.version import __version__
@@ -31,6 +31,7 @@ for command in (
     results.show,
     plot.plot,
     results.systems,
+    check.check,
 ):
     upo.add_command(command)
 
