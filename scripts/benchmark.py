@@ -2,7 +2,7 @@
 
     scripts/setup benchmark && .venv/bin/python scripts/benchmark.py [PART ...]
 
-It needs gcc and an idle machine, and takes about half an hour. With parts named, it only prints those.
+It needs gcc, git and an idle machine, and takes about half an hour. With parts named, it only prints those.
 """
 
 import argparse
@@ -11,12 +11,14 @@ import platform
 import re
 from pathlib import Path
 
-from benchmark_parts import closing, kernel, methods, scaling, searches
+from benchmark_parts import closing, kernel, methods, release, scaling, searches, shares
 
 from upo_jax.backend import devices
 
 PARTS = {
     "kernel": kernel.report,
+    "catalogues": release.report,
+    "shares": shares.report,
     "searches": searches.catalogues,
     "reach": searches.reach,
     "closing": closing.report,

@@ -58,7 +58,10 @@ def report() -> str:
     rows = []
     for (name, iterations), dim in zip(ITERATIONS.items(), (2, 2, 4)):
         work = LANES * PERIOD * iterations
-        run, slow = cold(ours, name, dim, iterations, repeats=3), cold(plain, name, dim, iterations // 10)
+        run, slow = (
+            cold(ours, name, dim, iterations, repeats=3 if name == "henon" else 1),
+            cold(plain, name, dim, iterations // 10),
+        )
         rate, plain_rate = work / run.seconds, work / 10 / slow.seconds
         row = [f"{name} ({dim})", f"{rate:.3g}", f"{run.result:.2f}", f"{plain_rate:.3g}"]
         if name == "henon":
@@ -70,7 +73,7 @@ def report() -> str:
             rows.append([*row, f"{rate / plain_rate:.3g}x", "", ""])
     method = (
         f"`stabilize` at period {PERIOD} on {LANES:,} lanes and all cores, in map evaluations a second, compilation\n"
-        f"included. Henon runs {ITERATIONS['henon']:,} iterations, as the C program does. Medians of three runs."
+        f"included. Henon runs {ITERATIONS['henon']:,} iterations, as the C program does. Its times are medians of 3."
     )
     header = ["Map (dimension)", "upo-jax", "Compiling, s", "Plain `jit(vmap)`", "Ratio", "C", "Ratio"]
     return table("The kernel", method, header, rows)

@@ -1,8 +1,10 @@
-"""The searches against pynamicalsys, and against a C program that serves Henon alone."""
+"""The searches against pynamicalsys, and at their largest."""
 
 import upo_jax as upo
 from benchmark_parts import peer
-from benchmark_parts.common import cold, in_c, table, verdict
+from benchmark_parts.common import cold, table, verdict
+
+_ORBITS_OF_33 = 139_674  # by henon_exhaustive.c
 
 
 def count_all(name: str, first: int, last: int) -> int:
@@ -21,22 +23,15 @@ def table_one() -> int:
 
 def catalogues() -> str:
     one, theirs = cold(count_all, "henon", 20, 20, repeats=3), cold(peer.time_to_reach, 20, 530).result
-    many, oracle = cold(count_all, "henon", 2, 28), in_c("henon_oracle.c", [], ["1.4", "0.3", "2", "28"])
-    assert many.result == len(oracle.result.splitlines())
+    large = cold(count_all, "henon", 33, 33)
+    fits = large.result == _ORBITS_OF_33 and large.megabytes < 4000
     rows = [
-        ("`find_all`, Henon 20", one, f"pynamicalsys reaching 530: {theirs:.1f} s", verdict(theirs / one.seconds, 10)),
-        (
-            "`find_all`, Henon 2 to 28",
-            many,
-            f"Biham-Wenzel in C: {oracle.seconds:.1f} s",
-            verdict(oracle.seconds / many.seconds, 1),
-        ),
-        ("`find_all`, Ikeda 2 to 18", cold(count_all, "ikeda", 2, 18), "", ""),
-        ("`find_all`, Lorenz 1 to 11", cold(count_all, "lorenz", 1, 11), "", ""),
+        ("`find_all`, Henon 20", one, f"pynamicalsys reaching 530: {theirs:.1f} s", verdict(theirs / one.seconds, 15)),
+        ("`find_all`, Henon 33", large, f"Exactly {_ORBITS_OF_33:,}, in under 4 GB", "met" if fits else "missed"),
         ("`least_unstable`, Table 1", cold(table_one), "", ""),
     ]
     method = (
-        "Default settings. upo-jax uses all cores, and each rival one, as it is written. pynamicalsys runs\n"
+        "Default settings. upo-jax uses all cores, and its rival one, as it is written. pynamicalsys runs\n"
         "`find_periodic_orbit` from attractor points, and only the time inside that call counts."
     )
     cells = [
