@@ -6,8 +6,8 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager, nullcontext
-from contextvars import ContextVar
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
 import jax
@@ -47,7 +47,7 @@ _SETTINGS: dict[Any, Any] = {
     jax.numpy_dtype_promotion: "standard",
 }
 
-_deadline: ContextVar[float] = ContextVar("deadline", default=np.inf)
+_overdue: ContextVar[Callable[[], bool]] = ContextVar("overdue", default=lambda: False)
 # Within a task of `spread`: set once nobody waits for its result.
 _abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
@@ -59,11 +59,12 @@ class OutOfTime(Exception):
 @contextmanager
 def time_limit(seconds: float | None) -> Iterator[None]:
     """Make `spread` raise OutOfTime once `seconds` have passed."""
-    token = _deadline.set(np.inf if seconds is None else time.monotonic() + seconds)
+    deadline = np.inf if seconds is None else time.monotonic() + seconds
+    token = _overdue.set(lambda: time.monotonic() > deadline)
     try:
         yield
     finally:
-        _deadline.reset(token)
+        _overdue.reset(token)
 
 
 @contextmanager
@@ -191,6 +192,26 @@ def ahead(task: Callable[[], Any]) -> None:
         _pool(workers()).submit(_run, local_devices()[0], threading.Event(), task)
 
 
+@contextmanager
+def beside(task: Callable[[], Any]) -> Iterator[None]:
+    """Run a task that only saves time in a thread of its own, until the block ends. It may call `spread`.
+
+    An error just ends it: the caller meets the same one when it comes to that work.
+    """
+    overdue, over, device = _overdue.get(), threading.Event(), jax.default_device.value
+
+    def run() -> None:
+        _overdue.set(lambda: over.is_set() or overdue())
+        with suppress(Exception), jax.default_device(device):
+            task()
+
+    threading.Thread(target=copy_context().run, args=(run,), name="upo-beside").start()
+    try:
+        yield
+    finally:
+        over.set()
+
+
 def spread(task: Callable[[Item], Result], items: Iterable[Item], *, on_host: bool = False) -> list[Result]:
     """Return `task(item)` for each item, dealt in turn to the local devices or to the host's cores.
 
@@ -200,16 +221,16 @@ def spread(task: Callable[[Item], Result], items: Iterable[Item], *, on_host: bo
         with jax.default_device(host()) if on_host else nullcontext():
             return list(map(task, items))
     targets = [host()] if on_host else local_devices()
-    deadline, abandoned = _deadline.get(), threading.Event()
+    overdue, abandoned = _overdue.get(), threading.Event()
 
-    if time.monotonic() > deadline:
+    if overdue():
         raise OutOfTime
     pool = _pool(cores() if on_host else workers())
     futures = [pool.submit(_run, targets[k % len(targets)], abandoned, task, item) for k, item in enumerate(items)]
     try:
         # Short waits keep Ctrl-C and the deadline prompt on every operating system.
         while wait(futures, timeout=0.1).not_done:
-            if time.monotonic() > deadline:
+            if overdue():
                 raise OutOfTime
         return [future.result() for future in futures]
     finally:

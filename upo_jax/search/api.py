@@ -20,6 +20,7 @@ from upo_jax.search.cutoff import Cutoff
 from upo_jax.search.driver import Driver, provenance_of
 from upo_jax.search.progress import Listener, describe, listening
 from upo_jax.search.proposers import kernel
+from upo_jax.search.scouts import Scouts
 from upo_jax.search.settings import Periods
 from upo_jax.search.task import Tally
 from upo_jax.search.terrain import Terrain
@@ -137,11 +138,12 @@ def _run(
     begun: list[int] = []
     with listening(progress, total) as listener:
         try:
-            for done, period in enumerate(periods):
-                begun.append(period)
-                for key, task in driver.run(period):
-                    driver.check(reach)
-                    listener(describe(period, done, total or done + 1, key, task))
+            with Scouts(driver, reach if total else []) as scouts:
+                for done, period in enumerate(periods):
+                    begun.append(period)
+                    for key, task in scouts.lead(period):
+                        driver.check(reach)
+                        listener(describe(period, done, total or done + 1, key, task))
         except devices.OutOfTime:
             return begun, TIME_LIMIT
         except KeyboardInterrupt:

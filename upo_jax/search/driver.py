@@ -4,6 +4,7 @@ A round depends only on the seed, the period, the round's number and the tasks b
 result is the same whichever other periods are asked for, and wherever the search was stopped and resumed.
 """
 
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, MutableMapping
 from dataclasses import replace
@@ -76,17 +77,23 @@ class Driver(ABC):
         self.tasks: MutableMapping[Key, Task] = {}
         self._seed = seed
         self._frames: set[Frame] = set()
-        self._held: Request | None = None  # the last, whose tables may serve again
+        self._locks: dict[Key, threading.Lock] = {}
 
     def run(self, period: int) -> Iterator[tuple[Key, Task]]:
-        """Search one period to its end, and yield each task as it stands after each round."""
+        """Search one period to its end, and yield each task as it stands after each round.
+
+        Several threads may do so at once. Whichever comes to a round first runs it.
+        """
         drafts = [Key(q, True) for q in [*self._shorter(period), period]] if self.uses_drafts() else []
+        request = None
         for key in [] if self.has_ended(Key(period, False)) else [*drafts, Key(period, False)]:
             while not self.has_ended(key):
-                task = self.tasks[key] if key in self.tasks else self._begun(key)
-                with np.errstate(all="ignore"):
-                    task = task if key.draft else self._verified(task)
-                    self.tasks[key] = task = self.next_round(key, task, self._request(key, task))
+                with self._locks.setdefault(key, threading.Lock()), np.errstate(all="ignore"):
+                    task = self.tasks[key] if key in self.tasks else self._begun(key)
+                    if task.tally.ended is None:
+                        task = task if key.draft else self._verified(task)
+                        request = self._request(key, task, request)
+                        self.tasks[key] = task = self.next_round(key, task, request)
                 yield key, task
 
     def result(self, periods: Iterable[int], otherwise: str) -> Orbits:
@@ -161,9 +168,10 @@ class Driver(ABC):
             return Task(self.tasks[draft].shelf)
         return Task(shelves.empty(self._dynamics(key), key.period))
 
-    def _request(self, key: Key, task: Task) -> Request:
+    def _request(self, key: Key, task: Task, held: Request | None) -> Request:
+        """Return a round's request. The tables of the last one, `held`, may serve again."""
         rng = np.random.default_rng([self._seed, key.period, key.draft, task.tally.rounds])
-        frame, held = frame_of(self.terrain.stepper, key.period), self._held
+        frame = frame_of(self.terrain.stepper, key.period)
         if held is None or held.period != key.period:
             library = Library(frame, key.period, {q: self.tasks[Key(q, True)].shelf for q in self._shorter(key.period)})
         else:
@@ -176,8 +184,7 @@ class Driver(ABC):
         # A greedy search varies the best orbits, and another those that are rarely met: the missing lie beside them.
         greedy, hits = self.is_greedy(task), task.shelf.hits
         favour = np.cumsum(1 / (4 + np.arange(len(hits))) if greedy else 1 / hits)
-        self._held = Request(self.terrain, frame, rng, task.shelf, known, library, greedy, favour)
-        return self._held
+        return Request(self.terrain, frame, rng, task.shelf, known, library, greedy, favour)
 
     def affordable(self, period: int, work: float, least: int, most: int) -> int:
         """Return how many loops can be linearised once for about `work` multiply-adds, within limits."""

@@ -25,22 +25,18 @@ _CPU_TILES = 16
 _CPU_WORK = 2e9
 # An accelerator is sent one call after another, each of this many iterations.
 _ACCELERATOR_ITERATIONS = 20
-# Steps are unrolled up to about this much work, which keeps their results in registers.
-_UNROLLED_WORK = 40
+# XLA computes a step once for each coordinate. Up to this many multiply-adds, that is quicker than packing them.
+_CHEAP = 20
 
 
 def _unrollings(rule: Rule) -> tuple[int, ...]:
-    """Return the sizes of the unrolled blocks that any period is made up of."""
-    if not rule.native or rule.loops:
-        return (1,)
-    # Beyond two coordinates XLA computes a block once for each of them, so long blocks lose.
-    longest = int(np.clip(_UNROLLED_WORK / rule.f.cost, 1, 10 if rule.dim <= 2 else 2))
-    return tuple(dict.fromkeys((longest, max(longest // 3, 1), 1)))
+    """Return the sizes of the blocks that any period is made up of. Two steps let coordinates trade buffers."""
+    return (2, 1) if rule.native and not rule.loops and rule.f.cost <= _CHEAP else (1,)
 
 
 def _repeat(rule: Rule, count: Any, body: Callable[[Parts], Parts], x: Parts) -> Parts:
-    """Apply `body` `count` times. Two coordinates travel as one complex array, which makes one fusion."""
-    if not (rule.native and rule.dim == 2):
+    """Apply `body` `count` times. Two dear coordinates travel as one complex array, which makes one fusion."""
+    if not (rule.native and rule.dim == 2 and (rule.loops or rule.f.cost > _CHEAP)):
         return lax.fori_loop(0, count, lambda _, x: body(x), x)
     z = lax.fori_loop(0, count, lambda _, z: lax.complex(*body((z.real, z.imag))), lax.complex(*x))
     return z.real, z.imag
