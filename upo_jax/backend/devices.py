@@ -176,8 +176,8 @@ def _compiled(kernel: Callable[..., Any], native: bool, tuned: bool) -> Any:
 
 
 @functools.cache
-def _pool(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, thread_name_prefix="upo")
+def _pool(threads: int, name: str = "upo") -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, thread_name_prefix=name)
 
 
 def _run(device: Any, abandoned: threading.Event, task: Callable[..., Result], *arguments: Any) -> Result:
@@ -189,7 +189,7 @@ def _run(device: Any, abandoned: threading.Event, task: Callable[..., Result], *
 def ahead(task: Callable[[], Any]) -> None:
     """Begin a task that only saves time later, if there is a core to spare. Nobody waits for it."""
     if cores() > 1:
-        _pool(workers()).submit(_run, local_devices()[0], threading.Event(), task)
+        _pool(cores(), "upo-ahead").submit(_run, local_devices()[0], threading.Event(), task)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ Tree = TypeVar("Tree")
 # Sizes rise by this factor. Untouched pages take no memory on the host, so the smallest can be large.
 _GROWTH = 8
 # Each thread keeps this many buffers for its next batch.
-_SPARES = 7
+_SPARES = 12
 
 _local = threading.local()
 
@@ -63,9 +63,14 @@ def constant(array: np.ndarray) -> jax.Array:
     return _constant(jax.default_device.value, array.tobytes(), array.shape, array.dtype)
 
 
+@functools.lru_cache(4096)
+def _counts(_device: Any, numbers: tuple[int, ...]) -> jax.Array:
+    return jax.device_put(np.array(numbers, np.int32))
+
+
 def counts(*numbers: int) -> jax.Array:
     """Return whole numbers as one constant."""
-    return constant(np.array(numbers, np.int32))
+    return _counts(jax.default_device.value, numbers)
 
 
 def spare(shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:

@@ -80,13 +80,13 @@ def order(scores: jax.Array, count: int, for_cpu: bool) -> jax.Array:
 
 def over(work: Callable[..., Any], span: jax.Array, for_cpu: bool, results: Any, *inputs: Any) -> Any:
     """Replace the tiles of `results` from span[0] up to span[1] by `work(result, *inputs)`. Tiles come first."""
-    return over_with(lambda _, *tiles: ((), work(*tiles)), (), span, for_cpu, results, *inputs)
+    return over_with(lambda _, *tiles: ((), work(*tiles)), (), span, for_cpu, results, *inputs)[1]
 
 
 def over_with(
     work: Callable[..., Any], scratch: Any, span: jax.Array, for_cpu: bool, results: Any, *inputs: Any
 ) -> Any:
-    """As `over`, for `work` that also takes and returns some scratch, which a CPU then need not clear for each tile."""
+    """As `over`, but `work` and this also take and return some scratch first, which a CPU then need never clear."""
 
     def tile_at(index: Any, results: Any) -> Any:
         return jax.tree.map(lambda array: at(array, jnp.minimum(index, len(array) - 1)), results)
@@ -101,5 +101,5 @@ def over_with(
         return chosen((index >= span[0]) & (index < span[1]), work(scratch, old, *inputs)[1], old)
 
     if for_cpu:
-        return lax.fori_loop(span[0], span[1], next_tile, (results, scratch, tile_at(span[0], results)))[0]
-    return jax.vmap(any_tile)(np.arange(len(jax.tree.leaves(results)[0]), dtype=np.int32), results, *inputs)
+        return lax.fori_loop(span[0], span[1], next_tile, (results, scratch, tile_at(span[0], results)))[1::-1]
+    return scratch, jax.vmap(any_tile)(np.arange(len(jax.tree.leaves(results)[0]), dtype=np.int32), results, *inputs)

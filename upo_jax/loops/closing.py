@@ -1,6 +1,7 @@
 """Take one batch of candidates through closing, identity and ranking on its device, and fetch what is new."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -95,8 +96,9 @@ class Closer:
             met, tried = [*met, marks.met], max(tried, int(np.isfinite(marks.best).sum()))
             scores = np.where(marks.status == DROPPED, np.inf, marks.score)
             used = self._wanted(scores[marks.status != DROPPED])
-            lanes = batches.gathered(frame, lanes, scores, used) if used else lanes
-            marks = Marks(*np.take(marks, np.argsort(scores, kind="stable")[:used], axis=1))
+            order = np.argsort(scores, kind="stable")
+            lanes = batches.gathered(frame, lanes, order, used) if used else lanes
+            marks = Marks(*(mark[order[:used]] for mark in marks))
         parts = [devices.compiled(tile_at)(None, lanes.loops, resident.counts(t)) for t in range(frame.tiles_for(used))]
         loops = [self.nothing().rough.loops, *(np.asarray(part)[: self.period].transpose(2, 0, 1) for part in parts)]
         resident.release(lanes.loops)
@@ -116,18 +118,20 @@ class Closer:
     def _sifted(self, lanes: Lanes, used: int) -> Lanes:
         if self.known is None:
             return lanes
-        frame, space = self.frame, self.space
+        geometry, box, mesh = map(resident.constant, self._numbers)
+        counts = resident.counts(self.period, 0, self.frame.tiles_for(used))
+        marks = devices.compiled(sieve.sift)(self.frame, geometry, lanes, self.known.here(), box, mesh, counts)
+        return lanes._replace(marks=marks)
+
+    @cached_property
+    def _numbers(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        space, dtype = self.space, self.frame.dtype
         box: Any = np.array([-np.inf, np.inf]) if space.bounds is None else space.bounds
         slack = np.where(space.modulus > 0, np.inf, (10 * LARGEST_RADIUS + 100 * self.stepper.error) * space.extent)
-        box = (box + slack[:, None] * [-1, 1]).T[..., None].astype(frame.dtype)
+        box = (box + slack[:, None] * [-1, 1]).T[..., None].astype(dtype)
         # Any finite ceiling asks the kernel for exponents.
         ceiling = np.inf if self.keep is None else min(self.ceiling, 1e30)
-        mesh = np.array(sieve.Mesh(self._widest, ceiling), frame.dtype)
-        counts = np.array([self.period, 0, frame.tiles_for(used)], np.int32)
-        marks = devices.compiled(sieve.sift)(
-            frame, self.stepper.args.geometry, lanes, self.known.here(), box, mesh, counts
-        )
-        return lanes._replace(marks=marks)
+        return self.stepper.args.geometry, box, np.array(sieve.Mesh(self._widest, ceiling), dtype)
 
 
 def approach(

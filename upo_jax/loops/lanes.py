@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from upo_jax.backend import devices, resident, rewrite, tiles
 from upo_jax.loops.frame import Frame
@@ -53,27 +54,37 @@ def empty(frame: Frame) -> Lanes:
     return lanes
 
 
-@devices.donating(1)
+@devices.donating(1, 2)
 @rewrite.kept_single
-def gather(frame: Frame, lanes: Lanes, order: jax.Array, span: jax.Array) -> Lanes:
-    """The kernel: fill some tiles with the lanes that `order` (tiles, 2, lanes) names, by tile and lane."""
+def gather(frame: Frame, spare: Lanes, lanes: Lanes, order: jax.Array, span: jax.Array) -> tuple[Lanes, Lanes]:
+    """The kernel: fill some tiles with the lanes that `order` names. Without a spare, XLA would copy all tiles."""
 
-    def taken(_: Any, where: jax.Array) -> Lanes:
+    def taken(_: Any, index: jax.Array) -> Lanes:
         options: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-        return Lanes(*(jnp.moveaxis(array.at[where[0], ..., where[1]].get(**options), 0, -1) for array in lanes))
+        tile, lane = lax.div(index, np.int32(frame.lanes)), lax.rem(index, np.int32(frame.lanes))
+        return Lanes(*(jnp.moveaxis(array.at[tile, ..., lane].get(**options), 0, -1) for array in lanes))
 
-    return tiles.over(taken, span, frame.for_cpu, lanes, order)
+    spare = tiles.over(taken, span, frame.for_cpu, spare, order)
+    return spare, tiles.over(lambda _, tile: tile, span, frame.for_cpu, lanes, spare)
 
 
-def gathered(frame: Frame, lanes: Lanes, scores: np.ndarray, count: int) -> Lanes:
-    """Return a batch whose tiles, as far as `count` lanes reach, hold its first lanes in the order of their scores."""
-    order = np.arange(frame.size, dtype=np.int32)
-    order[: len(scores)] = np.argsort(scores, kind="stable")
-    where = np.stack(np.divmod(order.reshape(frame.tiles, -1), frame.lanes), axis=1)
-    return devices.compiled(gather)(frame, lanes, where, resident.counts(0, frame.tiles_for(count)))
+def gathered(frame: Frame, lanes: Lanes, order: np.ndarray, count: int) -> Lanes:
+    """Return a batch whose tiles, as far as `count` lanes reach, hold its first lanes in a new order."""
+    index = np.arange(frame.size, dtype=np.int32)
+    index[: len(order)] = order
+    spare = Lanes(*(resident.spare(array.shape, frame.dtype) for array in lanes))
+    span = resident.counts(0, frame.tiles_for(count))
+    spare, lanes = devices.compiled(gather)(frame, spare, lanes, index.reshape(frame.tiles, -1), span)
+    resident.release(*spare)
+    return lanes
 
 
 def marks_on_host(frame: Frame, lanes: Lanes, used: int) -> Marks:
     """Return a copy of the marks of the first `used` lanes, each (used,)."""
     marks = np.array(np.asarray(lanes.marks)[: frame.tiles_for(used)].swapaxes(0, 1), order="C")
     return Marks(*marks.reshape(len(marks), -1)[:, :used])
+
+
+def statuses(lanes: Lanes, used: int) -> np.ndarray:
+    """Return the first mark of the first `used` lanes."""
+    return np.asarray(lanes.marks)[:, 0].flatten()[:used]

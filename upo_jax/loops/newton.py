@@ -163,7 +163,7 @@ def _stepped(
         block = jnp.clip(block, 1, period)
     ring = march.Ring(functools.partial(of_step, linear.links), frame.steps(period), block)
     record, monodromy, log_scale = ring.marched(record, jnp.clip(100 * limits.error, 1e-10, MOST_DAMPING))
-    x, size = ring.solved(record, moved, (jnp.zeros_like(tile.loops), jnp.zeros_like(time)))
+    x, size = ring.solved(record, moved, (tile.loops, jnp.zeros_like(time)))
 
     shrinking, idle = jnp.minimum(1, size / old.size), old.idle + stalled
     radius = jnp.maximum(10 * size * shrinking + 100 * noise, SMALLEST_RADIUS)
@@ -184,17 +184,23 @@ def _stepped(
     )
 
 
-@devices.donating(2)
+@devices.donating(2, 3)
 @rewrite.kept_single
 def correct(
-    frame: Frame, geometry: jax.Array, lanes: Lanes, linear: Linear, limits: jax.Array, counts: jax.Array
+    frame: Frame,
+    geometry: jax.Array,
+    lanes: Lanes,
+    record: jax.Array,
+    linear: Linear,
+    limits: jax.Array,
+    counts: jax.Array,
 ) -> Any:
     """The solver's kernel: `counts` is (period, 0, tiles in use). It also returns how many lanes go on."""
     step = functools.partial(_stepped, frame, geometry, Limits(*limits), counts[0], linear)
-    record = jnp.zeros((frame.room, 2, *linear.links.shape[2:]), frame.dtype)
-    lanes = tiles.over_with(step, record, counts[1:], frame.for_cpu, lanes, np.arange(frame.tiles, dtype=np.int32))
-    in_use = np.arange(frame.tiles, dtype=np.int32)[:, None] < counts[2]
-    return lanes, jnp.sum(in_use & (batches.marks_of(lanes).status == GOING), dtype=np.int32)
+    every = np.arange(frame.tiles, dtype=np.int32)
+    record, lanes = tiles.over_with(step, record, counts[1:], frame.for_cpu, lanes, every)
+    going = (every[:, None] < counts[2]) & (batches.marks_of(lanes).status == GOING)
+    return lanes, record, jnp.sum(going, dtype=np.int32)
 
 
 def close(stepper: Stepper, frame: Frame, lanes: Lanes, period: int, used: int, going: int, limits: Limits) -> Lanes:
@@ -204,16 +210,18 @@ def close(stepper: Stepper, frame: Frame, lanes: Lanes, period: int, used: int, 
     per_call = max(1, int(_CPU_WORK / (steps * width * frame.dim * stepper.cost)))
     shape = frame.tiles, frame.room, frame.dim, frame.dim + 1, frame.lanes
     linear = Linear(resident.spare(shape, frame.dtype), resident.spare((*shape[:2], frame.lanes), frame.dtype))
+    record = resident.spare((frame.room, 2, *shape[2:]), frame.dtype)
+    linearising, correcting = devices.compiled(linearise), devices.compiled(correct)
     while going:
         if frame.for_cpu and -(-going // width) <= _SPARSE * -(-used // width):
-            ended = batches.marks_on_host(frame, lanes, used).status != GOING
-            lanes, used = batches.gathered(frame, lanes, ended, used), going
+            order = np.argsort(batches.statuses(lanes, used) != GOING, kind="stable")
+            lanes, used = batches.gathered(frame, lanes, order, used), going
         patches = -(-used // width) * -(-period // steps) if frame.for_cpu else 1
         for first in range(0, patches, per_call):
             counts = resident.counts(period, first, min(first + per_call, patches))
-            linear = devices.compiled(linearise)(static, args, linear, lanes, counts)
+            linear = linearising(static, args, linear, lanes, counts)
         counts = resident.counts(period, 0, frame.tiles_for(used))
-        lanes, count = devices.compiled(correct)(frame, args.geometry, lanes, linear, numbers, counts)
+        lanes, record, count = correcting(frame, args.geometry, lanes, record, linear, numbers, counts)
         going = int(np.asarray(count))
-    resident.release(*linear)
+    resident.release(*linear, record)
     return lanes

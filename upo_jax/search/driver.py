@@ -29,6 +29,7 @@ from upo_jax.search.proposers import ladder
 from upo_jax.search.proposers.partners import partners
 from upo_jax.search.proposers.splices import lengths_of_first_part, splices
 from upo_jax.search.proposers.swaps import swaps
+from upo_jax.search.rehearsal import rehearse
 from upo_jax.search.request import Order, Request, fulfil
 from upo_jax.search.task import Key, Tally, Task
 from upo_jax.search.terrain import Terrain
@@ -93,6 +94,9 @@ class Driver(ABC):
                     if task.tally.ended is None:
                         task = task if key.draft else self._verified(task)
                         request = self._request(key, task, request)
+                        if request.frame not in self._frames:
+                            self._frames.add(request.frame)
+                            rehearse(request, varying=self.uses_drafts() and period > 2)
                         self.tasks[key] = task = self.next_round(key, task, request)
                 yield key, task
 
@@ -211,10 +215,6 @@ class Driver(ABC):
         orders = [order for order in orders if able.get(order[0], True)]
         ceiling = float(shelf.lyapunov[-1]) if keep is not None and len(shelf) >= keep else np.inf
         closer = Closer(terrain.stepper, terrain.space, request.frame, key.period, request.known, keep, ceiling)
-        if request.frame not in self._frames:  # the solver compiles on one core while the proposers do on another
-            self._frames.add(request.frame)
-            devices.ahead(closer.warm_up)
-        terrain.survey()
         if rung is not None:
             settled, moving = ladder.climb(request, rung, moving)
             orders += settled
