@@ -1,6 +1,7 @@
 """The kernels lower for accelerators, and the work is spread over devices. No accelerator is needed."""
 
 import re
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,7 @@ from upo_jax.search import population, request, settings
 from upo_jax.search.proposers import descent, kernel, returns, splices, swaps, trajectories
 from upo_jax.search.task import Key
 from upo_jax.systems.base import model_of
-from upo_jax.systems.flows.rules import FlowRule, Timing
-from upo_jax.systems.stepper import Stepper
+from upo_jax.systems.flows import sections, survey
 
 HENON = upo.builtin("henon")
 MIXING = np.random.default_rng(0).normal(size=(8, 8))
@@ -35,8 +35,9 @@ def awkward(x):
 def flow_stepper(name):
     """Return a flow's cheap stepper without its survey, which only chooses the numbers."""
     flow = model_of(upo.builtin(name))
-    args = flow.args(flow.geometry()[0], Timing(np.float64(0.01), np.float64(3), np.zeros(0)))
-    return Stepper(FlowRule(flow.traced, flow.angles, False, flow.section), args, cost=5000)
+    section = None if flow.section is None else sections.Own(flow.section)
+    stepper = survey.first_stepper(flow, survey.Setting(section, flow.period, np.inf, 0, None))
+    return replace(stepper.retimed(step=0.05, horizon=min(flow.period, 3), scales=np.ones((2, flow.dim))), cost=5000)
 
 
 STEPPERS = {
@@ -157,7 +158,7 @@ def test_the_host_receives_little_but_the_new_orbits(monkeypatch, calls):
     monkeypatch.setattr(
         intake, "admit", lambda *given, **options: fetched.append(len(given[2])) or admit(*given, **options)
     )
-    driver = settings.driver_for(HENON, None, "find_all", 0, None)
+    driver = settings.plan_of(HENON, 1, None, None, 0, None).driver()
     for _ in driver.run(19):
         in_round, calls[:] = [function for function, *_ in calls], []
     task = driver.tasks[Key(19, draft=False)]

@@ -50,7 +50,7 @@ def test_the_planes_multipliers_are_those_of_the_periodic_qr_iteration():
 
 @pytest.fixture(scope="module")
 def searched():
-    driver = settings.driver_for(HENON, None, "find_all", 0, None)
+    driver = settings.plan_of(HENON, 1, None, None, 0, None).driver()
     *_, (_, task) = driver.run(16)
     assert len(task.shelf) == HENON_COUNTS[16]
     return task.shelf, {period: driver.tasks[Key(period, draft=True)].shelf for period in range(1, 16)}

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from upo_jax.errors import InputError
 from upo_jax.loops import floquet
-from upo_jax.orbits.membership import check_orbit
+from upo_jax.orbits.membership import check_orbit, on_section
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.systems import checks
 from upo_jax.systems.base import System, checked, model_of
@@ -65,6 +65,8 @@ def critical_lambda(system: System, orbit: Orbit, matrices: ArrayLike) -> np.nda
 def _jacobians(system: System, orbit: Orbit) -> np.ndarray:
     """Return the Jacobians (period, dim, dim) along an orbit of the system, in units of the extents."""
     check_orbit(system, orbit)
+    if not on_section(system, orbit):
+        raise InputError(f"The orbit is not one of {system.name}'s return map. Refine it with its number of returns.")
     jacobians = model_of(system).dynamics.exact.linearise(np.asarray(orbit.points).T)[2]
     if not np.isfinite(jacobians).all():
         raise InputError(f"{system.name} has no finite derivative on this orbit, so it has no critical lambda.")

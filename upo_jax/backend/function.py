@@ -57,8 +57,8 @@ class Traced:
     cost: float = field(compare=False)  # of one evaluation, in multiply-adds
     calls_back: bool = field(compare=False)
 
-    def __call__(self, x: jax.Array, t: Any, params: Any, vector_sines: bool = False) -> jax.Array:
-        args, single = (x, jnp.asarray(t, x.dtype), params), x.dtype == jnp.float32
+    def __call__(self, x: jax.Array, t: Any, params: Any, vector_sines: bool = False, *more: Any) -> jax.Array:
+        args, single = (x, jnp.asarray(t, x.dtype), params, *more), x.dtype == jnp.float32
         if single or vector_sines:
             return jnp.asarray(rewrite.evaluate(self.jaxpr, args, single, vector_sines)[0])
         return jnp.asarray(jaxpr_as_fun(self.jaxpr)(*args)[0])
@@ -96,8 +96,8 @@ class Traced:
         """The operations, of whatever dialect, that it lowers to with its slope; None if it does not."""
 
         # A native loop also holds a section's slope, for which a rule may use other operations than the function.
-        def slope(x: jax.Array, t: jax.Array, params: jax.Array) -> Any:
-            return jax.jvp(lambda x: self(x, t, params), (x,), (x,))
+        def slope(x: jax.Array, t: jax.Array, params: jax.Array, *more: jax.Array) -> Any:
+            return jax.jvp(lambda x: self(x, t, params, False, *more), (x,), (x,))
 
         try:
             lowered = jax.jit(slope).trace(*jaxprs.shapes(self.jaxpr.jaxpr.invars)).lower(lowering_platforms=("cpu",))
@@ -159,6 +159,14 @@ def built(call: Callable[..., Any], frozen: Frozen, wiring: Any, dim: int, size:
     """Return `call(x, t, params)`, which only hands its arguments to `frozen`, in a way that `wiring` spells out."""
     jaxpr = jax.make_jaxpr(call)(*_inputs(dim, (size,)))
     return Traced(f"{frozen.digest} {wiring}", frozen.code, jaxpr, max(_cost(jaxpr.jaxpr), 1), frozen.calls_back)
+
+
+@devices.own_settings()
+def derived(call: Callable[..., Any], name: str, sources: list[Traced], shapes: list[tuple[int, ...]]) -> Traced:
+    """Return a function of arrays of some shapes, which `name` and its sources determine."""
+    jaxpr = jax.make_jaxpr(call)(*(jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes))
+    digest, code = f"{name}({', '.join(f.digest for f in sources)})", tuple(c for f in sources for c in f.code)
+    return Traced(digest, code, jaxpr, max(_cost(jaxpr.jaxpr), 1), any(f.calls_back for f in sources))
 
 
 def _inputs(dim: int, *shapes: tuple[int, ...]) -> list[jax.ShapeDtypeStruct]:

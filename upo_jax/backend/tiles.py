@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.flatten_util import ravel_pytree
 
 # Sums up to this long are written out, which keeps XLA's vectors along the lanes.
 _WRITTEN_OUT = 12
@@ -29,6 +31,18 @@ def while_going(going: Callable[[Any], Any], body: Callable[[Any], Any], state: 
     if not in_strides:
         return lax.while_loop(going, body, state)
     return lax.while_loop(going, lambda s: repeated(_STRIDE, lambda _, s: chosen(going(s), body(s), s), s), state)
+
+
+def as_one_function(work: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """Ask XLA for one native function on a CPU, where it would dispatch each operation of each loop."""
+
+    def call(counts: jax.Array, *operands: Any) -> jax.Array:
+        # XLA aborts on such a call if an operand goes unused, so all the real numbers travel as one.
+        numbers, unpacked = ravel_pytree(operands)
+        result = jax.jit(lambda numbers, counts: work(counts, *unpacked(numbers)))(numbers, counts)
+        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+    return call
 
 
 def folded(combine: Callable[[Any, Any], Any], array: jax.Array) -> jax.Array:

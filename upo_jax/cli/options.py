@@ -65,8 +65,17 @@ method = click.option("--method", type=click.Choice(METHODS), help="How to searc
 seed = click.option("--seed", type=int, default=0, show_default=True, help="The same seed gives the same result.")
 dtype = click.option("--dtype", type=click.Choice(["float64", "float32"]), help="The precision of the search.")
 time_limit = click.option("--time-limit", type=float, metavar="SECONDS", help="Stop then, with what was found.")
+max_time = click.option(
+    "--max-time", type=float, metavar="T", help="Only orbits that last at most this long; --period is then optional."
+)
 out = click.option("--out", callback=_destination, metavar="FILE", help="Also save as .npz, .json or .csv.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
+
+
+def check_extent(periods: list[int] | None, max_time: float | None) -> None:
+    """Refuse a search that has no end."""
+    if periods is None and max_time is None:
+        raise click.UsageError("Missing option '--period', or '--max-time'.")
 
 
 def wanted(count: int | None, everything: bool, method: str | None) -> int | None:

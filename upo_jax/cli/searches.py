@@ -12,7 +12,8 @@ from upo_jax.search import api
 
 @click.command()
 @options.system
-@options.period()
+@options.period(required=False)
+@options.max_time
 @options.count
 @options.everything
 @options.param
@@ -24,7 +25,7 @@ from upo_jax.search import api
 @options.as_json
 def search(
     name: str,
-    periods: list[int],
+    periods: list[int] | None,
     count: int | None,
     everything: bool,
     params: dict[str, Any],
@@ -34,6 +35,7 @@ def search(
     **settings: Any,
 ) -> int:
     """Find the least unstable orbits of each period, or all of them."""
+    options.check_extent(periods, settings["max_time"])
     wanted, system = options.wanted(count, everything, method), options.system_named(name, params)
     if wanted is None:
         orbits = api.find_all(system, periods, **settings)

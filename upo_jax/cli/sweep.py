@@ -38,7 +38,8 @@ def _join(distributed: bool, coordinator: str | None, count: int | None, index: 
 
 @click.command()
 @options.system
-@options.period()
+@options.period(required=False)
+@options.max_time
 @options.count
 @options.everything
 @options.param
@@ -62,7 +63,7 @@ def _join(distributed: bool, coordinator: str | None, count: int | None, index: 
 @click.option("--host-index", type=click.IntRange(0), metavar="K", help="This host's number, from 0.")
 def sweep(
     name: str,
-    periods: list[int],
+    periods: list[int] | None,
     count: int | None,
     everything: bool,
     params: dict[str, Any],
@@ -79,6 +80,7 @@ def sweep(
 
     More periods or a larger count extend the folder, and `upo show FOLDER` reads it at any time.
     """
+    options.check_extent(periods, settings["max_time"])
     wanted = options.wanted(count, everything, method)
     joined = _join(distributed, coordinator, host_count, host_index)  # before the user's file can start a backend
 

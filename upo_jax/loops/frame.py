@@ -23,6 +23,8 @@ _MOST_ENTRIES = 2**25
 # A CPU's tile holds about this many entries of Jacobians, which fit its cache, in a range of lanes.
 _CPU_ENTRIES = 2**18
 _CPU_LANES = (2, 256)
+# A flow's candidates are dear, so a batch has few.
+_FLOW_LANES = 64
 # An accelerator's tiles are as wide as its memory allows, with this many arrays of Jacobians alive.
 _ACCELERATOR_LANES = (1, 512)
 _COPIES = 8
@@ -96,6 +98,7 @@ def frame_of(stepper: Stepper, period: int) -> Frame:
     entries = room * rule.dim * (rule.dim + 1)
     if rule.for_cpu:
         lanes = np.clip(_CPU_ENTRIES / entries, *_CPU_LANES)
+        lanes = min(lanes, _FLOW_LANES) if rule.loops else lanes
         count = int(np.clip(_MOST_ENTRIES / (entries * lanes), 1, _TILES))
     else:
         each = _COPIES * entries + room * (rule.dim + 1) * rule.f.cost

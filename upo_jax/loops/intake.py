@@ -11,6 +11,7 @@ from upo_jax.loops import shelf as shelves
 from upo_jax.loops.shelf import Shelf
 from upo_jax.loops.verify import Contest, verify
 from upo_jax.systems.dynamics import Dynamics
+from upo_jax.systems.space import Space
 
 # Exponents are estimated for about this many matrix entries at a time.
 _CHUNK_ENTRIES = 2**18
@@ -96,6 +97,16 @@ def adopt(dynamics: Dynamics, shelf: Shelf, wanted: int | None) -> Intake:
     most = _SETTLED[0] + _SETTLED[1] * int((shelf.radius < identity.LARGEST_RADIUS).sum())
     orbits, doubts, _ = verify(dynamics, shelf, shelf.loops[:0], most, Contest(wanted, np.zeros(0)) if wanted else None)
     return _ranked(shelf[:0], orbits, None)._replace(doubts=doubts)
+
+
+def including(space: Space, intake: Intake, orbits: list[Shelf]) -> Intake:
+    """Return an intake with verified orbits from elsewhere, if they have its period, in place of their copies."""
+    for more in (part for part in orbits if len(part) and part.period == intake.shelf.period):
+        shelf = intake.shelf
+        copies = identity.matches(space, more.loops, more.radius, shelf.loops, shelf.radius, shelf.key)[1]
+        ranked = _ranked(shelf.without(copies), more, None)
+        intake = intake._replace(shelf=ranked.shelf, new=np.arange(len(ranked.shelf)))
+    return intake
 
 
 def _hit(shelf: Shelf, rows: np.ndarray) -> Shelf:

@@ -1,7 +1,7 @@
 """Newton's method on a device: damped multiple shooting, which closes every step of a loop at once.
 
-A step is two kernels. `linearise` is the only one that knows the system, be it a map or a flow. `correct` is the
-solver, which all systems of a dimension share. The host only counts the lanes that are still going.
+A step is two kernels. `linearise` is the only one that knows the system; on a CPU, a flow's own kernel takes its
+place. `correct` is the solver, which all systems of a dimension share. The host counts the lanes that are still going.
 """
 
 import functools
@@ -61,10 +61,9 @@ class Linear(NamedTuple):
     times: Any  # (tiles, room, lanes)
 
 
-def _patch(rule: Rule, frame: Frame) -> tuple[int, int]:
-    """Return the steps and lanes that a CPU linearises at once. A flow's are so dear that few lanes should idle."""
-    lanes = min(frame.lanes, max(2, rule.width // 8) if rule.loops else rule.width)
-    return min(4, rule.width // lanes) if rule.loops else 1, lanes
+def _width(rule: Rule, frame: Frame) -> int:
+    """Return the lanes that a CPU linearises at once."""
+    return frame.lanes if rule.hosted else min(frame.lanes, rule.width)
 
 
 def _linearised(
@@ -94,11 +93,11 @@ def linearise(static: tuple[Frame, Rule], args: Args, linear: Linear, lanes: Lan
     if not frame.for_cpu:
         following = lax.rem(np.arange(1, frame.room + 1, dtype=np.int32), period)
         return jax.vmap(lambda t: _linearised(frame, rule, args, period, t, tiles.rows(t.loops, following), 0))(lanes)
-    (steps, width), zero = _patch(rule, frame), np.int32(0)
-    along, across = lax.div(period + np.int32(steps - 1), np.int32(steps)), np.int32(frame.lanes // width)
+    width, zero = _width(rule, frame), np.int32(0)
+    across = np.int32(frame.lanes // width)
 
     def patch(index: Any, linear: Linear) -> Linear:
-        column, first = lax.div(index, along), lax.rem(index, along) * steps
+        column, first = lax.div(index, period), lax.rem(index, period)
         tile, lane = lax.div(column, across), lax.rem(column, across) * width
 
         def corner(array: jax.Array, row: Any) -> tuple[Any, ...]:
@@ -108,14 +107,26 @@ def linearise(static: tuple[Frame, Rule], args: Args, linear: Linear, lanes: Lan
             shape = 1, count or array.shape[1], *array.shape[2:-1], width
             return lax.dynamic_slice(array, corner(array, row), shape, allow_negative_indices=False)[0]
 
-        following = jnp.concatenate([part(lanes.loops, lax.rem(first + k + 1, period), 1) for k in range(steps)])
-        some = Lanes(part(lanes.loops, first, steps), part(lanes.marks), part(lanes.monodromy))
+        following = part(lanes.loops, lax.rem(first + 1, period), 1)
+        some = Lanes(part(lanes.loops, first, 1), part(lanes.marks), part(lanes.monodromy))
         pairs = zip(linear, _linearised(frame, rule, args, period - first, some, following, first))
         return Linear(
             *(lax.dynamic_update_slice(a, b[None], corner(a, first), allow_negative_indices=False) for a, b in pairs)
         )
 
     return lax.fori_loop(counts[1], counts[2], patch, linear)
+
+
+def _linearise_hosted(stepper: Stepper, linear: Linear, lanes: Lanes, period: int, used: int) -> None:
+    """Do what `linearise` does, for just the lanes that are going, with arrays that the host and a CPU share."""
+    tile, lane = np.divmod(np.flatnonzero(batches.statuses(lanes, used) == GOING), linear.times.shape[-1])
+    x = np.asarray(lanes.loops)[tile, :period, :, lane].T.astype(float)
+    image, times, jacobians = stepper.linearise(x)
+    kicks = np.asarray(lanes.monodromy)[tile, :, 0, lane].T[:, None] * (np.arange(period)[:, None] < _KICKED_STEPS)
+    pushed = Marks(*np.asarray(lanes.marks)[tile, :, lane].T).push > 0
+    defects = np.where(pushed, kicks, stepper.space.difference(image, np.roll(x, -1, axis=1), axis=0))
+    linear.links[tile, :period, :, :, lane] = np.concatenate([jacobians, defects[:, None]], 1).transpose(3, 2, 0, 1)
+    linear.times[tile, :period, lane] = times.T
 
 
 def _stepped(
@@ -205,23 +216,26 @@ def correct(
 
 def close(stepper: Stepper, frame: Frame, lanes: Lanes, period: int, used: int, going: int, limits: Limits) -> Lanes:
     """Take steps until none is left of the lanes that are going, which lie among the first `used`."""
-    (steps, width), static = _patch(stepper.rule, frame), (frame, stepper.rule)
+    width, static, hosted = _width(stepper.rule, frame), (frame, stepper.rule), stepper.rule.hosted
     args, numbers = jax.tree.map(resident.constant, stepper.args), resident.constant(np.array(limits, frame.dtype))
-    per_call = max(1, int(_CPU_WORK / (steps * width * frame.dim * stepper.cost)))
+    per_call = max(1, int(_CPU_WORK / (width * frame.dim * stepper.cost)))
     shape = frame.tiles, frame.room, frame.dim, frame.dim + 1, frame.lanes
-    linear = Linear(resident.spare(shape, frame.dtype), resident.spare((*shape[:2], frame.lanes), frame.dtype))
+    buffer: Any = functools.partial(resident.padded, []) if hosted else resident.spare
+    linear = Linear(buffer(shape, frame.dtype), buffer((*shape[:2], frame.lanes), frame.dtype))
     record = resident.spare((frame.room, 2, *shape[2:]), frame.dtype)
     linearising, correcting = devices.compiled(linearise), devices.compiled(correct)
     while going:
         if frame.for_cpu and -(-going // width) <= _SPARSE * -(-used // width):
             order = np.argsort(batches.statuses(lanes, used) != GOING, kind="stable")
             lanes, used = batches.gathered(frame, lanes, order, used), going
-        patches = -(-used // width) * -(-period // steps) if frame.for_cpu else 1
-        for first in range(0, patches, per_call):
+        patches = -(-used // width) * period if frame.for_cpu else 1
+        if hosted:
+            _linearise_hosted(stepper, linear, lanes, period, used)
+        for first in range(0, 0 if hosted else patches, per_call):
             counts = resident.counts(period, first, min(first + per_call, patches))
             linear = linearising(static, args, linear, lanes, counts)
         counts = resident.counts(period, 0, frame.tiles_for(used))
         lanes, record, count = correcting(frame, args.geometry, lanes, record, linear, numbers, counts)
         going = int(np.asarray(count))
-    resident.release(*linear, record)
+    resident.release(record, *(() if hosted else linear))
     return lanes

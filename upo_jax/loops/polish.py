@@ -72,7 +72,8 @@ def _iterate(stepper: Stepper, space: Space, guesses: np.ndarray, first: int) ->
     return parts
 
 
-def _polish(stepper: Stepper, space: Space, guesses: np.ndarray) -> Polished:
+def converged(stepper: Stepper, space: Space, guesses: np.ndarray) -> Polished:
+    """Return the loops that guesses (n, period, dim) converge to."""
     count, period, dim = guesses.shape
     points = min(_CHUNK_ENTRIES / dim**2, max(_CHUNK_WORK / (stepper.cost * dim), stepper.width))
     size = max(1, -(-count // max(1, int(np.ceil(count * period / points)))))
@@ -83,7 +84,7 @@ def _polish(stepper: Stepper, space: Space, guesses: np.ndarray) -> Polished:
 
 def polish(stepper: Stepper, space: Space, guesses: np.ndarray) -> tuple[Polished, np.ndarray]:
     """Close loops fully. Return them, and which are flat: on a continuum, for all that float64 can tell."""
-    closed = _polish(stepper, space, guesses)
+    closed = converged(stepper, space, guesses)
     jacobians = closed.jacobians.transpose(2, 3, 1, 0)
     shake = np.random.default_rng(0).uniform(-1, 1, (*jacobians.shape[1:3], 1)) + np.zeros(len(closed))
     response = solve_loop(jacobians, shake, 1e-30, _GROWTH)
@@ -96,7 +97,7 @@ def polish(stepper: Stepper, space: Space, guesses: np.ndarray) -> tuple[Polishe
     suspect = np.flatnonzero(gain > min(_SINGULAR, LARGEST_RADIUS / stepper.noise))
     for push in (_PROBE, -_PROBE) if len(suspect) else ():
         softest = np.nan_to_num(response[..., suspect] / gain[suspect]).T
-        probed = _polish(stepper, space, space.moved(closed.loops[suspect], push * softest))
+        probed = converged(stepper, space, space.moved(closed.loops[suspect], push * softest))
         gap = space.distance(probed.loops, closed.loops[suspect[probed.source]]).max(axis=1)
         flat[suspect[probed.source[np.abs(gap / _PROBE - 1) < 0.5]]] = True
     return closed, flat

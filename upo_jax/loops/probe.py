@@ -52,7 +52,7 @@ def kicked(dynamics: Dynamics, shelf: Shelf, strength: float = KICK) -> Response
     kicks /= np.sqrt((kicks**2).mean(axis=0))  # so that no coordinate is spared
     shifts = [solve_loop(jacobians, defects + size * kick, 1e-30, _GROWTH) for kick in kicks]
 
-    linear, errors = np.ones(len(shelf), bool), []
+    linear, errors = dynamics.confirmed(x, slope), []
     # The third way is opposite to the others, so a kink or a jump is met on whichever side it lies.
     for way, shift in enumerate([*shifts, -(shifts[0] + shifts[1]) / 2]):
         moved = space.moved(x, shift, axis=0)

@@ -156,6 +156,11 @@ def _radius(orbit: Orbit) -> float:
 
 
 def _joint_provenance(a: Provenance, b: Provenance) -> Provenance:
+    # A search that was stopped within its survey has no units and no section.
+    a, b = (
+        p if p.extent or p.section else replace(p, extent=q.extent, wrap=p.wrap or q.wrap, section=q.section)
+        for p, q in ((a, b), (b, a))
+    )
     for name in ("system", "kind", "params", "section"):
         if getattr(a, name) != getattr(b, name):
             raise InputError(
@@ -164,4 +169,6 @@ def _joint_provenance(a: Provenance, b: Provenance) -> Provenance:
             )
     methods = dict.fromkeys(a.method.split("+") + b.method.split("+"))
     cutoff = max((p.max_multiplier for p in (a, b) if p.max_multiplier is not None), default=None)
-    return replace(a, seed=a.seed if a.seed == b.seed else None, method="+".join(methods), max_multiplier=cutoff)
+    time = max((p.max_time for p in (a, b) if p.max_time is not None), default=None)
+    seed = a.seed if a.seed == b.seed else None
+    return replace(a, seed=seed, method="+".join(methods), max_multiplier=cutoff, max_time=time)

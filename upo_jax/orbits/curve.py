@@ -22,6 +22,6 @@ def curve(system: System, orbit: Orbit, samples: int = 500) -> np.ndarray:
     if model_of(checked(system)).kind == "map":
         raise InputTypeError(f"{system.name} is a map, whose orbits have no curve. Use orbit.points.")
     samples = whole_number(samples, "samples", MAX_SAMPLES // system.dim, least=2)
-    check_orbit(system, orbit)
+    legs = check_orbit(system, orbit)
     dynamics: Any = model_of(system).dynamics
-    return devices.spread(lambda points: dynamics.curve(points, samples), [np.asarray(orbit.points)], on_host=True)[0]
+    return devices.spread(lambda legs: dynamics.curve(legs, samples), [legs], on_host=True)[0]

@@ -81,6 +81,8 @@ def _heading(orbits: Sequence[Orbit], provenance: Provenance) -> str:
         details.append(f"seed {provenance.seed}")
     if provenance.max_multiplier is not None:
         details.append(f"multipliers up to {provenance.max_multiplier:g}")
+    if provenance.max_time is not None:
+        details.append(f"times up to {provenance.max_time:g}")
     if provenance.section:
         details.append(f"section {provenance.section}")
     count = f"{len(orbits)} orbit{'' if len(orbits) == 1 else 's'}"

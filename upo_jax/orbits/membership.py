@@ -1,30 +1,34 @@
 """The check that orbits belong to a system: they have its dimension, and close under it in their time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from upo_jax.errors import InputError, InputTypeError
+from upo_jax.loops.steep import steep_rings
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.systems.base import System, model_of
+from upo_jax.systems.dynamics import Dynamics, Legs
 
 # Far above an orbit's residual, and far below what any other system or parameter leaves.
 _CLOSED = 1e-6
 # Orbits are checked so many at a time, which bounds the memory that their Jacobians take.
 _AT_ONCE = 1024
+# A step is followed for this share of its whole orbit's time.
+_OVERTIME = 1.01
 _REMEDY = "Give the system and parameters that the search had, or refine first."
 
 
-def check_orbit(system: System, orbit: Any) -> None:
-    """Refuse anything but one orbit of the system."""
+def check_orbit(system: System, orbit: Any) -> Legs:
+    """Refuse anything but one orbit of the system, and return its legs."""
     if not isinstance(orbit, Orbit):
         raise InputTypeError(f"orbit must be one Orbit, such as orbits[0], but is of type {type(orbit).__name__}.")
-    check_orbits(system, [orbit])
+    return check_orbits(system, [orbit])[0]
 
 
-def check_orbits(system: System, orbits: Sequence[Orbit]) -> None:
-    """Refuse orbits unless all are the system's."""
+def check_orbits(system: System, orbits: Sequence[Orbit]) -> list[Legs]:
+    """Refuse orbits unless all are the system's, and return the legs of each."""
     subject = "The orbit does" if len(orbits) == 1 else "The orbits do"
     for shape in {np.shape(orbit.points) for orbit in orbits}:
         if len(shape) != 2:
@@ -34,21 +38,54 @@ def check_orbits(system: System, orbits: Sequence[Orbit]) -> None:
                 f"{subject} not close under {system.name}: {shape[1]} coordinates, where it has {system.dim}. "
                 "Give the system that the search had."
             )
+    legs = []
     for start in range(0, len(orbits), _AT_ONCE):
-        if fault := _fault(system, orbits[start : start + _AT_ONCE]):
-            raise InputError(f"{subject} not close under {system.name}: {fault}. {_REMEDY}")
+        for found in _followed(model_of(system).dynamics, orbits[start : start + _AT_ONCE]):
+            if isinstance(found, str):
+                raise InputError(f"{subject} not close under {system.name}: {found}. {_REMEDY}")
+            legs.append(found)
+    return legs
 
 
-def _fault(system: System, orbits: Sequence[Orbit]) -> str | None:
-    dynamics, loops = model_of(system).dynamics, [np.asarray(orbit.points) for orbit in orbits]
-    tolerance = max(_CLOSED, 10 * dynamics.exact.error)
+def _followed(dynamics: Dynamics, orbits: Sequence[Orbit]) -> Iterator[Legs | str]:
+    """Yield each orbit's legs, or else what is wrong with it."""
+    loops, tolerance = [np.asarray(orbit.points) for orbit in orbits], max(_CLOSED, 10 * dynamics.exact.error)
+    targets, ends = np.concatenate([np.roll(x, -1, axis=0) for x in loops]), np.cumsum(list(map(len, loops)))
+    limits = np.repeat([_OVERTIME * float(orbit.time) for orbit in orbits], list(map(len, loops)))
     with np.errstate(all="ignore"):
-        images, times, _ = dynamics.exact.linearise(np.concatenate(loops).T)
-        gap = dynamics.space.distance(images.T, np.concatenate([np.roll(x, -1, axis=0) for x in loops])).max()
-        durations = np.add.reduceat(times, np.cumsum([0, *map(len, loops[:-1])]))
-        lag = np.abs(durations / np.array([orbit.time for orbit in orbits]) - 1).max()
-    if not np.isfinite(gap):
-        return "a step gives NaN or infinity"
-    if gap > tolerance:
-        return f"a step misses by {gap:.1e} of the extent"
-    return None if lag <= tolerance else f"the time is off by {lag:.1e} of itself"
+        images, times = dynamics.steps_to(np.concatenate(loops).T, targets.T, limits, tolerance)
+        firsts = np.append(0, ends[:-1])
+        gaps = np.maximum.reduceat(dynamics.space.distance(images.T, targets), firsts)
+        lags = np.abs(np.add.reduceat(times, firsts) / np.array([orbit.time for orbit in orbits]) - 1)
+    for orbit, loop, end, gap, lag in zip(orbits, loops, ends, gaps, lags):
+        if gap <= tolerance and lag <= tolerance:
+            yield Legs(loop.T, np.zeros(len(loop)), times[end - len(loop) : end])
+        elif (ring := _as_ring(dynamics, orbit, tolerance)) is not None:
+            yield ring
+        elif not np.isfinite(gap):
+            yield "a step gives NaN or infinity"
+        else:
+            yield (
+                f"a step misses by {gap:.1e} of the extent"
+                if gap > tolerance
+                else f"the time is off by {lag:.1e} of itself"
+            )
+
+
+def _as_ring(dynamics: Any, orbit: Orbit, tolerance: float) -> Legs | None:
+    """No step can follow a steep orbit from one of its points to the next, so it is found anew."""
+    for ring in steep_rings(dynamics) if orbit.lyapunov > 0 else ():
+        if abs(ring.legs.times.sum() / orbit.time - 1) <= tolerance:
+            with np.errstate(all="ignore"):
+                legs = dynamics.begun_at(ring.legs, np.asarray(orbit.points[0]), tolerance)
+            if legs is not None:
+                return legs
+    return None
+
+
+def on_section(system: System, orbit: Orbit) -> bool:
+    """Return whether the system's own steps lead from each of an orbit's points to the next."""
+    dynamics, loop = model_of(system).dynamics, np.asarray(orbit.points)
+    with np.errstate(all="ignore"):
+        gaps = dynamics.space.distance(dynamics.exact.advance(loop.T)[0].T, np.roll(loop, -1, axis=0))
+    return bool(gaps.max() <= max(_CLOSED, 10 * dynamics.exact.error))

@@ -20,14 +20,16 @@ UNFINISHED = "unfinished"
 REMEDIES = {
     TIME_LIMIT: "stopped at the time limit, so orbits may be missing; allow more time",
     WORK_LIMIT: "stopped at the work limit, so orbits may be missing; join the results of several seeds",
-    PERIOD_LIMIT: "not searched, nor any longer one, so orbits below the cutoff may be missing; raise max_period",
+    PERIOD_LIMIT: "not searched, nor any longer one, so orbits below the cutoff may be missing; raise max_period, "
+    "or resume a sweep by duration on one host",
     INTERRUPTED: "interrupted, so orbits may be missing; run it again to the end",
     NOT_ISOLATED: "periodic points are not isolated, and are not listed: as far as can be resolved they form a "
     "continuum; if the system has an invariant or a symmetry, fix its value or remove it",
     TOO_THIN: "a chain of periodic points is too thin to resolve, and is not listed: it is not isolated to within "
     "the rounding of the system's constants; perturb the system more strongly, or ask for shorter periods",
     IN_DOUBT: "loops close that may be no orbits, and are not listed: they lie too near a bifurcation or a jump for "
-    "float64, and more digits could not decide; change a parameter a little, or give wrap for an angle",
+    "float64, and more digits could not decide; change a parameter a little, give wrap for an angle, "
+    "or give a flow with short pulses a max_step",
     UNFINISHED: "the sweep has not finished, so orbits may be missing; let it run, or resume it",
 }
 
@@ -48,6 +50,7 @@ class Provenance:
         dtype: The precision of the search. Orbits are always closed in float64.
         version: The version of upo-jax.
         max_multiplier: The cutoff of `find_below`; None for other searches.
+        max_time: The longest duration that was sought in an autonomous flow, or None.
     """
 
     system: str = "unknown"
@@ -61,6 +64,7 @@ class Provenance:
     dtype: str = "float64"
     version: str = __version__
     max_multiplier: float | None = None
+    max_time: float | None = None
 
 
 @dataclass(frozen=True)

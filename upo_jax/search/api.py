@@ -1,8 +1,7 @@
 """The searches that users call."""
 
 import warnings
-from collections.abc import Iterable
-from itertools import islice
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,15 +12,15 @@ from upo_jax.errors import InputError, UpoWarning
 from upo_jax.loops.intake import refined
 from upo_jax.orbits import display
 from upo_jax.orbits.collection import Orbits
-from upo_jax.orbits.records import CONVERGED, INTERRUPTED, PERIOD_LIMIT, TIME_LIMIT, Report
+from upo_jax.orbits.records import CONVERGED, INTERRUPTED, PERIOD_LIMIT, TIME_LIMIT, Provenance, Report
 from upo_jax.orbits.shelved import orbits_of
 from upo_jax.search import settings
 from upo_jax.search.cutoff import Cutoff
 from upo_jax.search.driver import Driver, provenance_of
-from upo_jax.search.progress import Listener, describe, listening
+from upo_jax.search.progress import Listener, announce, describe, listening
 from upo_jax.search.proposers import kernel
 from upo_jax.search.scouts import Scouts
-from upo_jax.search.settings import Periods
+from upo_jax.search.settings import Periods, Plan
 from upo_jax.search.task import Tally
 from upo_jax.search.terrain import Terrain
 from upo_jax.systems import checks
@@ -33,9 +32,10 @@ _LONGEST = 256
 
 def least_unstable(
     system: System,
-    period: Periods,
+    period: Periods | None = None,
     count: int = 1,
     *,
+    max_time: float | None = None,
     method: str = "auto",
     seed: int = 0,
     dtype: Any = None,
@@ -48,6 +48,8 @@ def least_unstable(
         system: A `Map` or a `Flow`.
         period: A prime period or an iterable of them; for a flow, the number of returns.
         count: How many orbits to return for each period.
+        max_time: Consider only orbits that last at most this long, and return the `count` best of them
+            all. Without `period`, that is every such orbit, whether or not it meets a flow's section.
         method: "stabilize" is the paper's ladder alone, "loop" minimises the closing defect of whole
             loops, and "auto" is the best mix there is.
         seed: The same seed gives the same result.
@@ -64,16 +66,15 @@ def least_unstable(
         >>> print(f"{best.lyapunov:.6f}")
         0.409986
     """
-    periods, seconds = settings.periods_of(period), settings.seconds_of(time_limit)
     count = checks.whole_number(count, "count", settings.MAX_COUNT)
-    with devices.time_limit(seconds):
-        return _search(settings.driver_for(system, count, method, seed, dtype), periods, progress)
+    return _search(settings.plan_of(system, period, count, method, seed, dtype, max_time), time_limit, progress)
 
 
 def find_all(
     system: System,
-    period: Periods,
+    period: Periods | None = None,
     *,
+    max_time: float | None = None,
     seed: int = 0,
     dtype: Any = None,
     time_limit: float | None = None,
@@ -89,9 +90,7 @@ def find_all(
         >>> len(upo.find_all(upo.builtin("henon"), period=10))
         10
     """
-    periods, seconds = settings.periods_of(period), settings.seconds_of(time_limit)
-    with devices.time_limit(seconds):
-        return _search(settings.driver_for(system, None, "find_all", seed, dtype), periods, progress)
+    return _search(settings.plan_of(system, period, None, None, seed, dtype, max_time), time_limit, progress)
 
 
 def find_below(
@@ -115,40 +114,46 @@ def find_below(
         >>> [orbit.period for orbit in upo.find_below(upo.builtin("logistic"), 10)]
         [1, 1, 2, 3, 3]
     """
-    cutoff, seconds = checks.positive_number(max_multiplier, "max_multiplier"), settings.seconds_of(time_limit)
+    cutoff = checks.positive_number(max_multiplier, "max_multiplier")
     longest = checks.whole_number(_LONGEST if max_period is None else max_period, "max_period", settings.MAX_PERIOD)
-    with devices.time_limit(seconds):
-        driver = Cutoff(checked(system), settings.seed_of(seed), settings.precision_of(dtype), cutoff)
-        periods = driver.periods()
-        begun, cut_short = _run(driver, islice(periods, longest), [longest], None, progress)
-    if cut_short is None and len(begun) == longest and next(periods, None):
-        begun, cut_short = [*begun, longest + 1], PERIOD_LIMIT
-    return warned(driver.result(begun, cut_short or CONVERGED))
+    plan = _Below(checked(system), None, None, "find_below", settings.seed_of(seed), settings.precision_of(dtype))
+    return _search(replace(plan, max_multiplier=cutoff), time_limit, progress, longest)
 
 
-def _search(driver: Driver, periods: list[int], progress: bool | Listener | None) -> Orbits:
-    cut_short = _run(driver, periods, periods, len(periods), progress)[1]
-    return warned(driver.result(periods, cut_short or CONVERGED), stacklevel=4)
+@dataclass(frozen=True)
+class _Below(Plan):
+    max_multiplier: float = np.inf
+
+    def driver(self) -> Driver:
+        return Cutoff(self.system, self.seed, self.dtype, self.max_multiplier)
 
 
-def _run(
-    driver: Driver, periods: Iterable[int], reach: list[int], total: int | None, progress: bool | Listener | None
-) -> tuple[list[int], str | None]:
-    """Search the periods in turn. Return those that were begun, and what cut the search short."""
-    begun: list[int] = []
-    with listening(progress, total) as listener:
+def _search(
+    plan: Plan, time_limit: Any, progress: bool | Listener | None, longest: int = settings.MAX_PERIOD
+) -> Orbits:
+    """Search the plan's periods in turn, or else those that its driver asks for, up to the longest."""
+    driver, cut_short, begun, total = None, CONVERGED, [], None if plan.periods is None else len(plan.periods)
+    with devices.time_limit(settings.seconds_of(time_limit)), listening(progress, total) as listener:
         try:
-            with Scouts(driver, reach if total else []) as scouts:
-                for done, period in enumerate(periods):
+            announce(plan.system, (plan.periods or [1])[0], total or 1, listener)
+            driver = plan.driver()
+            with Scouts(driver, plan.periods or []) as scouts:
+                for done, period in enumerate(plan.periods or driver.periods()):
                     begun.append(period)
+                    if period > longest:
+                        cut_short = PERIOD_LIMIT
+                        break
                     for key, task in scouts.lead(period):
-                        driver.check(reach)
+                        driver.check(plan.periods or [longest])
                         listener(describe(period, done, total or done + 1, key, task))
-        except devices.OutOfTime:
-            return begun, TIME_LIMIT
-        except KeyboardInterrupt:
-            return begun, INTERRUPTED
-    return begun, None
+        except (devices.OutOfTime, KeyboardInterrupt) as stop:
+            cut_short = INTERRUPTED if isinstance(stop, KeyboardInterrupt) else TIME_LIMIT
+    periods = plan.periods or begun or [1]
+    if driver is not None:
+        return warned(plan.finished(driver.result(periods, cut_short)), stacklevel=4)
+    system = plan.system
+    provenance = Provenance(system.name, model_of(system).kind, system.params, plan.seed, plan.method, dtype=plan.dtype)
+    return warned(Orbits((), provenance, [Report(period, cut_short, plan.count) for period in periods]), stacklevel=4)
 
 
 def warned(orbits: Orbits, stacklevel: int = 3) -> Orbits:

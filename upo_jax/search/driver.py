@@ -21,6 +21,7 @@ from upo_jax.loops.closing import Closer, approach
 from upo_jax.loops.frame import Frame, frame_of
 from upo_jax.loops.polish import Closed
 from upo_jax.loops.shelf import Shelf
+from upo_jax.loops.steep import steep_rings
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.records import Provenance, Report
 from upo_jax.orbits.shelved import orbits_of
@@ -116,6 +117,10 @@ class Driver(ABC):
             reports.append(Report(period, tally.status(otherwise, bool(doubts)), self.wanted, len(shelf), *evidence))
         return Orbits(orbits, self.provenance, reports)
 
+    def periods(self) -> Iterator[int]:
+        """Yield the periods to search where none are given, each once the one before has ended."""
+        yield from ()
+
     def check(self, periods: list[int]) -> None:  # noqa: B027
         """Refuse periods that the tasks so far show to be out of reach."""
 
@@ -143,6 +148,10 @@ class Driver(ABC):
 
     def missing(self, shelf: Shelf, tally: Tally) -> float | None:
         return None
+
+    def worth(self, shelf: Shelf) -> np.ndarray | float:
+        """Return how much each orbit of a catalogue is worth varying."""
+        return 1.0
 
     def is_greedy(self, task: Task) -> bool:
         return self.wanted is not None
@@ -187,7 +196,7 @@ class Driver(ABC):
             known = held.known
         # A greedy search varies the best orbits, and another those that are rarely met: the missing lie beside them.
         greedy, hits = self.is_greedy(task), task.shelf.hits
-        favour = np.cumsum(1 / (4 + np.arange(len(hits))) if greedy else 1 / hits)
+        favour = np.cumsum(1 / (4 + np.arange(len(hits))) if greedy else self.worth(task.shelf) / hits)
         return Request(self.terrain, frame, rng, task.shelf, known, library, greedy, favour)
 
     def affordable(self, period: int, work: float, least: int, most: int) -> int:
@@ -225,6 +234,8 @@ class Driver(ABC):
             drafted = self.tasks[Key(key.period, True)].shelf
             rough = Closed.joined([rough, Closed(np.full(len(drafted), -1), drafted.loops, drafted.radius)])
         intake = intakes.admit(self._dynamics(key), shelf, rough, met, keep, key.draft, self.wanted)
+        if task.tally.rounds == 0 and not key.draft:
+            intake = intakes.including(terrain.space, intake, [ring.orbit for ring in steep_rings(terrain.dynamics)])
 
         shelf, tally = intake.shelf, task.tally.noting(intake, self.terrain.space)
         changed = self.chosen(shelf)[intake.new].any()

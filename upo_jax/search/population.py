@@ -22,6 +22,8 @@ STEPS_PER_CALL = 16
 _MOST_LOG_STRETCH = 7.0
 # In multiply-adds: a step this dear, such as an implicit solver's, takes many milliseconds.
 _VERY_DEAR = 1e7
+# In extents: far above the error of a search's steps.
+_TWIN = 2e-4
 
 
 class Paths(NamedTuple):
@@ -64,11 +66,36 @@ def walk(rule: Rule, args: Args, state: jax.Array, noise: jax.Array, box: jax.Ar
     return lax.scan(generation, state, dice)
 
 
+def _walk_hosted(stepper: Stepper, state: np.ndarray, noise: np.ndarray, box: np.ndarray, dice: np.ndarray) -> Any:
+    """Do what `walk` does, and fill up a short history with its last generation.
+
+    A twin of each lane shows its stretching, for less than a whole Jacobian costs.
+    """
+    (x, tangent), lanes, extent, history = state.astype(float), state.shape[-1], stepper.args.extent[:, None], []
+    for beta, draw in dice:
+        images = stepper.advance(np.concatenate([x, x + _TWIN * tangent], axis=1) if beta else x)[0]
+        x, tilt = images[:, :lanes], np.ones(lanes)
+        if beta:
+            gap = stepper.space.difference(images[:, lanes:], x, axis=0) / _TWIN
+            stretch = np.sqrt((gap**2).sum(axis=0))
+            tangent = extent * np.where(stretch > 0, gap / stretch, 1)
+            # Twins that part for good lie on two sides of a jump, which says nothing of the stretching.
+            tilt = np.where(stretch * _TWIN < 0.1, np.clip(np.log(stretch), -_MOST_LOG_STRETCH, _MOST_LOG_STRETCH), 0)
+            tilt = np.exp(-beta * tilt)
+        total = np.cumsum(np.where(((x >= box[:, :1]) & (x <= box[:, 1:])).all(axis=0), tilt, 0))
+        parents = np.searchsorted(total[:-1], (np.arange(lanes) + draw) * total[-1] / lanes).astype(np.int32)
+        history.append((x.T[parents].astype(state.dtype), parents))
+        x, tangent = x[:, parents] + noise[:, int(draw * lanes) :][:, :lanes], tangent[:, parents]
+    return np.stack([x, tangent]).astype(state.dtype), map(
+        np.stack, zip(*history, *history[-1:] * (STEPS_PER_CALL - len(dice)))
+    )
+
+
 def lanes_of(stepper: Stepper) -> int:
     """Return the size of one population: the dearer a step, the smaller."""
     most = 11 if stepper.rule.for_cpu else 14
     fewest = most - (8 if stepper.cost > _VERY_DEAR else 6)
-    return 2 ** int(np.clip(np.log2(2 ** (most + 11) / stepper.cost), fewest, most))
+    return 2 ** int(np.clip(np.log2(2 ** (most + 11 - stepper.rule.loops) / stepper.cost), fewest, most))
 
 
 @functools.cache
@@ -93,8 +120,11 @@ def evolve(
     normal = stepper.args.extent[:, None] * _normal(dim, 2 * lanes)  # each step takes a slice at random
     state: Any = np.stack([starts.T, normal[:, :lanes]]).astype(dtype)
     noise = (jitter * normal).astype(dtype)
-    args, box = jax.tree.map(resident.constant, (stepper.args, box.astype(dtype)))
-    for _ in range(-(-steps // STEPS_PER_CALL)):
+    step: Any = functools.partial(_walk_hosted, stepper)
+    if not stepper.rule.hosted:
+        args, box = jax.tree.map(resident.constant, (stepper.args, box.astype(dtype)))
+        step = functools.partial(devices.compiled(walk), stepper.rule, args)
+    for left in range(steps, 0, -STEPS_PER_CALL):
         dice = np.stack([np.full(STEPS_PER_CALL, beta), rng.uniform(0.01, 0.99, STEPS_PER_CALL)], axis=1)
-        state, generations = devices.compiled(walk)(stepper.rule, args, state, noise, box, dice.astype(dtype))
+        state, generations = step(state, noise, box, dice[: left if stepper.rule.hosted else None].astype(dtype))
         yield Paths(*generations)

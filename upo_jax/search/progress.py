@@ -10,6 +10,7 @@ from tqdm import tqdm
 from upo_jax.errors import InputTypeError
 from upo_jax.orbits.orbit import known_digits
 from upo_jax.search.task import Key, Task
+from upo_jax.systems.base import System, model_of
 
 
 class Progress(NamedTuple):
@@ -23,6 +24,12 @@ class Progress(NamedTuple):
 
 
 Listener = Callable[[Progress], object]
+
+
+def announce(system: System, period: int, total: int, listener: Listener) -> None:
+    """Say that a flow's survey begins, which takes some seconds."""
+    if model_of(system).kind != "map":
+        listener(Progress(period, 0, total, 0, "surveying the flow, and compiling its integrator"))
 
 
 def describe(period: int, done: int, total: int, key: Key, task: Task) -> Progress:
@@ -53,7 +60,7 @@ def listening(progress: bool | Listener | None, total: int | None) -> Iterator[L
     with tqdm(total=total, leave=False, bar_format=layout, miniters=0) as bar:
 
         def show(state: Progress) -> None:
-            bar.set_description_str(state.message, refresh=False)
+            bar.set_description_str(state.message, refresh=not bar.desc)
             bar.update(state.done - bar.n)
 
         yield show

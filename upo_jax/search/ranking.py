@@ -31,6 +31,8 @@ _QUIET_ROUNDS = 3
 _PATIENCE = (12, 32)
 _PATIENCE_PER_STEP = 0.5
 _MOST_ROUNDS = 200
+# A flow's ladder is dear. In its place, at most this share of a period's orbits may have been met only once.
+_RARE = 0.1
 # From this dimension on a map's close returns are rare, and descent leads to more orbits in the same time.
 # On a flow it never did.
 _DESCENT_DIM = 3
@@ -65,15 +67,17 @@ class Ranking(Driver):
         if self._method == "stabilize":
             task = self.advanced(key, task, request, [], rung, keep)
             return ended(task, self._ladder_verdict(task))
-        most = 512 if rung is not None else int(np.clip(_ROUND_POINTS / period, 32, 2048))
+        dear = self.terrain.stepper.rule.loops
+        rung = None if dear and self._deep_enough(task) else rung
+        most = 256 if dear else 512 if rung is not None else int(np.clip(_ROUND_POINTS / period, 32, 2048))
         size = max(self.affordable(period, _ROUND_WORK, 32, most), 2 * self.wanted)
         # Known orbits soon give all they can. From then on only new trajectories bring a better one.
         known = size if rung is not None or task.tally.quiet_rounds < _QUIET_ROUNDS - 1 else size // 4
         orders = [*closest_returns(request, size // 2), (splices, known), (scatter, known // 8)]
-        if self.terrain.dynamics.dim >= _DESCENT_DIM and not self.terrain.stepper.rule.loops:
+        if self.terrain.dynamics.dim >= _DESCENT_DIM and not dear:
             orders += descents(request, known // 4)
         task = self.advanced(key, task, request, [*orders, (swaps, known // 2), (partners, known // 4)], rung, keep)
-        aided = self._deep_enough(task) and self._confirmed(task)
+        aided = (self._deep_enough(task) or (dear and _saturated(task, keep))) and self._confirmed(task)
         return ended(task, _verdict(task, max(_QUIET_ROUNDS, task.tally.rounds / 3) if aided else _patience(task)))
 
     def _draft_round(self, key: Key, task: Task, request: Request) -> Task:
@@ -98,7 +102,8 @@ class Ranking(Driver):
         if needed is None:
             return min(2 * climbed, deepest, _BARREN_RUNGS) if deepest >= 0 else None
         # The drafts have shown how deep to go, so the upper rungs can be skipped.
-        return max(0, needed - max(0, 2 - climbed)) if needed <= deepest else None
+        above = 0 if self.terrain.stepper.rule.loops else max(0, 2 - climbed)
+        return max(0, needed - above) if needed <= deepest else None
 
     def _deep_enough(self, task: Task) -> bool:
         """Whether the ladder has passed the rung that the wanted orbits need; any rung, if too few are known."""
@@ -122,6 +127,11 @@ class Ranking(Driver):
         if sure and self._confirmed(task):
             return CONVERGED
         return WORK_LIMIT if spent or tally.rounds >= _MOST_ROUNDS else None
+
+
+def _saturated(task: Task, keep: int) -> bool:
+    """Whether all the orbits that were met are held, and nearly all were met again, as in a whole catalogue."""
+    return 0 < len(task.shelf) < keep and (task.shelf.hits == 1).mean() <= _RARE
 
 
 def _patience(task: Task) -> float:

@@ -1,17 +1,21 @@
-"""Check a search's arguments, and make its driver."""
+"""Check a search's arguments, and plan it."""
 
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from upo_jax.backend import devices
 from upo_jax.errors import InputError, InputTypeError
+from upo_jax.orbits.collection import Orbits
+from upo_jax.search import duration
 from upo_jax.search.census import Census
 from upo_jax.search.driver import Driver
+from upo_jax.search.duration import Duration
 from upo_jax.search.ranking import METHODS, Ranking
-from upo_jax.systems.base import checked
+from upo_jax.systems.base import System, checked
 from upo_jax.systems.checks import positive_number, whole_number
 
 MAX_PERIOD = 10_000
@@ -52,11 +56,50 @@ def precision_of(dtype: Any) -> str:
     raise InputError(f'dtype must be "float64" or "float32", but is {dtype!r:.60}.')
 
 
-def driver_for(system: Any, count: int | None, method: str, seed: int, dtype: Any) -> Driver:
-    """Return the driver that finds the `count` best orbits of a period, or all of them if it is None."""
+@dataclass(frozen=True)
+class Plan:
+    """A search whose arguments have been checked. Making its driver surveys the system."""
+
+    system: System
+    periods: list[int] | None  # None for as many as a flow's orbits make within the time
+    count: int | None  # of the best orbits; None for all
+    method: str
+    seed: int
+    dtype: str
+    max_time: float | None = None
+
+    @property
+    def by_duration(self) -> bool:
+        """Whether the time decides which of a period's orbits are wanted."""
+        return self.max_time is not None and duration.step_time(self.system) is None
+
+    def driver(self) -> Driver:
+        if self.max_time is not None and self.by_duration:
+            return Duration(self.system, self.seed, self.dtype, self.max_time)
+        if self.count is None:
+            return Census(self.system, self.method, self.seed, self.dtype)
+        return Ranking(self.system, self.method, self.seed, self.dtype, self.count)
+
+    def finished(self, orbits: Orbits) -> Orbits:
+        """Return what was asked for, of what the driver found."""
+        return orbits if self.max_time is None or self.count is None else duration.best_of(orbits, self.count)
+
+
+def plan_of(system: Any, period: Any, count: Any, method: Any, seed: Any, dtype: Any, max_time: Any = None) -> Plan:
+    """Return the plan that finds the `count` best orbits, or all of them if it is None."""
+    if period is None and max_time is None:
+        raise InputTypeError("Give period, an integer or integers such as range(16, 24), or max_time.")
+    periods = None if period is None else periods_of(period)
     system, seed, dtype = checked(system), seed_of(seed), precision_of(dtype)
-    if count is None:
-        return Census(system, "find_all", seed, dtype)
-    if not isinstance(method, str) or method not in METHODS:
+    if count is not None and (not isinstance(method, str) or method not in METHODS):
         raise InputError(f"Unknown method {method!r}. Choose from {', '.join(METHODS)}.")
-    return Ranking(system, method, seed, dtype, whole_number(count, "count", MAX_COUNT))
+    count, method = (None, "find_all") if count is None else (whole_number(count, "count", MAX_COUNT), method)
+    if max_time is not None:
+        max_time = positive_number(max_time, "max_time")
+        if duration.step_time(system) is not None:
+            periods = duration.periods_within(system, periods, max_time, MAX_PERIOD)
+        elif method not in ("auto", "find_all"):
+            raise InputError(f"A search by duration ranks a whole catalogue, and takes no method={method!r}.")
+        else:
+            system = duration.cut_for(system, max_time, at_peaks=periods is None)
+    return Plan(system, periods, count, method, seed, dtype, max_time)

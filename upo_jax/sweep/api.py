@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,17 +13,18 @@ import jax
 from upo_jax.backend import devices
 from upo_jax.errors import InputError, InputTypeError, UpoError
 from upo_jax.orbits.collection import Orbits
-from upo_jax.orbits.records import UNFINISHED
+from upo_jax.orbits.records import PERIOD_LIMIT, UNFINISHED, Report
 from upo_jax.search import settings
 from upo_jax.search.api import warned
-from upo_jax.search.progress import Listener, Progress
+from upo_jax.search.duration import Duration
+from upo_jax.search.progress import Listener, Progress, announce
 from upo_jax.search.settings import Periods
 from upo_jax.sweep import hosts, log
 from upo_jax.sweep.folder import Folder
 from upo_jax.sweep.manifest import Manifest
 from upo_jax.sweep.worker import Worker
 from upo_jax.systems import checks
-from upo_jax.systems.base import System, model_of
+from upo_jax.systems.base import System, model_of, with_model
 
 CHECKPOINT_EVERY = 5.0
 
@@ -32,10 +34,11 @@ _POLL = 0.1
 
 def sweep(
     system: System,
-    period: Periods,
-    out: str | os.PathLike[str],
+    period: Periods | None = None,
+    out: str | os.PathLike[str] | None = None,
     count: int | None = 1,
     *,
+    max_time: float | None = None,
     method: str = "auto",
     seed: int = 0,
     dtype: Any = None,
@@ -54,10 +57,12 @@ def sweep(
         period: A prime period or an iterable of them; for a flow, the number of returns.
         out: A new or empty folder, or one made with the same system, method, seed and dtype.
         count: How many of the least unstable orbits to find for each period, or None for all orbits.
+        max_time: As for `least_unstable`.
         method: As for `least_unstable`.
         seed: The same seed gives the same result.
         dtype: As for `least_unstable`.
         time_limit: Seconds after which to return what was found, with the rest reported as unfinished.
+            The survey of the system is always finished, since nothing can be stored without it.
         progress: By default a bar on a terminal, and plain lines on standard error elsewhere. False for
             neither, or a function that is called with a `Progress` after each round.
         checkpoint_every: The least number of seconds between checkpoints within a period; 0 for every round.
@@ -74,7 +79,9 @@ def sweep(
         ...     print(len(orbits), upo.load(folder) == orbits)
         2 True
     """
-    arguments = method, seed, dtype, time_limit, progress, checkpoint_every
+    if out is None:
+        raise InputTypeError("Give out, the folder to store the sweep in.")
+    arguments = method, seed, dtype, time_limit, progress, checkpoint_every, max_time
     return hosts.together(lambda: Sweep(system, period, out, count, *arguments)).run()
 
 
@@ -85,7 +92,7 @@ class Sweep:
     def __init__(
         self,
         system: System,
-        period: Periods,
+        period: Periods | None,
         out: str | os.PathLike[str],
         count: int | None,
         method: str,
@@ -94,17 +101,24 @@ class Sweep:
         time_limit: float | None,
         progress: bool | Listener | None,
         checkpoint_every: float,
+        max_time: float | None = None,
     ) -> None:
-        periods, seconds = settings.periods_of(period), settings.seconds_of(time_limit)
+        plan = settings.plan_of(system, period, count, method, seed, dtype, max_time)
+        seconds = settings.seconds_of(time_limit)
         self._deadline = None if seconds is None else time.monotonic() + seconds
         self._interval = _interval_of(checkpoint_every)
         if not (callable(progress) or isinstance(progress, bool | None)):
             raise InputTypeError(f"progress must be True, False, None or a function, but is {progress!r:.60}.")
         if count is None and method != "auto":
             raise InputError(f"A sweep for all orbits takes no method, but got {method!r:.60}. Give a count.")
-        self._system, self._progress, self._folder = system, progress, Folder(out)
+        self._progress, self._folder = progress, Folder(out)
+        self._system = system = with_model(plan.system, model_of(plan.system).keeping(self._folder.section()))
         self._host, self._hosts = jax.process_index(), jax.process_count()
-        self._driver = settings.driver_for(system, count, method, seed, dtype)
+        with log.reporting(progress, 1, self._host, self._hosts) as listener:
+            announce(system, (plan.periods or [1])[0], 1, listener)
+            self._plan = replace(plan, system=system)
+            self._driver = self._plan.driver()
+        periods = plan.periods or self._periods_after(self._folder.results.longest_with_orbits())
         region = {
             name: a if a is None else a.tolist()
             for name, a in (("x0", model_of(system).x0), ("bounds", model_of(system).bounds))
@@ -119,6 +133,10 @@ class Sweep:
             lacking = self._agree()
             on_agreement()
             self._search(lacking)
+            while self._hosts == 1 and (more := self._further()):
+                self._manifest = replace(self._manifest, periods=[*self._manifest.periods, *more])
+                self._folder.record(self._manifest)
+                self._search(more)
         finally:
             self._folder.locks.release()
         # No collective could wait for hours, or tell a slow host from a dead one. A lock does both.
@@ -126,6 +144,16 @@ class Sweep:
             while self._folder.locks.held(host):
                 time.sleep(_POLL)
         return self._result()
+
+    def _periods_after(self, seen: int) -> list[int]:
+        assert isinstance(self._driver, Duration)
+        return list(range(1, self._driver.last_period(seen) + 1))
+
+    def _further(self) -> list[int]:
+        """Return the periods that the orbits of a sweep by duration call for, beyond those that it began with."""
+        if self._plan.periods is not None:
+            return []
+        return self._periods_after(self._folder.results.longest_with_orbits())[len(self._manifest.periods) :]
 
     @devices.own_settings()
     def _agree(self) -> list[int]:
@@ -157,8 +185,9 @@ class Sweep:
                 f"Another host stopped early, so only {len(ended)} of {len(orbits.reports)} periods are finished in "
                 f"{self._folder.path}. Run the same sweep again, on any number of hosts."
             )
-        warned(Orbits(reports=ended), stacklevel=5)
-        return orbits
+        beyond = [Report(period, PERIOD_LIMIT) for period in self._further()[:1]]
+        warned(Orbits(reports=ended + beyond), stacklevel=5)
+        return self._plan.finished(Orbits(orbits, orbits.provenance, [*orbits.reports, *beyond]))
 
 
 def _interval_of(seconds: Any) -> float:

@@ -40,6 +40,15 @@ class Folder:
             )
         return self.results.everything(manifest)
 
+    def section(self) -> str | None:
+        """Return the section that the folder's sweep has, if there is one."""
+        manifest = self._manifest()
+        return None if manifest is None else manifest.provenance.section
+
+    def record(self, manifest: Manifest) -> None:
+        """As host 0, record what is now asked of the folder."""
+        manifests.write(self.path / _MANIFEST, manifest)
+
     def check(self, manifest: Manifest, system: System) -> Manifest | None:
         """Refuse a folder that holds anything but a sweep of these settings, and return its manifest if any."""
         # Listed first, since another sweep may be making the folder at this moment.
@@ -68,7 +77,7 @@ class Folder:
         if stored is None:
             probes.write(self.path / _PROBES, taken or probes.take(system))
         if stored != manifest:
-            manifests.write(self.path / _MANIFEST, manifest)
+            self.record(manifest)
         for folder in (self.path / _RESULTS, self.checkpoints):
             with suppress(OSError):  # the first write says what is wrong
                 folder.mkdir(exist_ok=True)

@@ -49,6 +49,7 @@ class Manifest:
             # The provenance also holds the angles that were found, unless the region has no wrap of its own.
             "wrap": self.region.get("wrap", list(origin.wrap)),
             "goal": "all orbits (--all)" if self.count is None else "the least unstable orbits (--count)",
+            "max_time": origin.max_time,
             "method": origin.method,
             "seed": origin.seed,
             "dtype": origin.dtype,

@@ -75,8 +75,10 @@ def difference(stored: Probes, system: System) -> str | None:
     with np.errstate(invalid="ignore"):
         near = dynamics.space.distance(returns, stored.returns) <= max(_INTEGRATION, dynamics.exact.error)
     # A return that grazes the section amplifies any rounding, so a few may differ.
-    moved = ~near & (np.isfinite(durations) | np.isfinite(stored.durations))
-    return "another section or solver" if moved.sum() > len(moved) // 8 else None
+    # And each survey has its own patience with a return that is long in coming.
+    both, either = np.isfinite(durations + stored.durations), np.isfinite(durations) | np.isfinite(stored.durations)
+    same = (both & ~near).sum() <= len(both) // 8 and 2 * both.sum() >= either.sum()
+    return None if same else "another section or solver"
 
 
 def write(path: Path, probes: Probes) -> None:
@@ -108,7 +110,7 @@ def _returns(system: System, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray
     if len(starts) == 0:
         return starts, np.zeros(0)
     with devices.on_host():
-        images, durations, _ = model_of(system).dynamics.exact.linearise(starts.T)
+        images, durations = model_of(system).dynamics.exact.advance(starts.T)
     return images.T, durations
 
 

@@ -35,6 +35,10 @@ class Results:
             raise FileError(f"Cannot read {self._folder}: {error.strerror}. Check the permissions.") from error
         return sorted(int(match[1]) for match in map(_NAME.fullmatch, names) if match)
 
+    def longest_with_orbits(self) -> int:
+        """Return the longest period at which an orbit is stored, or 0."""
+        return next((period for period in reversed(self.periods()) if len(self._read(period))), 0)
+
     def lacking(self, manifest: Manifest) -> list[int]:
         """Return the periods asked for that have no finished and verified result, or one for a smaller count."""
         stored = set(self.periods())

@@ -1,11 +1,13 @@
 """What `Map` and `Flow` have in common for users."""
 
 import copy
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from upo_jax.backend import devices
 from upo_jax.errors import InputTypeError
 from upo_jax.systems.model import Model
+
+Kind = TypeVar("Kind", bound="System")
 
 
 class System:
@@ -31,9 +33,7 @@ class System:
 
     def with_params(self, **params: Any) -> Self:
         """Return the same system with some parameters changed. This compiles nothing again."""
-        changed = copy.copy(self)
-        changed._model = self._model.with_params(**params)
-        return changed
+        return with_model(self, self._model.with_params(**params))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name}, dim={self.dim}, params={self.params})"
@@ -42,6 +42,13 @@ class System:
 def model_of(system: System) -> Model:
     """Return what the package knows of a system."""
     return system._model
+
+
+def with_model(system: Kind, model: Model) -> Kind:
+    """Return a system of the same class with another model."""
+    changed = copy.copy(system)
+    changed._model = model
+    return changed
 
 
 def along(system: System, names: tuple[str, ...]) -> System:

@@ -1,6 +1,7 @@
 """A system made ready for searching: its steppers, its geometry and where its trajectories go."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,18 @@ from upo_jax.systems.stepper import Stepper
 
 # A coordinate whose late range is below this share of its whole range has settled to a point.
 _SETTLED = 1e-3
+# A drift takes a trajectory further in each quarter of its time, by this share of the way. Each gain is some share of
+# the last: the first if it may be drifting, and the second if it surely approaches nothing.
+_DRIFT = 0.08
+SLOWING, UNSLOWED = 0.7, 0.995
+
+
+class Legs(NamedTuple):
+    """Stretches of trajectory that make up orbits. As a rule they are the steps from each point to the next."""
+
+    starts: np.ndarray  # (dim, n)
+    phases: np.ndarray  # (n,) the time at each start, which only a forced flow feels
+    times: np.ndarray  # (n,) how long each lasts
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +62,14 @@ class Dynamics:
         """Return which closed loops (n, period, dim) are orbits, and not a flow's equilibria."""
         return np.ones(len(loops), bool)
 
+    def confirmed(self, x: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        """Return which loops (dim, period, n), with slopes (period, n), also close under a finer integration."""
+        return np.ones(x.shape[-1], bool)
+
+    def steps_to(self, x: np.ndarray, targets: np.ndarray, limit: np.ndarray, near: float) -> list[np.ndarray]:
+        """Return the images and times of points (dim, n) that should come `near` to targets within a time limit."""
+        return self.exact.advance(x)
+
     def tangent_maps(
         self, loops: np.ndarray, times: np.ndarray, jacobians: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
@@ -67,6 +88,25 @@ def escape_error(x0: np.ndarray, name: str) -> InputError:
         f"The trajectory of {name} from x0={x0.tolist()} escapes to infinity or turns NaN. Give an x0 in "
         "the attractor's basin, or for a repeller give bounds and no x0."
     )
+
+
+def drifting(quarters: list[np.ndarray], share: float = SLOWING) -> np.ndarray:
+    """Return in which coordinates a trajectory, as four stretches (n, dim) of equal duration, keeps going away."""
+    reach = np.maximum.accumulate([np.abs(part - quarters[0][0]).max(axis=0) for part in quarters])
+    gains = np.diff(reach, axis=0)
+    return np.logical_and((gains > _DRIFT * reach[1:]).all(axis=0), (gains[1:] > share * gains[:-1]).all(axis=0))
+
+
+def refuse_drift(
+    x0: np.ndarray, name: str, quarters: list[np.ndarray], modulus: np.ndarray, share: float = UNSLOWED
+) -> None:
+    """Refuse a trajectory that is `drifting` in a coordinate that is no angle."""
+    for k in np.flatnonzero(drifting(quarters, share) & (modulus == 0))[:1]:
+        raise InputError(
+            f"The trajectory of {name} from x0={x0.tolist()} drifts away, or escapes to infinity: x[{k}] has reached "
+            f"{quarters[-1][-1, k]:.3g}, and goes on. If that is an angle, give its modulus in wrap. Else give an x0 "
+            "on the attractor, or bounds and no x0."
+        )
 
 
 def range_of(trajectories: np.ndarray, chaotic: bool) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from upo_jax.backend import devices
 from upo_jax.systems import angles, basin, jumps
 from upo_jax.systems.angles import Reductions
-from upo_jax.systems.dynamics import Dynamics, escape_error, range_of
+from upo_jax.systems.dynamics import Dynamics, drifting, escape_error, range_of, refuse_drift
 from upo_jax.systems.map_dynamics import MapDynamics
 from upo_jax.systems.model import Model
 from upo_jax.systems.space import Space
@@ -20,6 +20,7 @@ from upo_jax.systems.stepper import Args, Rule, Stepper
 
 _SURVEY_LANES = 64
 _SURVEY_STEPS = 400
+_DRIFT_STEPS = 6000
 # All lanes but x0's own are shaken, by far less than any feature of an attractor. Otherwise a map
 # with a slope of exactly 2 would shift every digit out and stop at zero.
 _FIRST_SHAKE = 1e-7
@@ -112,6 +113,8 @@ class MapModel(Model):
             trajectories, exponents = self._trajectories(self.geometry()[0], self.x0)
             if _escapes(trajectories[:, 0]):
                 raise escape_error(self.x0, self.name)
+            if self.bounds is None and drifting(np.array_split(trajectories[1:, 0], 4)).any():
+                self._refuse_drift(self.x0)
             size = np.abs(trajectories).max(axis=(0, 2))
             bounded = size <= 10 * np.median(size[np.isfinite(size)])
             trajectories, chaotic = trajectories[:, bounded], bool(np.mean(exponents[bounded] > 0) > 0.9)
@@ -123,6 +126,11 @@ class MapModel(Model):
         space, box = self.geometry(box)
         stepper = self._stepper(space)
         return MapDynamics(space, stepper, stepper, attractor, box, cuts=self._reductions.cuts)
+
+    def _refuse_drift(self, x0: np.ndarray) -> None:
+        """Only a longer trajectory tells a drift from a slow approach."""
+        path = self._stepper(self.geometry()[0]).follow(x0[None], _DRIFT_STEPS)[0]
+        refuse_drift(x0, self.name, np.array_split(path[1:], 4), self.modulus)
 
     def _trajectories(self, space: Space, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return trajectories (steps, lanes, dim) from x0 and beside it, and their late Lyapunov exponents."""

@@ -79,8 +79,8 @@ class Model(ABC):
 
     @cached_property
     def dynamics(self) -> Dynamics:
-        with devices.on_host(), np.errstate(all="ignore"):
-            return self.survey()
+        """What a survey shows. It is a task of its own, so that a deadline or Ctrl-C ends it."""
+        return devices.spread(lambda _: self.survey(), [None], on_host=True)[0]
 
     @abstractmethod
     def survey(self) -> Dynamics:
@@ -92,6 +92,10 @@ class Model(ABC):
 
     def along(self, names: tuple[str, ...]) -> Self:
         """Return this system with a geometry that stays valid as the named parameters change."""
+        return self
+
+    def keeping(self, section: str | None) -> Self:
+        """Return this system with the section that a survey once chose, since another may choose another."""
         return self
 
     @property

@@ -12,6 +12,7 @@ import numpy as np
 from upo_jax.backend import devices
 from upo_jax.backend.function import Traced
 from upo_jax.errors import InputError
+from upo_jax.systems.space import Space
 
 # Up to this dimension each coordinate is an array of its own, which XLA keeps in vector registers.
 SMALL_DIM = 6
@@ -54,7 +55,15 @@ class Rule(ABC):
     in_strides: bool = field(default=False, kw_only=True)  # whether it runs on an accelerator, which tests seldom
 
     loops: ClassVar[bool] = False  # whether a step is itself a loop, as a flow's is
-    needs_float64: ClassVar[bool] = False
+
+    @property
+    def needs_float64(self) -> bool:
+        return False
+
+    @property
+    def hosted(self) -> bool:
+        """Whether a search calls the stepper from the host, where it would else compile the step into its kernels."""
+        return False
 
     @property
     def dim(self) -> int:
@@ -147,9 +156,13 @@ class Stepper:
         """The fewest points worth linearising at once."""
         return self.rule.width
 
+    @property
+    def space(self) -> Space:
+        return Space(*self.args.geometry.astype(float))
+
     def advance(self, x: np.ndarray) -> list[np.ndarray]:
         """Return the rule's images and times for points (dim, n)."""
-        kernel = _advance if self.rule.loops or self.cost * len(x) > _WORTH_A_KERNEL else _linearise
+        kernel = _advance if self.cost * len(x) > _WORTH_A_KERNEL else _linearise
         return self.call(kernel, self.rule, self.rule.width, x)[:2]
 
     def follow(self, starts: np.ndarray, steps: int) -> np.ndarray:
@@ -162,7 +175,7 @@ class Stepper:
     def on(self, platform: str, dtype: str) -> Self:
         """Return this stepper as the search kernels take it on a platform and in a precision."""
         if self.rule.needs_float64 and dtype != "float64":
-            raise InputError('An implicit solver cannot search in single precision. Pass dtype="float64".')
+            raise InputError('So stiff a flow cannot be searched in single precision. Pass dtype="float64".')
         args = jax.tree.map(lambda array: np.asarray(array, dtype), self.args)
         return replace(
             self, rule=replace(self.rule, for_cpu=platform == "cpu", in_strides=platform != "cpu"), args=args

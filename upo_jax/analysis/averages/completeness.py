@@ -41,6 +41,8 @@ def gaps(orbits: Orbits, cutoff: float | None) -> list[str]:
 
 
 def _other_truncation(orbits: Orbits, cutoff: float | None) -> list[str]:
+    if (longest := orbits.provenance.max_time) is not None:
+        return [f"Orbits that last longer than {longest:g} were not sought. Search by period, or use find_below."]
     searched = orbits.provenance.max_multiplier
     if searched is not None and (cutoff is None or cutoff > searched):
         return [f"Orbits with multipliers above {searched:g} were not sought. Give max_multiplier={searched:g}."]

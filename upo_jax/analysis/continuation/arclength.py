@@ -5,17 +5,21 @@ the same at every period, and last the parameter, in units of the range that it 
 Angles are not reduced, so that a branch stays continuous.
 """
 
-from typing import NamedTuple
+import functools
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from upo_jax.analysis.continuation import spectrum
-from upo_jax.analysis.continuation.family import Family, Step, factors, family_of
+from upo_jax.analysis.continuation.family import family_of
+from upo_jax.analysis.continuation.step import Family, Step, factors
 from upo_jax.backend import devices
 from upo_jax.loops.linear import solve_loop
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.systems.base import System, model_of
+from upo_jax.systems.dynamics import Legs
 from upo_jax.systems.stepper import Args
 
 # One kernel of this width serves every period.
@@ -32,31 +36,61 @@ class Node(NamedTuple):
     tangent: np.ndarray  # of unit length
     log_modulus: np.ndarray  # (rank,), falling
     phase: np.ndarray  # (rank,)
-    time: float
+    times: np.ndarray  # (period,)
     residual: float
     travel: float  # roughly how far a flow's orbit moves, in extents; infinite for other systems
 
 
-def _lanes(family: Family, args: Args, x: jax.Array) -> list[jax.Array]:
-    def lane(x: jax.Array) -> list[jax.Array]:
+def _lanes(family: Family, args: Args, x: jax.Array, planes: jax.Array) -> list[jax.Array]:
+    def lane(x: jax.Array, plane: jax.Array) -> list[jax.Array]:
         direction = np.eye(len(args.params))[family.moving[0]]
         step, change = jax.jvp(
-            lambda params: family.step(x, args._replace(params=params)), (args.params,), (direction,)
+            lambda params: family.step(x, args._replace(params=params), plane), (args.params,), (direction,)
         )
         # Chunks hold arrays only, so a field that this kind of system lacks travels as an empty one.
         return [change.image / args.extent, *(change.image[:0] if part is None else part for part in step)]
 
-    return jax.vmap(lane, in_axes=-1, out_axes=-1)(x)
+    return jax.vmap(lane, in_axes=-1, out_axes=-1)(x, planes)
 
 
 class Curve:
     """The closing condition of one period, as a curve through the space of loops and one parameter."""
 
-    def __init__(self, system: System, parameter: str, period: int, unit: float) -> None:
-        self._family, self._args, _ = family_of(system, (parameter,))
-        self._period, self._unit = period, unit
+    def __init__(self, system: System, parameter: str, planes: np.ndarray, unit: float) -> None:
+        self._family_of = functools.cache(functools.partial(family_of, system, (parameter,)))
+        self._dynamics: Any = model_of(system).dynamics
+        self._planes, self._unit, period = planes, unit, len(planes)
+        self._period, (self._family, self._args, _) = period, self._family_of(self.free)
         self.space = model_of(system).dynamics.space
         self._loop_unit = self.space.extent * np.sqrt(period)
+
+    @property
+    def free(self) -> bool:
+        """Whether a flow's steps end on planes of their own."""
+        return self._planes.size > 0
+
+    def anchored(self, node: Node) -> Node | None:
+        """Let a flow's steps end on planes across it at a node's points. Return the node if it closes then."""
+        if self._dynamics.section is None:
+            return None
+        before, loop = (self._planes, self._family), self.space.reduced(self.loop(node.point))
+        there = replace(self._dynamics, exact=(stepper := self._flow_at(node.point)), fine=stepper)
+        self._planes = there.planes_of(Legs(loop.T, 0 * node.times, node.times))
+        self._family = self._family_of(True)[0]
+        heading = np.append(0 * node.point[:-1], node.tangent[-1]) if before[0].size == 0 else node.tangent
+        if (anchored := self.corrected(node.point, heading, heading)) is None:
+            self._planes, self._family = before
+        return anchored
+
+    def _params_at(self, point: np.ndarray) -> np.ndarray:
+        params = self._args.params.copy()
+        params[self._family.moving[0]] = self.value(point)
+        return params
+
+    def _flow_at(self, point: np.ndarray) -> Any:
+        exact = self._dynamics.exact
+        rule = replace(exact.rule, f=self._family.rule.f)
+        return replace(exact, rule=rule, args=exact.args._replace(params=self._params_at(point)))
 
     def point(self, loop: np.ndarray, value: float) -> np.ndarray:
         """Return the point for a loop (period, dim) and a value of the parameter."""
@@ -76,7 +110,8 @@ class Curve:
         multipliers.real = np.where(node.phase.real == 0, 0, modulus * node.phase.real)
         multipliers.imag = np.where(node.phase.imag == 0, 0, modulus * node.phase.imag)
         points = self.space.reduced(self.loop(node.point))
-        return Orbit(points, self._period, node.time, multipliers, node.log_modulus / node.time, node.residual)
+        time = float(node.times.sum())
+        return Orbit(points, self._period, time, multipliers, node.log_modulus / time, node.residual)
 
     def corrected(self, guess: np.ndarray, normal: np.ndarray, heading: np.ndarray) -> Node | None:
         """Return the node in the plane through `guess` normal to `normal`, its tangent along `heading`.
@@ -113,10 +148,9 @@ class Curve:
 
     def _linearised(self, point: np.ndarray) -> tuple[Step, np.ndarray, np.ndarray]:
         """Return a loop's steps, its defects (period, dim), and their derivatives by the parameter."""
-        params, loop = self._args.params.copy(), self.space.reduced(self.loop(point))
-        params[self._family.moving[0]] = self.value(point)
+        params, loop = self._params_at(point), self.space.reduced(self.loop(point))
         kernel, args = devices.compiled(_lanes, False), self._args._replace(params=params)
-        parts = devices.in_chunks(lambda x: kernel(self._family, args, x), _LANES, loop.T)
+        parts = devices.in_chunks(lambda *lanes: kernel(self._family, args, *lanes), _LANES, loop.T, self._planes.T)
         drift, *leaves = (np.moveaxis(part, -1, 0) for part in parts)
         steps = Step(*(leaf if leaf.size else None for leaf in leaves))
         return steps, self.space.difference(steps.image, np.roll(loop, -1, axis=0)), drift * self._unit
@@ -132,7 +166,7 @@ class Curve:
         log_modulus, phase = spectrum.multipliers_of(np.asarray(factors(steps)), log_volume)
         time = float(steps.time.sum())
         travel = np.inf if steps.velocity is None else time * np.abs(steps.velocity).max()
-        return Node(point, tangent / np.linalg.norm(tangent), log_modulus, phase, time, float(residual), travel)
+        return Node(point, tangent / np.linalg.norm(tangent), log_modulus, phase, steps.time, float(residual), travel)
 
 
 def interpolated(a: Node, b: Node, share: float) -> tuple[np.ndarray, np.ndarray]:

@@ -14,12 +14,12 @@ import numpy as np
 from jax import lax
 
 from upo_jax.analysis.continuation import spectrum
-from upo_jax.analysis.continuation.family import Family, Step, check_names, factors, family_of
+from upo_jax.analysis.continuation.family import check_names, family_of, first_planes
+from upo_jax.analysis.continuation.step import Family, Step, factors
 from upo_jax.backend import devices
 from upo_jax.errors import InputError, InputTypeError
 from upo_jax.loops import identity
 from upo_jax.loops.linear import solve_loop
-from upo_jax.orbits.membership import check_orbit
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.systems.base import System, checked, model_of
 from upo_jax.systems.stepper import Args
@@ -33,6 +33,13 @@ _MOST_EVALUATIONS = 1000
 _SLACK = 1e3
 # A loop that is this near a repeat of a shorter one has merged with it.
 _MERGED = 1e-7
+
+
+class _Start(NamedTuple):
+    """The orbit that was given."""
+
+    points: Any
+    planes: Any
 
 
 def differentiable(system: System, orbit: Orbit) -> Callable[[Mapping[str, Any]], Orbit]:
@@ -55,8 +62,10 @@ def differentiable(system: System, orbit: Orbit) -> Callable[[Mapping[str, Any]]
         >>> print(f"{slope:.9f}")
         0.800000000
     """
-    check_orbit(checked(system), orbit)
-    points, family_along = np.asarray(orbit.points), functools.cache(functools.partial(family_of, system))
+    planes = first_planes(checked(system), orbit)
+    _refuse_lost_exponent(system)
+    start = _Start(np.asarray(orbit.points), planes)
+    family_along = functools.cache(lambda names: family_of(system, names, free=planes.size > 0))
 
     def orbit_at(params: Mapping[str, Any]) -> Orbit:
         if not (jax.enable_x64.value and devices.x64_everywhere()):
@@ -74,9 +83,19 @@ def differentiable(system: System, orbit: Orbit) -> Callable[[Mapping[str, Any]]
         given = {name: _value(system, name, value) for name, value in params.items() if _varies(system, name, value)}
         family, args, layout = family_along(tuple(sorted(given)))
         values = [jnp.ravel(given.get(name, layout.values[name])) for name in layout.traced]
-        return _orbit(family, args, points, jnp.concatenate([jnp.zeros(0), *values]))
+        return _orbit(family, args, start, jnp.concatenate([jnp.zeros(0), *values]))
 
     return orbit_at
+
+
+def _refuse_lost_exponent(system: System) -> None:
+    """The last exponent may come from the volume, whose jumps at switches have no derivative."""
+    dynamics: Any = model_of(system).dynamics
+    if model_of(system).kind != "map" and not dynamics.resolved and dynamics.exact.rule.switch_count:
+        raise InputError(
+            f"{system.name} switches, and contracts too fast for its {dynamics.pieces} segments, so its last exponent "
+            "has no derivative. Give more segments."
+        )
 
 
 def _varies(system: System, name: str, value: Any) -> bool:
@@ -101,20 +120,20 @@ def _value(system: System, name: str, value: Any) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _orbit(family: Family, args: Args, start: jax.Array, params: jax.Array) -> Orbit:
+def _orbit(family: Family, args: Args, start: _Start, params: jax.Array) -> Orbit:
     points, steps = _closed(family, args, start, params)
     log_volume = None if steps.log_volume is None else steps.log_volume.sum()
     log_modulus, phase = spectrum.multipliers(factors(steps), log_volume)
     time, residual = steps.time.sum(), jnp.abs(_defects(family, args, points, steps.image)).max()
     # Capped, since an infinity would turn the derivatives of all the other fields into NaN.
     modulus = jnp.exp(jnp.minimum(log_modulus, np.log(np.finfo(float).max) - 1))
-    fields: Any = points, len(start), time, modulus * phase, log_modulus / time, lax.stop_gradient(residual)
+    fields: Any = points, len(points), time, modulus * phase, log_modulus / time, lax.stop_gradient(residual)
     return Orbit(*fields)
 
 
 @functools.partial(jax.jit, static_argnums=0)  # so that the integrator is traced once, however often it is used
-def _steps(family: Family, args: Args, x: jax.Array, params: jax.Array) -> Step:
-    return jax.vmap(family.step, (0, None))(x, args._replace(params=params))
+def _steps(family: Family, args: Args, planes: jax.Array, x: jax.Array, params: jax.Array) -> Step:
+    return jax.vmap(family.step, (0, None, 0))(x, args._replace(params=params), planes)
 
 
 def _defects(family: Family, args: Args, x: jax.Array, images: jax.Array) -> jax.Array:
@@ -141,10 +160,10 @@ class _Walk(NamedTuple):
     evaluations: Any
 
 
-def _advanced(family: Family, args: Args, params: jax.Array, walk: _Walk) -> _Walk:
+def _advanced(family: Family, args: Args, planes: jax.Array, params: jax.Array, walk: _Walk) -> _Walk:
     """Take one Newton step; then lengthen the stride if the loop has closed, or halve it if it will not."""
     aim = jnp.minimum(walk.reached + walk.stride, 1)
-    steps = _steps(family, args, walk.x, params + (1 - aim) * (args.params - params))
+    steps = _steps(family, args, planes, walk.x, params + (1 - aim) * (args.params - params))
     defects = _defects(family, args, walk.x, steps.image)
     shifts = _shifts(steps.jacobian, defects)
     size, residual = jnp.abs(shifts).max(), jnp.abs(defects).max()
@@ -174,15 +193,16 @@ def _is_prime(family: Family, args: Args, x: jax.Array) -> jax.Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _closed(family: Family, args: Args, start: jax.Array, params: jax.Array) -> tuple[jax.Array, Step]:
+def _closed(family: Family, args: Args, start: _Start, params: jax.Array) -> tuple[jax.Array, Step]:
     """Return the loop that `start`, closed at `args.params`, becomes at `params`, and its steps; or NaN."""
 
     def going(walk: _Walk) -> jax.Array:
         return (walk.reached < 1) & (walk.stride >= _SHORTEST_STRIDE) & (walk.evaluations < _MOST_EVALUATIONS)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(functools.partial(_steps, family), args, start, params))
-    walk = _Walk(start, np.float64(0), 0 * start, np.float64(1), start, np.float64(_LONGEST_SHIFT), blank, np.int64(0))
-    walk = lax.while_loop(going, functools.partial(_advanced, family, args, params), walk)
+    x, planes = start
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(functools.partial(_steps, family), args, planes, x, params))
+    walk = _Walk(x, np.float64(0), 0 * x, np.float64(1), x, np.float64(_LONGEST_SHIFT), blank, np.int64(0))
+    walk = lax.while_loop(going, functools.partial(_advanced, family, args, planes, params), walk)
     sound = (walk.reached == 1) & _is_prime(family, args, walk.closed)
     return jax.tree.map(lambda array: jnp.where(sound, array, jnp.nan), (walk.closed, walk.steps))
 
@@ -191,14 +211,14 @@ def _closed(family: Family, args: Args, start: jax.Array, params: jax.Array) -> 
 @devices.own_settings()  # JAX traces a rule later, under the user's
 def _closed_jvp(family: Family, primals: Any, tangents: Any) -> Any:
     """The integrator runs in forward mode only. So form the whole Jacobian, which JAX can then transpose."""
-    args, _, params = primals
+    args, start, params = primals
     x, steps = _closed(family, *primals)
 
     def column(direction: jax.Array) -> tuple[jax.Array, Step]:
         # The first pass finds how the points move, and the second how their steps change with them.
         def newton(_: Any, state: Any) -> Any:
             dx = state[0]
-            d_steps = jax.jvp(functools.partial(_steps, family, args), (x, params), (dx, direction))[1]
+            d_steps = jax.jvp(functools.partial(_steps, family, args, start.planes), (x, params), (dx, direction))[1]
             defects = (d_steps.image - jnp.roll(dx, -1, axis=0)) / args.extent
             return dx + _shifts(steps.jacobian, defects) * args.extent, d_steps
 

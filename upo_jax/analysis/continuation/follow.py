@@ -9,10 +9,9 @@ from upo_jax.analysis.continuation import bifurcations, branch
 from upo_jax.analysis.continuation.arclength import Curve, Node
 from upo_jax.analysis.continuation.bifurcations import Event
 from upo_jax.analysis.continuation.branch import Bifurcation, Branch
-from upo_jax.analysis.continuation.family import check_names
+from upo_jax.analysis.continuation.family import check_names, first_planes
 from upo_jax.backend import devices
 from upo_jax.errors import InputError
-from upo_jax.orbits.membership import check_orbit
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.systems import checks
 from upo_jax.systems.base import System, along, checked, model_of
@@ -24,6 +23,8 @@ _FIRST_STEP = 0.005
 _LONGEST_STEP = 0.04
 _SHORTEST_STEP = 1e-11
 _GROWTH = 1.6
+# At a step this short, a flow's orbit is taken to be leaving its section.
+_OFF_SECTION = 1e-5
 # Within a step, the branch may turn by this angle, and a multiplier, as mu / (1 + |mu|), may move this far.
 # So no multiplier crosses the unit circle twice unseen, however narrow the window between.
 _MOST_TURN = 0.15
@@ -41,7 +42,8 @@ def follow(
     """Return the branch through an orbit as one parameter moves towards `stop`, with its bifurcations.
 
     The branch is followed round folds, and straight through branch points and period doublings.
-    `ended` says whether it got to `stop`, and if not, why. A flow keeps the section that it has.
+    `ended` says whether it got to `stop`, and if not, why. A flow's points stay on its section for
+    as long as the orbit crosses that as it did, and from then on move with the orbit.
 
     Args:
         system: The `Map` or `Flow` that the orbit belongs to. The branch starts at its parameters.
@@ -62,11 +64,11 @@ def follow(
     check_names(checked(system), [parameter])
     start, stop, back = _limits(system, parameter, stop, back)
     max_steps = checks.whole_number(max_steps, "max_steps", MAX_STEPS)
-    check_orbit(system, orbit)
+    planes = first_planes(system, orbit)
     system = along(system, (parameter,))
     with devices.on_host(), np.errstate(all="ignore"):
         # A signed unit makes the last coordinate rise towards `stop`.
-        curve = Curve(system, parameter, orbit.period, stop - start)
+        curve = Curve(system, parameter, planes, stop - start)
         point = curve.point(np.asarray(orbit.points), start)
         first = curve.corrected(point, _onward(point), _onward(point))
         if first is None:
@@ -139,16 +141,26 @@ class _Walk:
             found = self._events(last, node) if node is not None and change <= 1 else None
             if node is None or found is None:
                 length /= 2
+                if length < _OFF_SECTION <= 2 * length and not self.curve.free and self._anchor():
+                    length = _FIRST_STEP
                 if length < _SHORTEST_STEP:
                     return branch.STALLED
                 continue
             if ended := self._taken(found, node) or limit:
                 return ended
             steps += 1
+            if self.curve.free:
+                self._anchor()
             # Far from the first orbit, the loop may take steps in proportion; the parameter may not.
             longest = _LONGEST_STEP / max(abs(node.tangent[-1]), 1 / max(1, self._distance(node)))
             length = min(length * (_GROWTH if change < 1 / _GROWTH else 1), longest)
         return branch.STEP_LIMIT
+
+    def _anchor(self) -> bool:
+        """Cut a flow's orbit by planes at its latest points. Return whether that could be done."""
+        if (node := self.curve.anchored(self.nodes[-1])) is not None:
+            self.nodes[-1] = node
+        return node is not None
 
     def _tried(self, last: Node, length: float) -> tuple[Node | None, str | None]:
         """Return the next node, and the limit that it lies on, if any."""

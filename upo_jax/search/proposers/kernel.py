@@ -5,6 +5,7 @@ traced, so a CPU compiles one kernel for a system, and runs each tile as one nat
 stays in the first cache. An accelerator runs all tiles side by side.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,11 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.flatten_util import ravel_pytree
 
 from upo_jax.backend import devices, resident, rewrite
-from upo_jax.backend.tiles import chosen, repeated
+from upo_jax.backend.tiles import as_one_function, chosen, repeated
 from upo_jax.systems.stepper import SMALL_DIM, Args, Parts, Rule, Stepper, join, split
 
 # A CPU call has room for this many tiles, and is given about this much work, in multiply-adds, so
@@ -31,12 +30,12 @@ _CHEAP = 20
 
 def _unrollings(rule: Rule) -> tuple[int, ...]:
     """Return the sizes of the blocks that any period is made up of. Two steps let coordinates trade buffers."""
-    return (2, 1) if rule.native and not rule.loops and rule.f.cost <= _CHEAP else (1,)
+    return (2, 1) if rule.native and rule.f.cost <= _CHEAP else (1,)
 
 
 def _repeat(rule: Rule, count: Any, body: Callable[[Parts], Parts], x: Parts) -> Parts:
     """Apply `body` `count` times. Two dear coordinates travel as one complex array, which makes one fusion."""
-    if not (rule.native and rule.dim == 2 and (rule.loops or rule.f.cost > _CHEAP)):
+    if not (rule.native and rule.dim == 2 and rule.f.cost > _CHEAP):
         return lax.fori_loop(0, count, lambda _, x: body(x), x)
     z = lax.fori_loop(0, count, lambda _, z: lax.complex(*body((z.real, z.imag))), lax.complex(*x))
     return z.real, z.imag
@@ -80,16 +79,9 @@ def _tile(rule: Rule, counts: jax.Array, args: Args, x: jax.Array, matrix: jax.A
 def iterate_tiles(rule: Rule, args: Args, x: jax.Array, matrices: jax.Array, counts: jax.Array) -> jax.Array:
     """A CPU's kernel: x is (tiles, dim, lanes), matrices (tiles, dim, dim), counts (period, iterations, used)."""
 
-    def native_tile(*operands: Any) -> jax.Array:
-        # The attribute asks XLA for one function, where it would dispatch each operation of each loop.
-        # XLA aborts on such a call if an operand goes unused, so all the numbers travel as one.
-        numbers, unpacked = ravel_pytree(operands)
-        result = jax.jit(lambda numbers, counts: _tile(rule, counts, *unpacked(numbers)))(numbers, counts)
-        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
-
     def next_tile(index: jax.Array, x: jax.Array) -> jax.Array:
-        operands = args, x[index], matrices[index]
-        result = native_tile(*operands) if rule.native else _tile(rule, counts, *operands)
+        tile = functools.partial(_tile, rule)
+        result = (as_one_function(tile) if rule.native else tile)(counts, args, x[index], matrices[index])
         return lax.dynamic_update_index_in_dim(x, result, index, 0)
 
     return lax.fori_loop(0, counts[2], next_tile, x)
@@ -113,17 +105,29 @@ def iterate_abreast(
     return jax.vmap(tile)(x, matrices)
 
 
+def _iterate_hosted(stepper: Stepper, tiles: np.ndarray, matrices: np.ndarray, period: int, iterations: int) -> Any:
+    """Iterate tiles (t, lanes, dim), with the host between the steps."""
+    x, space = tiles.astype(float), stepper.space
+    for _ in range(iterations):
+        image = stepper.follow(x.reshape(-1, x.shape[2]), period)[:, -1].reshape(x.shape)
+        x = space.reduced(x + np.einsum("tij,tnj->tni", matrices, space.difference(image, x) * space.extent))
+    return x
+
+
 def tile_lanes(rule: Rule) -> int:
     """Return the number of lanes in a tile."""
     if not rule.for_cpu:
         return 128
-    return 32 if rule.loops else 128 if rule.dim <= 2 else 64
+    return 16 if rule.loops else 128 if rule.dim <= 2 else 64
 
 
 def iterate(stepper: Stepper, tiles: np.ndarray, matrices: np.ndarray, period: int, iterations: int) -> np.ndarray:
     """Iterate tiles (t, lanes, dim), each with its matrix lambda C of (t, dim, dim), on all devices."""
     rule, (count, lanes, dim) = stepper.rule, tiles.shape
     share = -(-count // devices.workers())
+    if rule.hosted:
+        shares = [(tiles[k : k + share], matrices[k : k + share]) for k in range(0, count, share)]
+        return np.concatenate(devices.spread(lambda part: _iterate_hosted(stepper, *part, period, iterations), shares))
     if rule.for_cpu:
         room = _CPU_TILES
         batch = int(np.clip(_CPU_WORK / (lanes * period * max(iterations, 1) * stepper.cost), 1, min(room, share)))

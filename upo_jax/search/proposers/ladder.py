@@ -19,6 +19,8 @@ _RELAXATION = 3
 _LAST_RUNG = 24
 # An accelerator runs eight times the lanes, and is allowed the same rungs.
 _ACCELERATOR_GAIN = 8
+# A flow's ladder is allowed this much less work. Per multiply-add it takes as much longer than a map's.
+_FLOW_LOSS = 60
 _SCATTERED = 0.125
 # A lane has settled if it returns within this after one period. Nearer lanes than _SAME are one.
 _SETTLED = 0.03
@@ -65,6 +67,7 @@ def deepest(terrain: Terrain, period: int, work: float) -> int:
     """Return the last rung that costs a CPU at most `work` multiply-adds; negative if none does."""
     tiles, lanes, _ = _shape(terrain)
     allowed = work * (1 if terrain.stepper.rule.for_cpu else _ACCELERATOR_GAIN)
+    allowed /= _FLOW_LOSS if terrain.stepper.rule.loops else 1
     first = tiles * lanes * period * terrain.stepper.cost * _RELAXATION / _FIRST_STEP
     return min(int(np.floor(np.log2(allowed / first))), _LAST_RUNG)
 

@@ -23,6 +23,8 @@ _GREEDY_JITTER = (1e-8, 2e-5)
 # One end point in this many is proposed, the closest returns first.
 _ENDS_PER_CANDIDATE = 40
 _ENDS_PER_POINT = 16
+# A flow's step costs a third of a Newton step, where a map's costs next to nothing. So it makes fewer ends.
+_FLOW_THRIFT = 3
 # A population takes this many steps beyond its first period: at least, at most in a catalogue, and at most otherwise.
 _FEWEST_STEPS = 16
 _MOST_STEPS = {False: 48, True: 128}
@@ -125,10 +127,11 @@ class _Population:
         shape = -(-(frame.room + _longest(request)) // STEPS_PER_CALL) * STEPS_PER_CALL, terrain.lanes
         history = Paths(resident.spare((*shape, frame.dim), frame.dtype), resident.spare(shape, np.dtype(np.int32)))
         starts, steps = terrain.starts(request.rng, terrain.lanes, scattered=0), 0
+        last = request.period + self.steps if terrain.stepper.rule.hosted else shape[0]
         for more in terrain.evolve(starts, request.period + self.steps, self.beta, self.jitter, request.rng):
             history = devices.compiled(record)(frame, history, more, resident.constant(np.array(steps, np.int32)))
             steps += STEPS_PER_CALL
-        batch = request.run(harvest, terrain.stepper.args.geometry, history, request.counts(steps))
+        batch = request.run(harvest, terrain.stepper.args.geometry, history, request.counts(min(steps, last)))
         resident.release(*history)
         return Offer(batch)
 
@@ -143,10 +146,11 @@ def _kinds(request: Request, count: int) -> list[tuple[float, float]]:
 
 def close_returns(request: Request, size: int, ends_per_candidate: int = _ENDS_PER_CANDIDATE) -> list[Order]:
     """Order stretches of trajectory that nearly close after one period, from as many populations as that takes."""
-    steps, longest = ends_per_candidate * size / request.terrain.lanes, _longest(request)
+    thrift = _FLOW_THRIFT if request.terrain.stepper.rule.loops else 1
+    steps, longest = ends_per_candidate // thrift * size / request.terrain.lanes, _longest(request)
     few = np.clip(steps // max(request.period, _FEWEST_STEPS), 1, 2)
     count = int(max(few, steps // longest, -(-size // request.frame.size)))
-    each = int(np.clip(steps / count, _FEWEST_STEPS, longest))
+    each = int(np.clip(steps / count, _FEWEST_STEPS // thrift, longest))
     return [(_Population(*kind, each), -(-size // count)) for kind in _kinds(request, count)]
 
 

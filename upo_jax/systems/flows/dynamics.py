@@ -1,20 +1,26 @@
-"""What a flow has beyond a return map: its curves, and multipliers from short pieces of them."""
+"""What a flow has beyond a return map: the curves between its points, and multipliers from short pieces of them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from upo_jax.backend import devices
-from upo_jax.systems.dynamics import Dynamics
-from upo_jax.systems.flows.integrate import ExactStepper
+from upo_jax.systems.dynamics import Dynamics, Legs
+from upo_jax.systems.flows import quadrature
+from upo_jax.systems.flows.integrate import RETURNED
+from upo_jax.systems.flows.sections import Across
+from upo_jax.systems.flows.stepper import FlowStepper
 
-# A curve's samples are integrated from this many nodes in each return.
+# A curve's samples are integrated from this many nodes in each leg.
 _NODES = 16
 # The phases at which a forced flow must stand still at an equilibrium, and how still.
 _PHASES = np.array([0.0, 0.17, 0.41, 0.73])
 _STILL = 1e-9
 # An integration's error is measured against one with this many times the tolerance.
 _COARSER = 50.0
+# A finer integration may end this many times the noise away, for each unit of a return's slope.
+_AGREED = 1e4
 
 
 def _across(velocity: np.ndarray) -> np.ndarray:
@@ -29,8 +35,12 @@ def _across(velocity: np.ndarray) -> np.ndarray:
 class FlowDynamics(Dynamics):
     """A flow made ready for searching."""
 
-    exact: ExactStepper
+    cheap: FlowStepper
+    exact: FlowStepper
+    fine: FlowStepper  # with far shorter steps, which jump over no pulse that is likely to be meant
     trajectory: np.ndarray  # (n, dim): samples along x0's trajectory
+    crossings: list[np.ndarray]  # the times at which each of the survey's trajectories returned
+    wait: float  # the usual time of a return
     resolved: bool  # whether the pieces are short enough for the strongest contraction
 
     @property
@@ -38,53 +48,132 @@ class FlowDynamics(Dynamics):
         return self.dim - (self.section is not None)
 
     def coarse(self) -> "FlowDynamics":
+        scheme = self.exact.args.timing.scheme
+        exact = self.exact.retimed(scheme=scheme._replace(tolerance=_COARSER * scheme.tolerance))
         # Where a piece is one step, its length sets the error.
-        return replace(self, exact=replace(self.exact, slack=_COARSER), pieces=-(-2 * self.pieces // 3))
+        return replace(self, exact=exact, pieces=-(-2 * self.pieces // 3))
 
     def backdrop(self) -> np.ndarray:
         return self.trajectory
+
+    def velocity(self, x: np.ndarray, t: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return the velocities at points (dim, n), in extents."""
+        return self.fine.carried(x, t, 0).control.velocity / self.space.extent[:, None]
 
     def moving(self, loops: np.ndarray) -> np.ndarray:
         if self.section is not None or loops.shape[1] > 1:
             return super().moving(loops)  # an autonomous flow's stepper never lands on an equilibrium
         period = self.exact.args.timing.horizon
         x, t = np.repeat(loops[:, 0].T, len(_PHASES), axis=1), np.tile(period * _PHASES, len(loops))
-        velocity = devices.spread(lambda x: self.exact.propagate(x, t, 0 * t)[3], [x], on_host=True)[0]
-        return np.abs(velocity).reshape(self.dim, len(loops), len(_PHASES)).max(axis=(0, 2)) * period > _STILL
+        (velocity,) = devices.spread(lambda x: self.velocity(x, t), [x], on_host=True)
+        still = np.abs(velocity).reshape(self.dim, len(loops), len(_PHASES)).max(axis=(0, 2)) * period <= _STILL
+        # A kicked flow may rest at all those phases, and yet be elsewhere in between.
+        nodes = self.pieces_of(Legs(loops[still, 0].T, *np.outer([0, period], np.ones(still.sum()))), _NODES, 0)[0]
+        still[still] = np.abs(self.space.difference(nodes, nodes[:, :1], axis=0)).max(axis=(0, 1)) <= _STILL
+        return ~still
 
-    def _pieces(self, x: np.ndarray, times: np.ndarray, pieces: int) -> list[np.ndarray]:
-        """Follow points (dim, n) in equal pieces. Return the pieces' ends, tangent maps, log determinants
-        and starting velocities, with the pieces along the axis before the last."""
-        results = []
-        for k in range(pieces):
-            results.append(self.exact.propagate(x, times * k / pieces, times / pieces))
-            x = results[-1][0]
-        return [np.stack(part, axis=-2) for part in zip(*results)]
+    def confirmed(self, x: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        gaps = self.space.distance(self.fine.advance(x)[0].T, np.roll(x, -1, axis=1).T).T
+        return (gaps <= _AGREED * max(self.exact.noise, self.fine.noise) * slope).all(axis=0)
+
+    def most_returns(self, time: float) -> int:
+        """Return the most returns that trajectories make in a time."""
+        counts = [(np.searchsorted(t, t + time) - np.arange(len(t))).max(initial=1) - 1 for t in self.crossings]
+        return int(max(*counts, time / self.wait))
+
+    def pieces_of(self, legs: Legs, pieces: int, columns: int) -> list[np.ndarray]:
+        """Follow legs in equal pieces. Return the pieces' ends, the velocities there in extents, and their
+        tangent maps, with the pieces along the axis before the last."""
+        # Few legs leave room in the kernel to begin at several places along each.
+        count = len(legs.times)
+        groups = int(np.clip(self.exact.width // max(count, 1), 1, pieces))
+        x, t, length = (np.tile(part, groups) for part in (legs.starts, legs.phases, legs.times / pieces))
+        first = np.repeat((each := -(-pieces // groups)) * np.arange(groups), count)
+        x, results = x if groups == 1 else self.exact.carried(x, t, first * length).place.x, []
+        for k in range(each):
+            flight = self.exact.carried(x, t + (first + k) * length, length, columns)
+            x = flight.place.x
+            results.append((x, flight.control.velocity / self.space.extent[:, None], self.exact.tangents(flight)))
+        parts = (np.stack([a.reshape(*a.shape[:-1], groups, count) for a in part], -2) for part in zip(*results))
+        return [part.reshape(*part.shape[:-3], groups * each, count)[..., :pieces, :] for part in parts]
 
     def tangent_maps(
         self, loops: np.ndarray, times: np.ndarray, jacobians: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """A whole return's Jacobian has lost the contracting directions to rounding; short pieces keep them."""
-        count, period, dim = loops.shape
-        parts = self._pieces(loops.T.reshape(dim, -1), times.T.ravel(), self.pieces)[1:]
-        tangents, log_volume, velocity = (
-            part.reshape(*part.shape[:-1], period, count).swapaxes(-2, -3).reshape(*part.shape[:-2], -1, count)
-            for part in parts
+        return self.tangents_of(Legs(loops.T.reshape(self.dim, -1), np.zeros(times.size), times.T.ravel()), len(loops))
+
+    def tangents_of(self, legs: Legs, count: int) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return `tangent_maps` for `count` loops, whose first legs come first, then their second ones, and so on."""
+        velocity, tangents = (
+            part.reshape(*part.shape[:-1], -1, count).swapaxes(-2, -3).reshape(*part.shape[:-2], -1, count)
+            for part in self.pieces_of(legs, self.pieces, self.dim)[1:]
         )
         if self.section is not None:
             # The flow carries its own direction along, so the trivial multiplier goes with that direction.
             basis = _across(velocity)
-            tangents = np.einsum("ij...,jk...->ik...", tangents, basis)
-            tangents = np.einsum("ji...,jk...->ik...", np.roll(basis, -1, axis=2), tangents)
-        return tangents, None if self.resolved else log_volume.sum(axis=0)
+            tangents = np.einsum("ij...,jk...->ik...", tangents, np.roll(basis, 1, axis=2))
+            tangents = np.einsum("ji...,jk...->ik...", basis, tangents)
+        return tangents, None if self.resolved else quadrature.log_volumes(self.exact, legs).reshape(-1, count).sum(0)
 
-    def curve(self, points: np.ndarray, samples: int) -> np.ndarray:
-        """Return (samples, dim) at even times round the orbit through crossings (period, dim), ends included."""
-        times = self.exact.linearise(points.T)[1]
-        ends = self._pieces(points.T, times, _NODES)[0]
-        nodes = np.concatenate([points.T[:, None], ends[:, :-1]], axis=1).swapaxes(1, 2).reshape(self.dim, -1)
-        phases = (times[:, None] * np.arange(_NODES) / _NODES).ravel()
-        node_times = np.repeat(np.cumsum(times) - times, _NODES) + phases
+    @cached_property
+    def _across(self) -> FlowStepper:
+        stepper = replace(self.exact, rule=replace(self.exact.rule, section=Across()))
+        return stepper.retimed(section=np.zeros(2 * self.dim))
+
+    def _planes(self, x: np.ndarray) -> np.ndarray:
+        """Return the numbers of the sections `Across` the flow at points (dim, n)."""
+        return np.concatenate([self.velocity(x) / self.space.extent[:, None], x])
+
+    def planes_of(self, legs: Legs) -> np.ndarray:
+        """Return, for each leg of one orbit, a time after which it next meets the plane `Across` its end, and that."""
+        planes, nodes = self._planes(np.roll(legs.starts, -1, axis=1)), self.pieces_of(legs, 4 * _NODES, 0)[0][:, :-1]
+        gaps = self.space.difference(nodes, planes[self.dim :, None], axis=0) * self.space.extent[:, None, None]
+        shares = np.arange(1, 4 * _NODES)[:, None] / (4 * _NODES)
+        above = np.where((planes[: self.dim, None] * gaps).sum(axis=0) >= 0, shares, 0).max(axis=0)
+        return np.column_stack([legs.times * (1 + 2 * above) / 3, planes.T])
+
+    def _reached(self, x: np.ndarray, targets: np.ndarray, limit: np.ndarray, near: float) -> list[np.ndarray]:
+        """Return where and when points (dim, n) first come `near` to targets, or else nearest, within a time."""
+        image, time, best = np.full(x.shape, np.nan), np.full(len(limit), np.nan), np.full(len(limit), np.inf)
+        going, t, planes = np.arange(len(limit)), np.zeros(len(limit)), self._planes(targets)
+        while len(going):
+            flight = self._across.flown(x, t, limit[going], 0, 0, planes)
+            gap = self.space.distance(flight.place.x.T, targets.T[going])
+            gap[flight.control.status != RETURNED] = np.nan
+            rows = going[better := gap < best[going]]
+            image[:, rows], time[rows], best[rows] = flight.place.x[:, better], flight.place.t[better], gap[better]
+            left = gap > near
+            going, x, t, planes = going[left], flight.place.x[:, left], flight.place.t[left], planes[:, left]
+        return [image, time]
+
+    def steps_to(self, x: np.ndarray, targets: np.ndarray, limit: np.ndarray, near: float) -> list[np.ndarray]:
+        """Points need not lie on this flow's section: they may be from a search by duration, or from another survey."""
+        image, time = self.exact.advance(x)
+        if self.section is not None and (off := ~(self.space.distance(image.T, targets.T) <= near)).any():
+            image[:, off], time[off] = self._reached(x[:, off], targets[:, off], limit[off], near)
+        return [image, time]
+
+    def begun_at(self, ring: Legs, point: np.ndarray, near: float) -> Legs | None:
+        """Return an orbit's many short legs from one of its points on, or None if it does not come `near` to that."""
+        if self.section is None:
+            return ring if self.space.distance(ring.starts[:, 0], point) <= near else None
+        targets = np.repeat(point[:, None], len(ring.times), axis=1)
+        image, time = self._reached(np.roll(ring.starts, 1, axis=1), targets, 3 * ring.times, near)
+        time = np.where(self.space.distance(image.T, point) <= near, time - np.roll(ring.times, 1), np.nan)
+        if not (time > 0).any():
+            return None
+        k = int(np.nanargmin(np.where(time > 0, time, np.nan)))
+        starts, times = np.roll(ring.starts, -k - 1, axis=1), np.roll(ring.times, -k - 1)
+        times = np.concatenate([[times[-1] - time[k]], times[:-1], [time[k]]])
+        return Legs(np.column_stack([point, starts]), 0 * times, times)
+
+    def curve(self, legs: Legs, samples: int) -> np.ndarray:
+        """Return (samples, dim) at even times round the legs of one orbit, ends included."""
+        ends, times = self.pieces_of(legs, _NODES, 0)[0], legs.times
+        nodes = np.concatenate([legs.starts[:, None], ends[:, :-1]], axis=1).swapaxes(1, 2).reshape(self.dim, -1)
+        within = times[:, None] * np.arange(_NODES) / _NODES
+        phases, node_times = ((first[:, None] + within).ravel() for first in (legs.phases, np.cumsum(times) - times))
         wanted = np.linspace(0, times.sum(), samples)
-        node = np.searchsorted(node_times, wanted, side="right") - 1
-        return self.space.reduced(self.exact.propagate(nodes[:, node], phases[node], wanted - node_times[node])[0].T)
+        node = np.searchsorted(np.maximum.accumulate(node_times), wanted, side="right") - 1
+        return self.space.reduced(self.exact.carried(nodes[:, node], phases[node], wanted - node_times[node]).place.x.T)

@@ -20,10 +20,11 @@ class Flow(System):
             plane is chosen from the trajectory, and recorded in the result.
         forcing_period: The period T of f in t; the flow then returns at t = 0, T, 2T, ... If T depends on
             the parameters, give a function of their dict.
-        solver: An adaptive diffrax solver that closes the orbits; by default Dopri8. An implicit one
-            does the searching too, if the flow is too stiff for cheap steps.
-        rtol, atol: Its tolerances, relative to the extent of each coordinate. By default 1e-13, or
-            1e-10 with a solver of your own.
+        solver: An adaptive diffrax solver that closes the orbits. By default a method is chosen that
+            suits the flow, stiff or not.
+        rtol, atol: The tolerance is the larger, relative to the extent of each coordinate. By default
+            1e-13; 1e-11 for a very stiff flow, and 1e-10 with a solver of your own.
+        max_step: The longest step in time, for a field with smooth pulses so short that they could be missed.
         segments: Into how many pieces each return is cut for the multipliers. By default, enough for
             the strongest contraction.
 
@@ -48,8 +49,9 @@ class Flow(System):
         solver: Any = None,
         rtol: float | None = None,
         atol: float | None = None,
+        max_step: float | None = None,
         segments: int | None = None,
         name: str | None = None,
     ) -> None:
         common = f, x0, params, bounds, wrap, name
-        super().__init__(FlowModel(common, section, forcing_period, (solver, rtol, atol), segments))
+        super().__init__(FlowModel(common, section, forcing_period, (solver, rtol, atol, max_step), segments))

@@ -1,7 +1,8 @@
 """A flow's section or forcing, checked against its vector field."""
 
+import copy
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -12,6 +13,9 @@ from upo_jax.errors import InputError, InputTypeError
 from upo_jax.systems import checks
 from upo_jax.systems.definition import Definition, Source
 from upo_jax.systems.dynamics import Dynamics
+from upo_jax.systems.flows import sections, setup
+from upo_jax.systems.flows.methods import Method
+from upo_jax.systems.flows.survey import Setting
 from upo_jax.systems.model import Model
 from upo_jax.systems.parameters import Parameters
 
@@ -22,26 +26,45 @@ def _field_at(f: function.Traced, x: jax.Array, times: jax.Array, params: jax.Ar
     return jax.vmap(f, (None, 0, None))(x, times, params)
 
 
+def _method(solver: Any) -> Method | None:
+    if solver is None:
+        return None
+    from upo_jax.systems.flows.solvers import method_of  # diffrax takes a second to import
+
+    return method_of(solver)
+
+
+def _tolerance(rtol: Any, atol: Any) -> float | None:
+    given = [checks.positive_number(value, "rtol and atol") for value in (rtol, atol) if value is not None]
+    if given and not 1e-15 <= max(given) <= 1e-5:
+        raise InputError(f"The tolerance {max(given):g} cannot close an orbit. Give 1e-15 to 1e-5.")
+    return max(given, default=None)
+
+
 class FlowModel(Model):
     """A flow, with its section or its forcing, and its integrator. The arguments are `Flow`'s."""
+
+    _at_peaks = False
+    _patience = 0.0
+    _chosen: str | None = None
 
     def __init__(
         self,
         common: tuple[Any, ...],
         section: Callable[..., Any] | None,
         forcing_period: float | Callable[[dict[str, Any]], Any] | None,
-        solving: tuple[Any, float | None, float | None],
+        solving: tuple[Any, float | None, float | None, float | None],
         segments: int | None,
     ) -> None:
-        from upo_jax.systems.flows.integrate import Integrator  # diffrax takes a second to import; maps skip that
-
         if section is not None and forcing_period is not None:
             raise InputError("A forced flow returns once each forcing period. Leave out section or forcing_period.")
         if not (section is None or callable(section)):
             raise InputTypeError(f"section must be a function, such as lambda x: x[2] - 27, but is {section!r:.60}.")
         self.kind = "flow" if forcing_period is None else "forced flow"
-        self.integrator = Integrator.of(*solving)
-        self.segments = None if segments is None else checks.whole_number(segments, "segments", MAX_SEGMENTS)
+        solver, rtol, atol, max_step = solving
+        segments = None if segments is None else checks.whole_number(segments, "segments", MAX_SEGMENTS)
+        self._solving = setup.Solving(_method(solver), _tolerance(rtol, atol), segments)
+        self._max_step = np.inf if max_step is None else checks.positive_number(max_step, "max_step")
         super().__init__(*common)
         if self.kind == "flow" and self.dim < 2:
             raise InputError("An autonomous flow needs two coordinates or more. For f(x, t), give forcing_period.")
@@ -109,7 +132,26 @@ class FlowModel(Model):
                 "precision, such as 2 * math.pi / omega, or as a function of the dict of parameters."
             )
 
-    def survey(self) -> Dynamics:
-        from upo_jax.systems.flows.setup import Returns, prepared
+    def _unsurveyed(self) -> Self:
+        changed = copy.copy(self)
+        changed.__dict__.pop("dynamics", None)
+        return changed
 
-        return prepared(self, Returns(self.integrator, self.section, self.period, self.segments))
+    def for_durations(self, max_time: float, at_peaks: bool) -> Self:
+        """Return this flow waiting for a return as long as an orbit may last, and perhaps cut at its peaks."""
+        changed = self._unsurveyed()
+        changed._at_peaks, changed._patience = at_peaks, max_time
+        return changed
+
+    def keeping(self, section: str | None) -> Self:
+        if self.kind != "flow" or section in (None, sections.GIVEN):
+            return self
+        changed = self._unsurveyed()
+        changed._chosen = section
+        return changed
+
+    def survey(self) -> Dynamics:
+        section: sections.Section | None = sections.Plane() if self.section is None else sections.Own(self.section)
+        section = None if self.kind == "forced flow" else sections.Peaks() if self._at_peaks else section
+        setting = Setting(section, self.period, self._max_step, self._patience, self._chosen)
+        return setup.prepared(self, setting, self._solving)

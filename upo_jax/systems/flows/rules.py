@@ -1,128 +1,100 @@
-"""A flow's return map on cheap fixed steps, for searching. Nothing that is reported rests on it."""
+"""A flow's return map as a JAX function: its field, its section and its method."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from upo_jax.backend import tiles
-from upo_jax.backend.function import Traced
-from upo_jax.systems.stepper import Args, Rule, join, split
+from upo_jax.backend import devices, spelling
+from upo_jax.backend.switches import Switches, switches_of
+from upo_jax.systems.flows import integrate
+from upo_jax.systems.flows.integrate import ELAPSED, RETURNED, Control, Given, Place
+from upo_jax.systems.flows.methods import Implicit, Method, Midpoint
+from upo_jax.systems.flows.sections import Section
+from upo_jax.systems.stepper import SMALL_DIM, Args, Rule
 
-# Newton's method on the time of a crossing: its steps, and how small the last must be, in time steps.
-_LANDING_STEPS = 4
-_LANDED = 1e-3
 # A point that would move less than this share of the extents in a whole return is an equilibrium.
 AT_REST = 1e-5
 
 
-class Timing(NamedTuple):
-    """A flow's traced numbers."""
-
-    step: Any  # the cheap integrator's time step
-    horizon: Any  # the forcing period, or else the longest wait for a return
-    section: Any  # the section's parameters
-    decay: Any = None  # (dim,), the rates that exponential steps take exactly
-
-
 @dataclass(frozen=True)
 class FlowRule(Rule):
-    """The classical Runge-Kutta method, up to the next crossing or over one forcing period."""
+    """Adaptive steps up to the next crossing, or over one forcing period."""
 
-    section: Traced | None  # None for a forced flow
+    section: Section | None  # None for a forced flow
+    method: Method = field(default_factory=Midpoint)
 
     loops: ClassVar[bool] = True
 
     @property
     def native(self) -> bool:
-        return super().native and (self.section is None or self.section.native)
+        parts = [] if self._switches is None else self._switches[1:]
+        plain = self.method.plain and (self.section is None or self.section.native)
+        plain = plain and self.for_cpu and self.dim <= SMALL_DIM and devices.TUNED_XLA
+        return plain and all(part.native for part in (spelling.plain(self.f), *parts))
 
     @property
     def width(self) -> int:
-        return 2 ** int(np.clip(np.log2(2048 / self.dim**2), 3, 7))
+        return 2 ** int(np.clip(np.log2(1024 / self.dim**2), 3, 6))
 
-    def velocity(self, x: jax.Array, t: Any, args: Args) -> jax.Array:
+    @property
+    def hosted(self) -> bool:
+        return self.for_cpu
+
+    @property
+    def needs_float64(self) -> bool:
+        return isinstance(self.method, Implicit)
+
+    @property
+    def cost(self) -> float:
+        """The multiply-adds of the field."""
+        return spelling.plain(self.f).cost
+
+    @property
+    def _switches(self) -> Switches | None:
+        return switches_of(spelling.plain(self.f))
+
+    @property
+    def switch_count(self) -> int:
+        return 0 if self._switches is None else self._switches.size
+
+    @property
+    def returns(self) -> bool:
+        return self.section is not None
+
+    def velocity(self, x: jax.Array, t: Any, params: Any) -> jax.Array:
         """Return the vector field."""
-        return self.f(x, t, args.params, self.for_cpu)
+        return spelling.plain(self.f)(x, t, params, self.for_cpu)
 
-    def height(self, x: jax.Array, args: Args) -> jax.Array:
-        """Return the section function, which rises through zero at a return."""
-        assert self.section is not None
-        return self.section(self.reduced(x, args), 0, args.timing.section, self.for_cpu)
+    def held(self, x: jax.Array, t: Any, params: Any, modes: Any) -> jax.Array:
+        """Return the vector field with its switches held."""
+        if self._switches is None:
+            return self.velocity(x, t, params)
+        return self._switches.held(x, t, params, self.for_cpu, modes)
 
-    def _height_and_rate(self, x: jax.Array, args: Args) -> tuple[jax.Array, jax.Array]:
-        return jax.jvp(lambda x: self.height(x, args), (x,), (self.velocity(x, 0, args),))
+    def modes(self, x: jax.Array, t: Any, params: Any) -> jax.Array:
+        assert self._switches is not None
+        return self._switches.modes(x, t, params, self.for_cpu)
 
-    def advanced(self, x: jax.Array, t: Any, h: Any, args: Args) -> jax.Array:
-        k1 = self.velocity(x, t, args)
-        k2 = self.velocity(x + h / 2 * k1, t + h / 2, args)
-        k3 = self.velocity(x + h / 2 * k2, t + h / 2, args)
-        k4 = self.velocity(x + h * k3, t + h, args)
-        return x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
+    def margins(self, x: jax.Array, t: Any, args: Args, modes: Any, section: Any) -> jax.Array:
+        """Return the switches' margins, and last the depth below the section."""
+        parts = [] if self._switches is None else [self._switches.margins(x, t, args.params, self.for_cpu, modes)]
+        if self.section is not None:
+            parts.append(
+                -self.section.height(self, x, lambda: self.held(x, t, args.params, modes), section, args)[None]
+            )
+        return jnp.concatenate(parts)
 
-    def landed(self, x: jax.Array, time: jax.Array, args: Args) -> tuple[jax.Array, jax.Array]:
-        """Move a point along the flow onto the section just beside it, and correct its time.
-
-        Differentiating this accounts for the changing return time. A graze or an equilibrium gives NaN.
-        """
-        h = args.timing.step
-
-        def newton(_: Any, state: Any) -> Any:
-            x, time = join(state[0], self.dim), state[1]
-            height, rate = self._height_and_rate(x, args)
-            shift = jnp.where(rate > 0, jnp.clip(-height / rate, -h, h), jnp.nan)
-            return split(self.advanced(x, 0, shift, args)), time + shift, shift
-
-        parts, time, shift = lax.fori_loop(0, _LANDING_STEPS, newton, (split(x), time, jnp.zeros_like(time)))
-        x = join(parts, self.dim)
-        moves = jnp.sum(jnp.abs(self.velocity(x, 0, args) / args.extent)) * time > AT_REST
-        sound = jnp.where(moves & (jnp.abs(shift) <= _LANDED * h), 0, jnp.nan).astype(x.dtype)
-        return self.reduced(x, args) + sound, time + sound
+    def arrived(self, place: Place, control: Control, extent: Any) -> Any:
+        """Return which lanes have made a return. An equilibrium makes none."""
+        if self.section is None:
+            return control.status == ELAPSED
+        return (control.status == RETURNED) & (abs(control.velocity / extent[:, None]).sum(axis=0) * place.t > AT_REST)
 
     def step(self, x: jax.Array, args: Args) -> tuple[jax.Array, jax.Array]:
-        return self.forced_step(x, args) if self.section is None else self.landed(*self.to_section(x, args), args)
-
-    def forced_step(self, x: jax.Array, args: Args) -> tuple[jax.Array, jax.Array]:
-        period = args.timing.horizon
-        steps = jnp.ceil(period / args.timing.step)
-        h = period / steps
-
-        def advance(state: Any) -> Any:
-            return split(self.advanced(join(state[0], self.dim), state[1].astype(x.dtype) * h, h, args)), state[1] + 1
-
-        count = steps.astype(jnp.int32)
-        parts, _ = tiles.while_going(lambda state: state[1] < count, advance, (split(x), np.int32(0)), self.in_strides)
-        return self.reduced(join(parts, self.dim), args), jnp.asarray(period)
-
-    def to_section(self, x: jax.Array, args: Args) -> tuple[jax.Array, jax.Array]:
-        """Return a point beside the next crossing, and its time; NaN past the horizon."""
-        return self.marched(x, args, overshoot=True)
-
-    def marched(self, x: jax.Array, args: Args, overshoot: bool) -> tuple[jax.Array, jax.Array]:
-        """Take even steps to the first point past the next crossing, or to the last before it."""
-        h, horizon = args.timing.step, args.timing.horizon
-
-        # The phase counts 0 while a start is still rising to the section, which is no return, 1 above
-        # the section, 2 below it, and 3 once it is back.
-        def going(state: Any) -> jax.Array:
-            return (state[2] < 3) & (state[1] < horizon)
-
-        def advance(state: Any) -> Any:
-            before, time, phase = join(state[0], self.dim), state[1], state[2]
-            x = self.advanced(before, 0, h, args)
-            height = self.height(x, args)
-            phase = jnp.where(jnp.where(phase == 1, height < 0, height >= 0), phase + 1, phase)
-            later = jnp.where(jnp.isfinite(height), time + h, jnp.nan)
-            if not overshoot:
-                x, later = jnp.where(phase == 3, before, x), jnp.where(phase == 3, time, later)
-            return split(x), later, phase
-
-        height, rate = self._height_and_rate(x, args)
-        phase = jnp.where(height >= 0, 1, jnp.where(rate > 0, 0, 2)).astype(x.dtype)
-        parts, time, phase = tiles.while_going(
-            going, advance, (split(x), jnp.zeros_like(phase), phase), self.in_strides
-        )
-        return join(parts, self.dim), jnp.where(phase == 3, time, jnp.nan)
+        start, given = Place(x[:, None], jnp.zeros(1, x.dtype)), Given(args.params, args.timing.horizon[None])
+        place, control = integrate.advanced(self, args, start, given, integrate.fresh(self, args.timing, start.x, 0))
+        failure = jnp.where(self.arrived(place, control, args.extent)[0], 0, np.nan).astype(x.dtype)
+        return self.reduced(place.x[:, 0], args) + failure, place.t[0] + failure

@@ -1,121 +1,278 @@
-"""Learn a flow's scales from its trajectories: its range, a section, and how fine a step must be."""
+"""Learn a flow from its trajectories: whether they stay, their range, a section, and how stiff they are."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+import warnings
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from upo_jax.backend import devices
-from upo_jax.systems.flows import integrate
+from upo_jax.errors import InputError, UpoWarning
+from upo_jax.systems.dynamics import SLOWING, UNSLOWED, drifting, escape_error, range_of, refuse_drift
+from upo_jax.systems.flows import sections
+from upo_jax.systems.flows.integrate import FAILED, GOING, SLIDING, Timing
+from upo_jax.systems.flows.methods import Diagonal, Implicit, Method, Midpoint
 from upo_jax.systems.flows.rules import AT_REST, FlowRule
+from upo_jax.systems.flows.stepper import FlowStepper
+from upo_jax.systems.flows.tracks import DENSITY, Track, Tracker, waits
+from upo_jax.systems.model import Model
 from upo_jax.systems.space import Space
-from upo_jax.systems.stepper import Args, Stepper
+from upo_jax.systems.stepper import SMALL_DIM, Args
 
-LANES = 12
-# Trajectories are doubled in length until they are long enough, or hold this many numbers.
-_MOST_NUMBERS = 2**23
-_MOST_CALLS = 32
-# The share of returns that the cheap integrator must get right, and the most steps it may take for one.
-_MOST_RETURNS = 0.8
-MOST_CHEAP_STEPS = 2**18
-
-
-class Track(NamedTuple):
-    """One trajectory at its adaptive steps."""
-
-    times: np.ndarray  # (steps,)
-    points: np.ndarray  # (steps, dim)
-
-    def part(self, rows: slice | np.ndarray) -> "Track":
-        return Track(self.times[rows], self.points[rows])
-
-    def late(self) -> "Track":
-        return self.part(slice(len(self.times) // 2, None))
+_LANES = 16
+_SHAKE = 1e-3
+_TOLERANCE = 1e-6
+# Trajectories are doubled in length, from and to these numbers of steps, until they have made enough returns. While
+# their range still changes by this factor they go on, to the second number of returns.
+_STEPS = (32, 2**14)
+_RETURNS = (24, 300)
+_STEADY = 1.25
+_FOREVER = 1e30
+# A trajectory this many extents outside the bounds has left for good, and so has one this large.
+_FAR = 10
+_HUGE = 1e100
+# The field is linearised at this many points.
+_SAMPLES = 128
+# A flow is stiff if a usual step spans this many of its fastest decay times, and it takes this many to cross its range.
+_STIFF = (2.0, 40)
+# The diagonal alone is taken implicitly if the rest is slower by this factor.
+_MILDER = 4.0
 
 
-def ever_longer(
-    rule: FlowRule, integrator: integrate.Integrator, args: Args, starts: np.ndarray
-) -> Iterator[list[Track]]:
-    """Yield the trajectories of starts (lanes, dim), each time twice as long."""
-    kernel, static = devices.compiled(integrate.wander, False), (rule, integrator.loose())
-    tracks = [Track(np.zeros(1), start[None]) for start in starts]
-    most = np.clip(_MOST_NUMBERS // (starts.size * integrate.SURVEY_STEPS), 4, _MOST_CALLS)
-    for calls in range(1, most + 1):
-        ends = (np.array([track[k][-1] for track in tracks]) for k in (1, 0))
-        for lane, more in enumerate(zip(*map(np.asarray, kernel(static, args, *ends)))):
-            saved = np.isfinite(more[0]) & np.isfinite(more[1]).all(axis=1)
-            tracks[lane] = Track(*(np.concatenate([old, new[saved]]) for old, new in zip(tracks[lane], more)))
-        if calls == most or (calls > 1 and calls & (calls - 1) == 0):
-            yield list(tracks)
+class Local(NamedTuple):
+    """The vector field's linearisation at even times along the trajectories."""
+
+    jacobians: np.ndarray  # (n, dim, dim)
+    eigenvalues: np.ndarray  # (n, dim)
+
+    @property
+    def fastest(self) -> np.ndarray:
+        """The fastest rate of decay at each point."""
+        return np.maximum(-self.eigenvalues.real.min(axis=1), 0)
+
+    @property
+    def decay(self) -> np.ndarray:
+        return np.minimum(np.einsum("nii->ni", self.jacobians).mean(axis=0), 0)
+
+    def stiff_method(self) -> Method:
+        rest = np.abs(np.linalg.eigvals(self.jacobians - np.diag(self.decay))).max(axis=1)
+        mild = _MILDER * np.quantile(rest, 0.95) < np.median(self.fastest)
+        return Diagonal() if mild and self.jacobians.shape[1] > SMALL_DIM else Implicit()
 
 
-def crossings(track: Track, heights: np.ndarray, extent: np.ndarray) -> Track:
-    """Return where heights rise through zero along a trajectory, unless it has come to rest."""
-    i = np.flatnonzero((heights[:-1] < 0) & (heights[1:] >= 0))
-    i = i[np.abs((track.points[i + 1] - track.points[i]) / extent).max(axis=1) > AT_REST]
-    share = heights[i] / (heights[i] - heights[i + 1])
-    points = track.points[i] + share[:, None] * (track.points[i + 1] - track.points[i])
-    return Track(track.times[i] + share * (track.times[i + 1] - track.times[i]), points)
+class Setting(NamedTuple):
+    """What is fixed about a flow before its survey."""
+
+    section: sections.Section | None
+    period: float  # of the forcing
+    max_step: float
+    patience: float  # the least time that a return is waited for
+    chosen: str | None  # a section that an earlier survey chose
 
 
-def waits(crossed: list[Track]) -> np.ndarray:
-    """Return the times between successive crossings."""
-    return np.concatenate([np.diff(track.times) for track in crossed])
+@dataclass(frozen=True)
+class Survey:
+    """What trajectories have shown."""
+
+    stepper: FlowStepper  # that followed them
+    tracks: list[Track]
+    local: Local
+    space: Space
+    box: np.ndarray
+    section: str | None  # in words
+    crossed: list[Track]
 
 
-def best_plane(tracks: list[Track], space: Space, heights: Callable[[Track, np.ndarray], np.ndarray]) -> np.ndarray:
-    """Return the plane through the middle of one coordinate that trajectories return to most evenly.
+def starts_of(flow: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Return the survey's starts, x0 first, and a first guess at the extents."""
+    rng, shape = np.random.default_rng(0), (_LANES, flow.dim)
+    if flow.x0 is None:
+        assert flow.bounds is not None
+        return rng.uniform(flow.bounds[:, 0], flow.bounds[:, 1], shape), np.ptp(flow.bounds, axis=1)
+    size = np.where(flow.x0 == 0, np.abs(flow.x0).max() or 1.0, np.abs(flow.x0))
+    return flow.x0 + _SHAKE * size * rng.normal(size=shape) * (np.arange(_LANES) > 0)[:, None], size
 
-    A plane that misses some turns, or cuts others twice, shows in uneven return times. The plane is
-    given as (normal..., level, modulus).
-    """
-    dim, late = len(space.extent), [track.late() for track in tracks]
-    points = np.concatenate([track.points for track in late])
-    if np.median([np.ptp(track.points / space.extent, axis=0).max() for track in late]) < 100 * AT_REST:
-        late, points = tracks, np.concatenate([track.points for track in tracks])
-    middle = (np.quantile(points, 0.02, axis=0) + np.quantile(points, 0.98, axis=0)) / 2
-    middle = np.where(space.modulus > 0, space.seam + space.modulus / 2, middle)
-    # Rounded, so that the recorded section is the very one that was used.
-    digits = 3 - np.floor(np.log10(space.extent)).astype(int)
-    planes = [
-        np.array([*(sign * np.eye(dim)[k]), sign * round(middle[k], digits[k]), space.modulus[k]])
-        for k in range(dim)
-        for sign in (1, -1)
-    ]
 
-    def unevenness(plane: np.ndarray) -> float:
-        gaps = waits([crossings(track, heights(track, plane), space.extent) for track in late])
+def scales_of(points: np.ndarray, extent: np.ndarray) -> np.ndarray:
+    """Return `Timing.scales`. A coordinate that keeps its sign, as a concentration does, matters where it is small."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    nearest = np.where((low > 0) | (high < 0), np.minimum(np.abs(low), np.abs(high)), extent)
+    return np.stack([np.clip(nearest, 1e-5 * extent, extent), extent])
+
+
+def _jacobians(rule: FlowRule, params: jax.Array, x: jax.Array, t: jax.Array) -> jax.Array:
+    return jax.vmap(jax.jacfwd(rule.velocity), (0, 0, None))(x, t, params)
+
+
+def _heights(rule: FlowRule, args: Args, x: jax.Array) -> tuple[jax.Array]:
+    def height(x: jax.Array) -> jax.Array:
+        assert rule.section is not None
+        return rule.section.height(rule, x, lambda: rule.velocity(x, 0, args.params), args.timing, args)
+
+    return (jax.vmap(height, in_axes=-1)(x),)
+
+
+def _linearised(flow: Model, tracks: list[Track]) -> Local:
+    times, points = (np.concatenate(part) for part in zip(*tracks))
+    shares = [np.diff(t.times, append=t.times[-1]) / (np.ptp(t.times) or 1) + 1e-12 for t in tracks]
+    clock = np.cumsum(np.concatenate(shares))
+    rows = np.searchsorted(clock, np.linspace(0, clock[-1], _SAMPLES, endpoint=False))
+    rule = FlowRule(flow.traced, flow.angles, False, None)
+    jacobians = np.asarray(devices.compiled(_jacobians)(rule, flow.parameters.vector(), points[rows], times[rows]))
+    jacobians = np.where(np.abs(jacobians) < _HUGE, jacobians, 0)
+    return Local(jacobians, np.linalg.eigvals(jacobians))
+
+
+def first_stepper(flow: Model, setting: Setting) -> FlowStepper:
+    """Return the stepper that a survey begins with. It compiles nothing."""
+    size, rule = starts_of(flow)[1], FlowRule(flow.traced, flow.angles, True, setting.section)
+    section = np.zeros(0 if setting.section is None else setting.section.size(flow.dim))
+    scheme, longest = (
+        Midpoint().scheme(_TOLERANCE, False, np.zeros(flow.dim)),
+        min(setting.max_step, setting.period / 8),
+    )
+    timing = Timing(scheme, 1, longest, np.inf, np.stack([_SHAKE * size] * 2), 1, np.inf, setting.period, section)
+    return FlowStepper(rule, flow.args(replace(flow.geometry()[0], extent=size), timing), 1).retimed(**timing._asdict())
+
+
+def _bounded(flow: Model, tracker: Tracker) -> list[Track]:
+    """Return the trajectories, without what escaped. Raise if x0's own did, or if they slide."""
+    tracks, sliding = tracker.tracks, tracker.status == SLIDING
+    if sliding.all() or (flow.x0 is not None and sliding.mean() > 0.5):
+        where = np.array2string(tracks[np.argmax(sliding)].points[-1], precision=6, threshold=8)
+        raise InputError(
+            f"{flow.name} slides along a switch at {where}: the field points at it from both sides. Sliding is not "
+            "supported. Smooth the switch, as jnp.tanh(x / 1e-4) does jnp.sign(x)."
+        )
+    if flow.x0 is not None:
+        sizes = np.array([np.abs(track.points).max() for track in tracks])
+        if tracker.status[0] == FAILED or not sizes[0] < _HUGE:
+            raise escape_error(flow.x0, flow.name)
+        return [track for track, size in zip(tracks, sizes) if size <= 10 * sizes[0] or sizes[0] == 0]
+    space, box = flow.geometry()
+    near = [space.distance(track.points, box.mean(axis=1)) < _FAR for track in tracks]
+    return [track.part(np.logical_and.accumulate(rows)) for track, rows in zip(tracks, near)]
+
+
+def _evened(tracks: list[Track]) -> np.ndarray:
+    """Return (steps, lanes, dim)."""
+    steps = max(len(track.times) for track in tracks)
+    return np.stack([track.points[np.linspace(0, len(track.times) - 1, steps).astype(int)] for track in tracks], 1)
+
+
+def _resting(tracks: list[Track], angles: np.ndarray) -> np.ndarray:
+    """Return which trajectories have come to rest."""
+    whole = np.ptp(np.concatenate([track.points for track in tracks]), axis=0)
+    whole = np.where(angles > 0, angles, whole)
+    return np.array([(np.ptp(track.quarters()[-1], axis=0) <= 10 * AT_REST * whole).all() for track in tracks])
+
+
+def _adapted(flow: Model, stepper: FlowStepper, tracks: list[Track]) -> tuple[FlowStepper, Local]:
+    """Return a stepper with the scales of the trajectories so far, and with a stiff method if they need one."""
+    late, points = [track.late() for track in tracks], np.concatenate([track.points for track in tracks])
+    extent = np.fmax(np.ptp(points, axis=0), stepper.args.timing.scales[1])
+    extent = np.where(flow.modulus > 0, flow.modulus, extent) if flow.bounds is None else np.ptp(flow.bounds, axis=1)
+    local, method = _linearised(flow, late), stepper.rule.method
+    density = 1 if method.stiff else DENSITY
+    if not len(lengths := density * np.concatenate([np.diff(track.times) for track in late])):
+        return stepper, local
+    travel = sum(np.abs(np.diff(track.points, axis=0) / extent).max(axis=1, initial=0).sum() for track in late)
+    step = float(np.median(lengths))
+    limited = step * np.median(local.fastest) > _STIFF[0] and len(lengths) / density > _STIFF[1] * travel
+    if limited and not isinstance(method, Implicit):
+        method = local.stiff_method()
+    scheme = method.scheme(_TOLERANCE, False, local.decay)
+    stepper = replace(stepper, rule=replace(stepper.rule, method=method))
+    return stepper.retimed(scheme=scheme, step=step, scales=scales_of(points, extent)), local
+
+
+def _examined(flow: Model, setting: Setting, stepper: FlowStepper, tracks: list[Track], local: Local) -> Survey:
+    space, box = flow.geometry(range_of(_evened(tracks), chaotic=True))
+    stepper = replace(stepper, args=flow.args(space, stepper.args.timing))
+    if setting.section is None:
+        return Survey(stepper, tracks, local, space, box, None, [])
+    kernel, rule = devices.compiled(_heights), replace(stepper.rule, method=Midpoint())
+
+    def crossed(tracks: list[Track], numbers: np.ndarray) -> list[Track]:
+        args, points = stepper.args._replace(timing=numbers), np.concatenate([track.points for track in tracks])
+        heights = devices.in_chunks(lambda x: kernel(rule, args, x), 2**14, points.T)[0]
+        parts = np.split(heights, np.cumsum([len(track.times) for track in tracks])[:-1])
+        return [track.crossings(part, space.extent) for track, part in zip(tracks, parts)]
+
+    # A section that misses some turns, or cuts others twice, shows in uneven return times.
+    def unevenness(name: str) -> float:
+        gaps = waits(crossed(moving, choices[name]))
         return round(gaps.std() / gaps.mean() + 1 / np.sqrt(len(gaps)), 2) if len(gaps) else np.inf
 
-    return min(planes, key=unevenness)
+    moving = [track.late() for track, rests in zip(tracks, _resting(tracks, flow.modulus)) if not rests] or tracks
+    middle = np.quantile(np.concatenate([track.points for track in moving]), [0.02, 0.98], axis=0).mean(axis=0)
+    choices = setting.section.choices(space, np.where(space.modulus > 0, space.seam + space.modulus / 2, middle))
+    if setting.chosen in choices:
+        choices = {setting.chosen: choices[setting.chosen]}
+    elif isinstance(setting.section, sections.Plane):
+        choices = setting.section.named(setting.chosen, space) or choices
+    name = min(choices, key=unevenness) if len(choices) > 1 else next(iter(choices))
+    return Survey(
+        stepper.retimed(section=choices[name]), tracks, local, space, box, name, crossed(tracks, choices[name])
+    )
 
 
-def describe(plane: np.ndarray) -> str:
-    """Return a chosen plane in words."""
-    k = int(np.argmax(np.abs(plane[:-2])))
-    return f"x[{k}] = {plane[k] * plane[-2]:z.12g}, {'rising' if plane[k] > 0 else 'falling'}"
+def _steady(survey: Survey) -> bool:
+    """Return whether the trajectories' range has stopped changing, in each coordinate that has one."""
+    quarters = [track.quarters() for track in survey.tracks]
+    before, after = (np.ptp(np.concatenate([parts[k] for parts in quarters]), axis=0) for k in (1, 3))
+    changing = np.maximum(before, after) > _STEADY * np.minimum(before, after) + 10 * AT_REST * survey.space.extent
+    return not ((changing | drifting(quarters[0])) & (survey.space.modulus == 0)).any()
 
 
-def with_step(stepper: Stepper, step: float) -> Stepper:
-    """Return a flow's stepper with another time step."""
-    return replace(stepper, args=stepper.args._replace(timing=stepper.args.timing._replace(step=np.float64(step))))
+def _turns(survey: Survey, period: float) -> float:
+    if survey.section is None:
+        return max(track.times[-1] for track in survey.tracks) / period
+    return max(len(track.times) for track in survey.crossed)
 
 
-def calibrated(
-    stepper: Stepper, space: Space, points: np.ndarray, wait: float, tolerance: float
-) -> tuple[Stepper, float] | None:
-    """Return the stepper with the longest accurate step, of at most its own, and its error; None if none is."""
-    step, results = float(stepper.args.timing.step), []
-    while wait / step < 2 * MOST_CHEAP_STEPS:
-        results.append(with_step(stepper, step).advance(points.T))
-        returned = np.isfinite(results[-1][1])
-        if len(results) > 2 and returned.any():
-            (coarse, coarse_time), (fine, fine_time) = results[-3], results[-1]
-            # The exact stepper corrects a return time by a step or two at most.
-            errors = np.where(np.abs(coarse_time - fine_time) < 2 * step, space.distance(coarse.T, fine.T), np.inf)
-            error = float(np.quantile(np.nan_to_num(errors[returned], nan=np.inf), _MOST_RETURNS, method="higher"))
-            if error < tolerance:
-                return with_step(stepper, 2 * step), error
-        step /= np.sqrt(2)
-    return None
+def surveyed(flow: Model, setting: Setting) -> Survey:
+    """Follow a flow's trajectories for long enough, and refuse one that has no returns."""
+    stepper, starts = first_stepper(flow, setting), starts_of(flow)[0]
+    rate = np.abs(_linearised(flow, [Track(np.zeros(1), start[None]) for start in starts]).eigenvalues).max()
+    stepper = stepper.retimed(step=min(1e-2 / (rate or 1), stepper.args.timing.longest))
+    tracker, steps = Tracker(stepper, starts, _FOREVER), 0
+    while True:
+        tracker.extend(stepper, more := max(steps, _STEPS[0]))
+        steps, tracks = steps + more, _bounded(flow, tracker)
+        stepper, local = _adapted(flow, stepper, tracks)
+        over = steps >= _STEPS[1] or not (tracker.status == GOING).any()
+        if not over and steps < 8 * _STEPS[0]:
+            continue
+        survey = _examined(flow, setting, stepper, tracks, local)
+        turns, resting = _turns(survey, setting.period), bool(_resting(tracks, flow.modulus).all())
+        # What seems to rest under explicit steps may be the slow part of a stiff motion.
+        over |= resting and steps >= 32 * _STEPS[0] and setting.section is not None
+        if over or turns >= _RETURNS[1] or (turns >= _RETURNS[0] and (flow.x0 is None or _steady(survey))):
+            _check(flow, setting, survey, resting, SLIDING in tracker.status)
+            return survey
+
+
+def _check(flow: Model, setting: Setting, survey: Survey, resting: bool, sliding: bool) -> None:
+    """Say what stands in the way of a search."""
+    own, returns = survey.tracks[0], len(waits(survey.crossed)) > 0 or survey.section is None
+    if flow.x0 is not None and (flow.bounds is None or not returns):
+        refuse_drift(flow.x0, flow.name, own.quarters(), flow.modulus, UNSLOWED if returns else SLOWING)
+    if resting and survey.section is not None and (flow.bounds is None or not returns):
+        place = np.array2string(own.points[-1], precision=6, suppress_small=True, threshold=8)
+        fate = f"The trajectories of {flow.name} settle on an equilibrium, near {place}"
+        remedy = "Change x0 or the parameters, or give bounds round the orbits that you seek."
+        if not returns:
+            raise InputError(f"{fate}, and make no returns. {remedy}")
+        warnings.warn(f"{fate}, so only the region of their way there is searched. {remedy}", UpoWarning, stacklevel=2)
+    if not returns:
+        which = "The section" if survey.section == sections.GIVEN else "Any section"
+        raise InputError(
+            f"{which} of {flow.name} is {'only once' if _turns(survey, 1) else 'never'} crossed from negative to "
+            f"positive, by trajectories followed to t = {max(t.times[-1] for t in survey.tracks):.3g}. Give a section "
+            "that cuts the attractor, or none, and an x0 or bounds where trajectories stay."
+        )
+    if sliding:
+        message = f"Some trajectories of {flow.name} slide along a switch. Orbits that slide are not found."
+        warnings.warn(message, UpoWarning, stacklevel=2)

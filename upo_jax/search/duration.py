@@ -1,0 +1,96 @@
+"""Searching by duration: every orbit up to a time, whichever sections it meets."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from upo_jax.errors import InputError
+from upo_jax.loops.shelf import Shelf
+from upo_jax.orbits.collection import Orbits
+from upo_jax.search.census import Census
+from upo_jax.search.task import Key
+from upo_jax.systems.base import System, model_of, with_model
+from upo_jax.systems.flows.model import FlowModel
+
+# Periods go on this far past the most returns that a trajectory or an orbit made in the time: a share, and a number.
+_FURTHER = (0.15, 1)
+_MOST_RETURNS = 256
+# Orbits that last longer than this factor times the limit are varied this much less often.
+_BEYOND = (1.1, 0.1)
+# An orbit that lasts the limit, to rounding, is within it.
+_ROUNDING = 1 + 1e-12
+
+
+def step_time(system: System) -> float | None:
+    """Return how long each step of a system lasts; None for an autonomous flow."""
+    model = model_of(system)
+    return None if model.kind == "flow" else model.period if isinstance(model, FlowModel) else 1.0
+
+
+def periods_within(system: System, periods: list[int] | None, max_time: float, longest: int) -> list[int]:
+    """Return those of the periods, by default all, that a map or a forced flow completes within a time."""
+    step: Any = step_time(system)
+    last = max_time * _ROUNDING / step
+    if periods is None and last >= longest + 1:
+        raise InputError(f"max_time={max_time:g} is more than {longest:,} steps of {system.name}. Give a shorter one.")
+    within = [period for period in periods or range(1, int(last) + 1) if period <= last]
+    if not within:
+        raise InputError(f"max_time={max_time:g} is less than the {step * min(periods or [1]):g} that an orbit lasts.")
+    return within
+
+
+def best_of(orbits: Orbits, count: int) -> Orbits:
+    """Return the `count` least unstable of a result, whatever their periods."""
+    best = sorted(orbits, key=lambda orbit: orbit.lyapunov)[:count]
+    reports = [
+        replace(report, wanted=count, found=sum(orbit.period == report.period for orbit in best), missing=None)
+        for report in orbits.reports
+    ]
+    return Orbits(best, orbits.provenance, reports)
+
+
+def cut_for(system: System, max_time: float, at_peaks: bool) -> System:
+    """Return an autonomous flow that waits for a return as long as an orbit may last."""
+    model = model_of(system)
+    assert isinstance(model, FlowModel)
+    return with_model(system, model.for_durations(max_time, at_peaks))
+
+
+class Duration(Census):
+    """Finds every orbit of an autonomous flow that lasts at most `max_time`."""
+
+    def __init__(self, system: System, seed: int, dtype: str, max_time: float) -> None:
+        super().__init__(system, "find_all", seed, dtype)
+        self.provenance, self._limit = replace(self.provenance, max_time=max_time), max_time * _ROUNDING
+
+    def last_period(self, seen: int = 0) -> int:
+        """Return the period to search up to, once an orbit of the period `seen` has been within the time."""
+        dynamics: Any = self.terrain.dynamics
+        if (most := dynamics.most_returns(self._limit)) > _MOST_RETURNS:
+            raise InputError(
+                f"max_time={self._limit:.9g} is {most:,} returns of {self.provenance.system}, and the limit is "
+                f"{_MOST_RETURNS}. Give a shorter time, or search by period."
+            )
+        return int((1 + _FURTHER[0]) * max(seen, most)) + _FURTHER[1]
+
+    def periods(self) -> Iterator[int]:
+        """Yield 1, 2, ... for as long as the periods before, once searched, suggest that there is more."""
+        period = seen = 0
+        while period < self.last_period(seen):
+            yield (period := period + 1)
+            seen = period if self.chosen(self.tasks[Key(period, False)].shelf).any() else seen
+
+    def check(self, periods: list[int]) -> None:
+        dynamics: Any = self.terrain.dynamics
+        super().check([int(np.clip(self._limit / dynamics.wait, 1, max(periods)))])
+
+    def chosen(self, shelf: Shelf) -> np.ndarray:
+        return shelf.time <= self._limit
+
+    def would_list(self, chosen: Shelf, lyapunov: float, time: float) -> bool:
+        return time <= self._limit
+
+    def worth(self, shelf: Shelf) -> np.ndarray | float:
+        return np.where(shelf.time <= _BEYOND[0] * self._limit, 1, _BEYOND[1])

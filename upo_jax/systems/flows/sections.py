@@ -1,0 +1,126 @@
+"""The surfaces that cut a flow into returns. A return is where a section's height rises through zero."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from upo_jax.backend.function import Traced
+from upo_jax.systems.space import Space
+from upo_jax.systems.stepper import Args, Rule
+
+GIVEN = "given"
+# Every coordinate has about this weight in the function whose peaks are taken, so that no orbit keeps it constant.
+_ADMIXTURE = 0.01
+
+Velocity = Callable[[], jax.Array]
+
+
+@dataclass(frozen=True)
+class Section(ABC):
+    """A kind of section. Its numbers are traced."""
+
+    @property
+    def native(self) -> bool:
+        return True
+
+    @abstractmethod
+    def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
+        """Return the height of a point (dim,)."""
+
+    def choices(self, space: Space, middle: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the sections of this kind to choose from, by the words that results record."""
+        return {GIVEN: np.zeros(0)}
+
+    def size(self, dim: int) -> int:
+        """Return how many numbers it has."""
+        return 0
+
+
+def _dot(a: Any, b: Any) -> jax.Array:
+    return sum((a[k] * b[k] for k in range(1, len(b))), a[0] * b[0])
+
+
+@dataclass(frozen=True)
+class Own(Section):
+    """The user's function."""
+
+    function: Traced
+
+    @property
+    def native(self) -> bool:
+        return self.function.native
+
+    def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
+        return self.function(rule.reduced(x, args), 0, numbers, rule.for_cpu)
+
+
+@dataclass(frozen=True)
+class Plane(Section):
+    """A plane across one coordinate. Its numbers are (normal..., level, modulus)."""
+
+    def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
+        flat, modulus = _dot(numbers, x) - numbers[-2], numbers[-1]
+        if not any(rule.angles):
+            return flat
+        return jnp.where(modulus > 0, jnp.sin(2 * np.pi * flat / jnp.where(modulus > 0, modulus, 1)), flat)
+
+    def size(self, dim: int) -> int:
+        return dim + 2
+
+    def choices(self, space: Space, middle: np.ndarray) -> dict[str, np.ndarray]:
+        # Rounded, so that the recorded section is the very one that was used.
+        digits = 3 - np.floor(np.log10(space.extent)).astype(int)
+        names = [
+            f"x[{k}] = {round(level, digits[k]):z.12g}, {way}"
+            for k, level in enumerate(middle)
+            for way in ("rising", "falling")
+        ]
+        return {name: self.named(name, space)[name] for name in names}
+
+    @staticmethod
+    def named(name: str | None, space: Space) -> dict[str, np.ndarray]:
+        """Return the plane that a result records as the only choice; none if the words are not a plane's."""
+        match = re.fullmatch(r"x\[(\d{1,9})\] = (-?\d+\.?\d*(?:e[-+]\d+)?), (rising|falling)", name or "")
+        if match is None or (k := int(match[1])) >= len(space.extent):
+            return {}
+        sign = 1 if match[3] == "rising" else -1
+        return {match[0]: np.array([*(sign * np.eye(len(space.extent))[k]), sign * float(match[2]), space.modulus[k]])}
+
+
+@dataclass(frozen=True)
+class Peaks(Section):
+    """The maxima of a weighted sum of the coordinates, or of the sines of angles. Every periodic orbit has one."""
+
+    def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
+        modulus = args.geometry[1]
+        slopes = [numbers[k] * (jnp.cos(2 * np.pi * x[k] / modulus[k]) if a else 1) for k, a in enumerate(rule.angles)]
+        return -_dot(slopes, velocity())
+
+    def size(self, dim: int) -> int:
+        return dim
+
+    def choices(self, space: Space, middle: np.ndarray) -> dict[str, np.ndarray]:
+        dim = len(middle)
+        others = _ADMIXTURE / np.sqrt(dim * np.arange(2, dim + 2))
+        return {
+            f"near the {word} of x[{k}]": (sign * np.eye(dim)[k] + others) / space.extent
+            for k in range(dim)
+            for sign, word in ((1, "maxima"), (-1, "minima"))
+        }
+
+
+@dataclass(frozen=True)
+class Across(Section):
+    """A plane across an orbit at one of its points, for each return its own. Its numbers are (normal..., point...)."""
+
+    def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
+        return _dot(numbers, rule.shortest(x - numbers[len(x) :], args))
+
+    def size(self, dim: int) -> int:
+        return 2 * dim

@@ -1,0 +1,148 @@
+"""A flow's steps as the host asks for them. Two kernels serve everything: one with tangents, and one without.
+
+A call ends after a bounded amount of work, so that a deadline or Ctrl-C is met within any integration. The lanes that
+are still going are then brought together, so that few wait for a slow one.
+"""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from upo_jax.backend import devices, resident, tiles
+from upo_jax.systems.flows import integrate
+from upo_jax.systems.flows.integrate import GOING, Control, Dual, Given, Place
+from upo_jax.systems.flows.rules import FlowRule
+from upo_jax.systems.stepper import Args, Stepper
+
+# A call has room for this many tiles, and does about this many multiply-adds at most.
+_TILES = 16
+_WORK = 1e9
+# While other tiles wait, one is left once only this share of its lanes is going.
+_STRAGGLING = 0.25
+
+
+class Flight(NamedTuple):
+    """Lanes on their way. On the host they are the rows of one array."""
+
+    place: Place
+    slopes: Place  # each with a first axis, of the columns of tangents
+    until: Any
+    control: Control
+
+
+@functools.cache
+def _layout(rule: FlowRule, columns: int) -> tuple[Any, list[tuple[slice, tuple[int, ...]]]]:
+    dim, section = rule.dim, 0 if rule.section is None else rule.section.size(rule.dim)
+    control = Control(*np.zeros(8), *map(np.zeros, (dim, rule.switch_count, section)))
+    blank = Flight(Place(np.zeros(dim), 0), Place(np.zeros((columns, dim)), np.zeros(columns)), 0, control)
+    leaves, structure = jax.tree.flatten(blank)
+    ends = np.cumsum([np.size(leaf) for leaf in leaves]).tolist()
+    return structure, [(slice(end - np.size(leaf), end), np.shape(leaf)) for end, leaf in zip(ends, leaves)]
+
+
+def unpacked(rule: FlowRule, columns: int, rows: Any) -> Flight:
+    """Return views of the rows (rows, lanes)."""
+    structure, parts = _layout(rule, columns)
+    return structure.unflatten(rows[part].reshape(*shape, rows.shape[1]) for part, shape in parts)
+
+
+def _tile(rule: FlowRule, columns: int, counts: jax.Array, args: Args, rows: jax.Array) -> jax.Array:
+    flight, limits = unpacked(rule, columns, rows), (counts[1], counts[2])
+    start = Dual(flight.place, flight.slopes) if columns else flight.place
+    end, control = integrate.advanced(rule, args, start, Given(args.params, flight.until), flight.control, *limits)
+    leaves = jax.tree.leaves((end, flight.until, control))
+    return jnp.concatenate([leaf.reshape(-1, rows.shape[1]) for leaf in leaves if leaf.size])
+
+
+def fly(static: tuple[FlowRule, int], args: Args, rows: jax.Array, counts: jax.Array) -> jax.Array:
+    """The kernel. `rows` is (tiles, rows, lanes), and `counts` (tiles in use, most turns, lanes that may be left)."""
+    tile: Any = functools.partial(_tile, *static)
+    tile = tiles.as_one_function(tile) if static[0].native else tile
+    return tiles.repeated(counts[0], lambda k, rows: tiles.put(rows, k, tile(counts, args, tiles.at(rows, k))), rows)
+
+
+@dataclass(frozen=True, eq=False)
+class FlowStepper(Stepper):
+    """A flow's return map at one tolerance, and any other stretch of its trajectories."""
+
+    rule: FlowRule
+
+    def retimed(self, **changes: Any) -> Self:
+        """Return this stepper with other numbers in its `Timing`, which compiles nothing again."""
+        timing = self.args.timing._replace(**jax.tree.map(np.float64, changes))
+        return replace(self, args=self.args._replace(timing=timing))
+
+    def launched(self, x: np.ndarray, t: Any, until: Any, after: Any, columns: int, section: Any = None) -> np.ndarray:
+        """Return the rows of lanes that begin at x (dim, n). They heed the section from the time `after` on."""
+        rows = np.zeros((_layout(self.rule, columns)[1][-1][0].stop, x.shape[1]))
+        flight = unpacked(self.rule, columns, rows)
+        flight.place.x[:], flight.place.t[:], flight.until[:] = x, t, until
+        flight.slopes.x[:] = np.diag(self.args.extent)[:columns, :, None]
+        flight.control.after[:], flight.control.h[:] = after, self.args.timing.step
+        flight.control.section[:] = self.args.timing.section[:, None] if section is None else section
+        return rows
+
+    @functools.cached_property
+    def _resident(self) -> resident.Resident[Args]:
+        return resident.Resident(jax.tree.map(np.float64, self.args))
+
+    def turned(self, rows: np.ndarray, columns: int, turns: int, few: int = 0) -> np.ndarray:
+        """Return the rows after one call of the kernel. They must fit in it."""
+        rule, width, count = replace(self.rule, for_cpu=True, in_strides=False), self.rule.width, rows.shape[1]
+        used = -(-count // width)
+        padded = np.full((len(rows), used * width), np.nan)  # whose status is not that of a lane that is going
+        padded[:, :count] = rows
+        batch = np.empty((_TILES, len(rows), width))
+        batch[:used] = padded.reshape(len(rows), used, width).swapaxes(0, 1)
+        kernel, counts = devices.compiled(fly, rule.native), np.array([used, turns, few], np.int32)
+        batch = np.asarray(kernel((rule, columns), self._resident.here(), batch, counts))
+        return batch[:used].swapaxes(0, 1).reshape(len(rows), -1)[:, :count]
+
+    def warm_up(self, columns: int) -> None:
+        """Compile a kernel."""
+        with devices.on_host():
+            self.turned(self.launched(np.zeros((self.rule.dim, 1)), 0, 0, 0, columns), columns, 0)
+
+    def flown(self, x: np.ndarray, t: Any, until: Any, after: Any, columns: int, section: Any = None) -> Flight:
+        """Follow points (dim, n) to their ends, with all `dim` columns of tangents or with none."""
+        rows, width = self.launched(x, t, until, after, columns, section), self.rule.width
+        flight = unpacked(self.rule, columns, rows)
+        lost = ~np.isfinite(x).all(axis=0)
+        flight.control.status[lost] = integrate.FAILED
+        each = width * (1 + columns) * (self.rule.method.cost(self.args.timing.scheme, self.rule.cost, self.rule.dim))
+        with devices.on_host():
+            while len(going := np.flatnonzero(flight.control.status <= GOING)):
+                few = int(_STRAGGLING * width) if len(going) > width else 0
+                for start in range(0, len(going), _TILES * width):
+                    lanes = going[start : start + _TILES * width]
+                    turns = max(1, int(_WORK / (each * -(-len(lanes) // width))))
+                    rows[:, lanes] = self.turned(rows.take(lanes, axis=1), columns, turns, few)
+        return flight
+
+    def _returned(self, x: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray, Flight]:
+        flight = self.flown(x.reshape(len(x), -1), 0, self.args.timing.horizon, 0, columns)
+        failure = np.where(self.rule.arrived(flight.place, flight.control, self.args.extent), 0, np.nan)
+        image = self.space.reduced(flight.place.x + failure, axis=0)
+        return image.reshape(x.shape), (flight.place.t + failure).reshape(x.shape[1:]), flight
+
+    def tangents(self, flight: Flight) -> np.ndarray:
+        """Return a flight's tangent maps (dim, dim, n), in extents."""
+        return flight.slopes.x.swapaxes(0, 1) / self.args.extent[:, None, None]
+
+    def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        image, time, flight = self._returned(x, len(x))
+        return image, time, self.tangents(flight).reshape(len(x), *x.shape) + 0 * time
+
+    def advance(self, x: np.ndarray) -> list[np.ndarray]:
+        return list(self._returned(x, 0)[:2])
+
+    def carried(self, x: np.ndarray, t: Any, duration: Any, columns: int = 0) -> Flight:
+        """Follow points (dim, n) for a duration, whatever the section. A lane that fails is NaN."""
+        flight = self.flown(x, t, t + duration, np.inf, columns)
+        for array in (*flight.place, flight.slopes.x):
+            array[..., flight.control.status != integrate.ELAPSED] = np.nan
+        return flight
