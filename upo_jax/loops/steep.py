@@ -19,7 +19,6 @@ from upo_jax.systems.dynamics import Dynamics, Legs
 from upo_jax.systems.flows.dynamics import FlowDynamics
 from upo_jax.systems.flows.integrate import RETURNED
 from upo_jax.systems.flows.stepper import FlowStepper
-from upo_jax.systems.space import Space
 
 _LEGS = 128
 # An orbit that a return stretches by less than this is left to the search.
@@ -71,9 +70,7 @@ class _Leg(FlowStepper):
 
 def _closed(flow: FlowStepper, rings: np.ndarray) -> tuple[polish.Polished, _Leg]:
     """Close rings (n, legs, dim + 1). Nothing fixes where an autonomous one begins, so it slides the least it can."""
-    timing, space = flow.args.timing, flow.space
-    turn = 0 if flow.rule.returns else timing.horizon
-    space = Space(np.append(space.extent, timing.step), np.append(space.modulus, turn), np.append(space.seam, 0))
+    space = flow.space.widened(flow.args.timing.step, 0 if flow.rule.returns else flow.args.timing.horizon)
     leg = _Leg(flow.rule, flow.args, flow.cost / 8, max(flow.noise, flow.error / 1e3), flow.error)
     return polish.converged(leg, space, rings), leg
 

@@ -7,6 +7,7 @@ from upo_jax.search.driver import Driver, ended
 from upo_jax.search.proposers import ladder
 from upo_jax.search.proposers.descent import descents
 from upo_jax.search.proposers.partners import partners
+from upo_jax.search.proposers.patches import patches
 from upo_jax.search.proposers.returns import close_returns, closest_returns
 from upo_jax.search.proposers.scatter import scatter
 from upo_jax.search.proposers.splices import splices
@@ -74,6 +75,7 @@ class Ranking(Driver):
         # Known orbits soon give all they can. From then on only new trajectories bring a better one.
         known = size if rung is not None or task.tally.quiet_rounds < _QUIET_ROUNDS - 1 else size // 4
         orders = [*closest_returns(request, size // 2), (splices, known), (scatter, known // 8)]
+        orders += patches(request, known // 4)
         if self.terrain.dynamics.dim >= _DESCENT_DIM and not dear:
             orders += descents(request, known // 4)
         task = self.advanced(key, task, request, [*orders, (swaps, known // 2), (partners, known // 4)], rung, keep)

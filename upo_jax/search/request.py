@@ -61,6 +61,12 @@ class Request:
         """Return `kernel(frame, batch, *operands)`."""
         return devices.compiled(kernel)(self.frame, self.batch, *operands)
 
+    def offered(self, loops: np.ndarray) -> Offer:
+        """Offer loops (size, period, dim) from the host."""
+        batch, (tile, lane) = np.array(self.batch), np.divmod(np.arange(len(loops)), self.frame.lanes)
+        batch[self.first + tile, : self.period, :, lane] = loops
+        return Offer(jax.device_put(batch))
+
     def favourites(self, count: int) -> np.ndarray:
         """Return rows of the shelf worth varying."""
         return np.searchsorted(self.favour[:-1], self.favour[-1] * self.rng.random(count))

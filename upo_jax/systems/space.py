@@ -22,6 +22,10 @@ class Space:
     seam: np.ndarray  # (dim,); an angle lies in [seam, seam + modulus)
     bounds: np.ndarray | None = None  # (dim, 2)
 
+    def widened(self, extent: float, modulus: float = 0) -> "Space":
+        """Return this space with one more coordinate, and with no bounds."""
+        return Space(np.append(self.extent, extent), np.append(self.modulus, modulus), np.append(self.seam, 0))
+
     def difference(self, a: np.ndarray, b: np.ndarray, axis: int = -1) -> np.ndarray:
         """Return (a - b) / extent, with the coordinates along `axis`."""
         gap = a - b

@@ -45,15 +45,13 @@ def unroll(
     return tiles.over(unrolled, counts[1:], frame.for_cpu, batch, starts)
 
 
-def _unrolled_hosted(request: Request, starts: np.ndarray, spares: np.ndarray, lead: int) -> np.ndarray:
-    """Return the batch that `unroll` would."""
-    terrain, (tile, lane) = request.terrain, np.divmod(np.arange(len(starts)), request.frame.lanes)
+def _unrolled_hosted(request: Request, starts: np.ndarray, spares: np.ndarray, lead: int) -> Offer:
+    """Do what `unroll` does."""
+    terrain = request.terrain
     loops = terrain.stepper.follow(starts, request.period - 1 + lead)[:, lead:]
     escaped = np.logical_or.accumulate(~terrain.within_reach(loops), axis=1)
     loops[escaped] = spares.T[np.flatnonzero(escaped) * 37 % spares.shape[1]]
-    batch = np.array(request.batch)
-    batch[request.first + tile, : request.period, :, lane] = loops
-    return batch
+    return request.offered(loops)
 
 
 def trajectories(request: Request, starts: np.ndarray, off_section: bool = False) -> Offer:
@@ -61,7 +59,7 @@ def trajectories(request: Request, starts: np.ndarray, off_section: bool = False
     terrain, frame = request.terrain, request.frame
     spares = terrain.starts(request.rng, _SPARES + frame.lanes, scattered=0.5).T.astype(frame.dtype)
     if terrain.stepper.rule.hosted:
-        return Offer(jax.device_put(_unrolled_hosted(request, starts, spares, off_section)))
+        return _unrolled_hosted(request, starts, spares, off_section)
     unused = np.full((-len(starts) % frame.lanes, frame.dim), np.nan)
     operands = request.tiled(np.concatenate([starts, unused])), spares, terrain.reach.T[..., None].astype(frame.dtype)
     kernel, stepper = devices.compiled(unroll), terrain.stepper

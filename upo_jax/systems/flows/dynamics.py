@@ -1,7 +1,7 @@
 """What a flow has beyond a return map: the curves between its points, and multipliers from short pieces of them."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -21,6 +21,10 @@ _STILL = 1e-9
 _COARSER = 50.0
 # A finer integration may end this many times the noise away, for each unit of a return's slope.
 _AGREED = 1e4
+# A piece that shrinks every direction by this factor is cut into parts, and those again, so many times at most.
+_FAINT = 1e-2
+_PARTS = 8
+_MOST_CUTS = 3
 
 
 def _across(velocity: np.ndarray) -> np.ndarray:
@@ -29,6 +33,10 @@ def _across(velocity: np.ndarray) -> np.ndarray:
     v[0] += np.copysign(1, v[0])
     unit = np.eye(len(v)).reshape(len(v), len(v), *(1 for _ in v.shape[1:]))
     return (unit - v[:, None] * v / np.abs(v[0]))[:, 1:]
+
+
+def _between(before: np.ndarray, tangents: np.ndarray, after: np.ndarray) -> np.ndarray:
+    return np.einsum("ji...,jk...->ik...", after, np.einsum("ij...,jk...->ik...", tangents, before))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -105,16 +113,39 @@ class FlowDynamics(Dynamics):
 
     def tangents_of(self, legs: Legs, count: int) -> tuple[np.ndarray, np.ndarray | None]:
         """Return `tangent_maps` for `count` loops, whose first legs come first, then their second ones, and so on."""
-        velocity, tangents = (
+        ends, velocity, tangents = (
             part.reshape(*part.shape[:-1], -1, count).swapaxes(-2, -3).reshape(*part.shape[:-2], -1, count)
-            for part in self.pieces_of(legs, self.pieces, self.dim)[1:]
+            for part in self.pieces_of(legs, self.pieces, self.dim)
         )
-        if self.section is not None:
-            # The flow carries its own direction along, so the trivial multiplier goes with that direction.
-            basis = _across(velocity)
-            tangents = np.einsum("ij...,jk...->ik...", tangents, np.roll(basis, 1, axis=2))
-            tangents = np.einsum("ji...,jk...->ik...", basis, tangents)
-        return tangents, None if self.resolved else quadrature.log_volumes(self.exact, legs).reshape(-1, count).sum(0)
+        after = self._bases(velocity)
+        before = np.roll(after, 1, axis=2)
+        if self.resolved:
+            return _between(before, tangents, after), None
+        phases, times = (np.repeat(part.reshape(-1, count), self.pieces, axis=0) for part in legs[1:])
+        phases += times / self.pieces * (np.arange(len(times)) % self.pieces)[:, None]
+        pieces = Legs(np.roll(ends, 1, axis=1), phases, times / self.pieces)
+        log_volume = quadrature.log_volumes(self.exact, legs).reshape(-1, count).sum(axis=0)
+        return self._sharpened(pieces, before, tangents, after, _MOST_CUTS), log_volume
+
+    def _bases(self, velocity: np.ndarray) -> np.ndarray:
+        """The flow carries its own direction along, so the trivial multiplier goes with that direction."""
+        return _across(velocity) if self.section is not None else np.eye(self.dim)[..., None, None] + 0 * velocity
+
+    def _sharpened(self, legs: Legs, before: np.ndarray, tangents: np.ndarray, after: np.ndarray, cuts: int) -> np.ndarray:
+        """Return tangent maps between bases, anew from shorter pieces wherever even their largest part was lost."""
+        maps = _between(before, tangents, after)
+        lost = np.abs(maps).max(axis=(0, 1)) < _FAINT * np.maximum(np.abs(tangents).max(axis=(0, 1)), 1)
+        if cuts == 0 or not lost.any():
+            return maps
+        legs = Legs(*(part[..., lost] for part in legs))
+        ends, velocity, tangents = self.pieces_of(legs, _PARTS, self.dim)
+        bases = np.concatenate([before[:, :, None, lost], self._bases(velocity[:, :-1]), after[:, :, None, lost]], 2)
+        times = np.tile(legs.times / _PARTS, (_PARTS, 1))
+        starts = np.concatenate([legs.starts[:, None], ends[:, :-1]], axis=1)
+        parts = Legs(starts, legs.phases + times * np.arange(_PARTS)[:, None], times)
+        factors = self._sharpened(parts, bases[:, :, :-1], tangents, bases[:, :, 1:], cuts - 1)
+        maps[..., lost] = reduce(np.matmul, factors.transpose(2, 3, 0, 1)[::-1]).transpose(1, 2, 0)
+        return maps
 
     @cached_property
     def _across(self) -> FlowStepper:

@@ -30,6 +30,7 @@ class Scheme(NamedTuple):
     weights: Any  # (_MOST_COLUMNS, 2): each column's share of the result, and of its estimated error
     order: Any  # of that estimate
     tolerance: Any  # of one step
+    forgiving: Any  # 1 if an error counts only as far as it outlasts the next step, else 0
     decay: Any  # (dim,), the rates that `Diagonal` takes implicitly
 
 
@@ -68,14 +69,15 @@ class Method(ABC):
     power: ClassVar[int] = 1  # a column's error is a series in this power of its parts' length
     columns: ClassVar[tuple[int, int]] = (5, 7)  # for searching, and for the record
     tightest: ClassVar[float] = 1e-11  # the tolerance that its rounding allows
+    searching: ClassVar[tuple[float, float]] = (1e-5, 1e-4)  # the tolerance, and the error of most returns
     stiff: ClassVar[bool] = True
     plain: ClassVar[bool] = True  # whether XLA can put it in one native loop nest
 
     def scheme(self, tolerance: float, exact: bool, decay: np.ndarray) -> Scheme:
         """Return the numbers for a tolerance."""
         columns = self.columns[exact]
-        numbers = np.array([columns, self.power * (columns - 1) + 1, tolerance], float)
-        return Scheme(numbers[0], _weights(columns, self.power), numbers[1], numbers[2], decay)
+        numbers = np.array([columns, self.power * (columns - 1) + 1, tolerance, not exact], float)
+        return Scheme(numbers[0], _weights(columns, self.power), numbers[1], numbers[2], numbers[3], decay)
 
     def cost(self, scheme: Scheme, field: float, dim: int) -> float:
         """Return the multiply-adds of a step, from those of the field."""
@@ -104,6 +106,7 @@ class Midpoint(Method):
     power: ClassVar[int] = 2
     columns: ClassVar[tuple[int, int]] = (4, 6)
     tightest: ClassVar[float] = 1e-13
+    searching: ClassVar[tuple[float, float]] = (3e-6, 1e-5)
     stiff: ClassVar[bool] = False
 
     def attempt(
@@ -156,8 +159,17 @@ class _LinearlyImplicit(Method):
 class Diagonal(_LinearlyImplicit):
     """For a flow whose stiffness lies on its Jacobian's diagonal, as in a spectral model of a PDE."""
 
+    columns: ClassVar[tuple[int, int]] = (6, 7)
+    searching: ClassVar[tuple[float, float]] = (1e-4, 5e-4)  # the error lies in fast modes, which the next step forgets
+
     def _solver(self, field: Field, x: jax.Array, t: jax.Array, scheme: Scheme) -> Callable[[jax.Array], Any]:
         return lambda h: functools.partial(jnp.multiply, h / (1 - h * scheme.decay[:, None]))
+
+    def attempt(
+        self, field: Field, x: jax.Array, t: jax.Array, h: jax.Array, slope: jax.Array, scheme: Scheme, fixed: bool
+    ) -> tuple[jax.Array, jax.Array]:
+        way, error = super().attempt(field, x, t, h, slope, scheme, fixed)
+        return way, error / (1 - scheme.forgiving * jnp.abs(h) * scheme.decay[:, None])
 
 
 @dataclass(frozen=True)

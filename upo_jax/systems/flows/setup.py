@@ -26,9 +26,7 @@ _MOST_PIECES = 512
 # Explicit steps are given up where a return lasts this many of the fastest decay times: for diagonal ones in the
 # search, and for any stiff method.
 _DECAY_TIMES = (300, 3000)
-# The search's tolerance, and the error in extents that most of its returns must meet, by whether its method is stiff.
-# Then the error lies in the fast modes, which the next step forgets.
-_CHEAP = {False: (3e-6, 1e-5), True: (1e-5, 1e-4)}
+# The share of returns that must meet the error that a method allows a search.
 _MOST_RETURNS = 0.8
 _CHEAP_NOISE = 1e-10
 # A tolerance that rounding defeats is loosened, as far as this.
@@ -89,7 +87,7 @@ def _longest_step(survey: Survey, exact: FlowStepper, x: np.ndarray, wait: float
 
 def _cheap(survey: Survey, base: FlowStepper, method: Method, x: np.ndarray, truth: np.ndarray) -> FlowStepper:
     """Return the stepper of the search, with its cost and its error."""
-    tolerance, allowed = _CHEAP[method.stiff]
+    tolerance, allowed = method.searching
     for _ in range(4):
         stepper = _with(base, method, tolerance, exact=False)
         if (error := _misses(survey, stepper, x, truth, _MOST_RETURNS)) < allowed:
@@ -115,7 +113,7 @@ def _pieces(flow: Model, segments: int | None, eigenvalues: np.ndarray, wait: fl
     pieces = segments or int(np.clip(np.ceil(needed[0]), 1, _MOST_PIECES))
     # Twice the range still leaves a few digits. One direction beyond it follows from the volume.
     lost = int((needed > 2 * pieces).sum())
-    if lost > 1 and flow.dim > 2:
+    if lost > 1 and flow.dim - (flow.kind == "flow") > 2:
         warnings.warn(
             f"{flow.name} contracts so fast that the last {lost} exponents of its orbits are not resolved; the others "
             f"and their sum are. It would take segments={int(needed[0]) + 1}.",

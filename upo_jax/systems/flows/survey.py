@@ -22,16 +22,15 @@ from upo_jax.systems.stepper import SMALL_DIM, Args
 
 _LANES = 16
 _SHAKE = 1e-3
-_TOLERANCE = 1e-6
 # Trajectories are doubled in length, from and to these numbers of steps, until they have made enough returns. While
 # their range still changes by this factor they go on, to the second number of returns.
 _STEPS = (32, 2**14)
 _RETURNS = (24, 300)
 _STEADY = 1.25
 _FOREVER = 1e30
-# A trajectory this many extents outside the bounds has left for good, and so has one this large.
+# A trajectory this many extents outside the bounds has left for good, and so has one this many times as large as x0.
 _FAR = 10
-_HUGE = 1e100
+_ESCAPED = 1e35
 # The field is linearised at this many points.
 _SAMPLES = 128
 # A flow is stiff if a usual step spans this many of its fastest decay times, and it takes this many to cross its range.
@@ -120,7 +119,7 @@ def _linearised(flow: Model, tracks: list[Track]) -> Local:
     rows = np.searchsorted(clock, np.linspace(0, clock[-1], _SAMPLES, endpoint=False))
     rule = FlowRule(flow.traced, flow.angles, False, None)
     jacobians = np.asarray(devices.compiled(_jacobians)(rule, flow.parameters.vector(), points[rows], times[rows]))
-    jacobians = np.where(np.abs(jacobians) < _HUGE, jacobians, 0)
+    jacobians = np.where(np.abs(jacobians) < _ESCAPED**3, jacobians, 0)
     return Local(jacobians, np.linalg.eigvals(jacobians))
 
 
@@ -129,7 +128,7 @@ def first_stepper(flow: Model, setting: Setting) -> FlowStepper:
     size, rule = starts_of(flow)[1], FlowRule(flow.traced, flow.angles, True, setting.section)
     section = np.zeros(0 if setting.section is None else setting.section.size(flow.dim))
     scheme, longest = (
-        Midpoint().scheme(_TOLERANCE, False, np.zeros(flow.dim)),
+        Midpoint().scheme(Midpoint.searching[0], False, np.zeros(flow.dim)),
         min(setting.max_step, setting.period / 8),
     )
     timing = Timing(scheme, 1, longest, np.inf, np.stack([_SHAKE * size] * 2), 1, np.inf, setting.period, section)
@@ -147,7 +146,7 @@ def _bounded(flow: Model, tracker: Tracker) -> list[Track]:
         )
     if flow.x0 is not None:
         sizes = np.array([np.abs(track.points).max() for track in tracks])
-        if tracker.status[0] == FAILED or not sizes[0] < _HUGE:
+        if tracker.status[0] == FAILED or not sizes[0] < _ESCAPED * starts_of(flow)[1].max():
             raise escape_error(flow.x0, flow.name)
         return [track for track, size in zip(tracks, sizes) if size <= 10 * sizes[0] or sizes[0] == 0]
     space, box = flow.geometry()
@@ -182,7 +181,7 @@ def _adapted(flow: Model, stepper: FlowStepper, tracks: list[Track]) -> tuple[Fl
     limited = step * np.median(local.fastest) > _STIFF[0] and len(lengths) / density > _STIFF[1] * travel
     if limited and not isinstance(method, Implicit):
         method = local.stiff_method()
-    scheme = method.scheme(_TOLERANCE, False, local.decay)
+    scheme = method.scheme(method.searching[0], False, local.decay)
     stepper = replace(stepper, rule=replace(stepper.rule, method=method))
     return stepper.retimed(scheme=scheme, step=step, scales=scales_of(points, extent)), local
 

@@ -78,7 +78,8 @@ class Tracker:
                 else _dense(more, flight.control.velocity.T[moved])
             )
             times, points = (np.concatenate(pair) for pair in zip(track, more))
-            self.tracks[lane] = Track(times, points).part(times >= np.maximum.accumulate(times))
+            # A step may go past a switch, and the next one back to it.
+            self.tracks[lane] = Track(times, points).part(times <= np.minimum.accumulate(times[::-1])[::-1])
 
 
 def _dense(track: Track, velocity: np.ndarray) -> Track:
