@@ -10,6 +10,9 @@ if hasattr(os, "sched_setaffinity") and "PYTEST_XDIST_WORKER" in os.environ:
     if int(os.environ["PYTEST_XDIST_WORKER_COUNT"]) >= len(_cores):
         os.sched_setaffinity(0, {_cores[int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw")) % len(_cores)]})
 
+# Most of the suite's time is compilation. scripts/recheck.py runs with full optimisation.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=1"
+
 import jax
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
@@ -17,11 +20,19 @@ from jax.experimental.compilation_cache import compilation_cache
 jax.config.update("jax_num_cpu_devices", 2)
 _cache = tempfile.TemporaryDirectory(prefix="upo-test-cache-")
 os.environ["XDG_CACHE_HOME"] = _cache.name
+# The workers of one run share what they compile.
+_shared = os.environ.setdefault("UPO_TEST_KERNELS", os.path.join(_cache.name, "shared"))
+jax.config.update("jax_compilation_cache_dir", _shared)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 os.environ["MPLBACKEND"] = "Agg"
 
 # These files take the longest. Begun first, they leave the workers to finish together.
 _LONG = [
     "flows",
+    "durations",
+    "devices",
+    "switches",
+    "function_given",
     "least_unstable",
     "stiff_flows",
     "sweep_processes",

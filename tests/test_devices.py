@@ -36,7 +36,7 @@ def flow_stepper(name):
     """Return a flow's cheap stepper without its survey, which only chooses the numbers."""
     flow = model_of(upo.builtin(name))
     section = None if flow.section is None else sections.Own(flow.section)
-    stepper = survey.first_stepper(flow, survey.Setting(section, flow.period, np.inf, 0, None))
+    stepper = survey.first_stepper(flow, survey.Setting(section, flow.period, 0, None))
     return replace(stepper.retimed(step=0.05, horizon=min(flow.period, 3), scales=np.ones((2, flow.dim))), cost=5000)
 
 

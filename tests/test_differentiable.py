@@ -46,16 +46,17 @@ def test_a_flow_against_finite_differences():
     np.testing.assert_allclose(slopes[:, -2:].sum(axis=1), -1, atol=1e-7)
 
 
-def test_a_forcing_period_that_depends_on_the_parameter():
-    """The periodic solution starts at -1 / (1 + omega^2)."""
+def test_a_forcing_period_that_depends_on_the_parameter_and_a_ripple_that_only_the_derivative_feels():
+    """The periodic solution starts at -1 / (1 + omega^2) - ripple / (1 + 10000 omega^2), where ripple = omega - 2."""
 
-    def forced(x, t, omega=1.0):
-        return x + jnp.cos(omega * t)
+    def forced(x, t, omega=2.0):
+        return x + jnp.cos(omega * t) + (omega - 2) * jnp.cos(100 * omega * t)
 
     flow = upo.Flow(forced, bounds=[(-2, 2)], forcing_period=lambda p: 2 * np.pi / p["omega"])
-    (values,), (slopes,) = values_and_slopes(upo.differentiable(flow, upo.refine(flow, [-0.5], 1)[0]), "omega", [2.0])
-    np.testing.assert_allclose(values, [-1 / 5, np.pi, 1], atol=1e-10)
-    np.testing.assert_allclose(slopes, [4 / 25, -np.pi / 2, 0], atol=1e-9)
+    orbit_at = upo.differentiable(flow, upo.refine(flow, [-0.5], 1)[0])
+    values, slopes = values_and_slopes(orbit_at, "omega", [2.0, 3.0])
+    np.testing.assert_allclose(values, [[-1 / 5, np.pi, 1], [-1 / 10 - 1 / 90001, 2 * np.pi / 3, 1]], atol=1e-10)
+    np.testing.assert_allclose(slopes[0], [4 / 25 - 1 / 40001, -np.pi / 2, 0], atol=1e-9)
 
 
 def test_a_complex_pair():

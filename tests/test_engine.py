@@ -10,7 +10,7 @@ from reference import HENON_BEST, HENON_COUNTS
 import upo_jax as upo
 from upo_jax.loops import closing, floquet, march, sieve
 from upo_jax.loops.frame import frame_of
-from upo_jax.search import balance, census, settings
+from upo_jax.search import balance, census, scouts, settings
 from upo_jax.search.task import Key
 from upo_jax.systems.base import model_of
 
@@ -83,6 +83,14 @@ def test_an_unbalanced_catalogue_is_searched_for_longer(monkeypatch):
     monkeypatch.setattr(census.balance, "lacking", lambda *_: True)
     suspicious = upo.find_all(HENON, 20).reports[0]
     assert suspicious.found == usual.found and suspicious.quiet > 3 * usual.quiet
+
+
+def test_scouts_change_nothing(monkeypatch):
+    results = []
+    for cores in (1, 4):
+        monkeypatch.setattr(scouts.devices, "cores", lambda cores=cores: cores)
+        results.append(upo.find_all(HENON, range(8, 14)))
+    assert results[0] == results[1] and results[0].reports == results[1].reports
 
 
 def test_every_proposer_works_in_many_dimensions():

@@ -6,6 +6,7 @@ import diffrax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from fields import oregonator
 from reference import KURAMOTO_SIVASHINSKY
 from scipy.integrate import solve_ivp
 
@@ -33,18 +34,17 @@ def test_kuramoto_sivashinsky_has_its_shortest_orbit():
     np.testing.assert_allclose(end, orbit.points[0], atol=1e-9)
 
 
-def test_an_implicit_solver_follows_what_no_even_step_can():
-    def slaved_ring(r):
-        """The unit circle in (x, y), with x split into two halves that are pulled together at the rate 2e6."""
-        u, y, w = r
-        x = (u + w) / 2
-        pull = 1 - x**2 - y**2
-        return jnp.array([y + pull * x + 1e6 * (w - u), -x + pull * y, y + pull * x + 1e6 * (u - w)])
-
-    flow = upo.Flow(slaved_ring, [1.0, 0.1, 1.0], section=lambda r: r[1], solver=diffrax.Kvaerno5(), segments=4)
-    (orbit,) = upo.refine(flow, [[-1.01, 0, -1.01], [0, 0, 0]], period=1)
-    assert orbit.time == pytest.approx(2 * math.pi, rel=1e-8)
-    np.testing.assert_allclose(orbit.points, [[-1, 0, -1]], atol=1e-8)
-    np.testing.assert_allclose(orbit.exponents, [-2, -2e6], rtol=1e-5)
+def test_the_oregonator_needs_neither_a_solver_nor_a_section():
+    flow = upo.Flow(oregonator, [1.0, 2.0, 3.0])
+    (orbit,) = upo.find_all(flow, 1)
+    assert orbit.time == pytest.approx(302.858044, abs=1e-6)
+    # By LSODA at 1e-11, from the growth of areas.
+    assert orbit.lyapunov == pytest.approx(-0.50199751, abs=2e-8) and orbit.lyapunov_error < 1e-6
     with pytest.raises(upo.InputError, match="single precision"):
         upo.least_unstable(flow, 1, dtype="float32")
+
+
+def test_a_users_solver_closes_the_orbit():
+    flow = upo.Flow(lambda x, t: jnp.cos(t) - x, [0.3], forcing_period=math.tau, solver=diffrax.Tsit5())
+    (orbit,) = upo.refine(flow, [0.3], 1)
+    assert orbit.points.item() == pytest.approx(0.5, abs=1e-9) and abs(orbit.lyapunov + 1) < orbit.lyapunov_error < 1e-5

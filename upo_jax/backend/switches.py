@@ -190,7 +190,11 @@ def switches_of(f: Traced) -> Switches | None:
 
     def held(*operands: jax.Array) -> jax.Array:
         value = read(*operands)[1]
-        return jnp.where(jnp.isnan(value), f(operands[0], operands[1], operands[2]), value) if _PARTIAL & _names(f.jaxpr) else value
+        return (
+            jnp.where(jnp.isnan(value), f(operands[0], operands[1], operands[2]), value)
+            if _PARTIAL & _names(f.jaxpr)
+            else value
+        )
 
     def true_modes(*operands: jax.Array) -> jax.Array:
         return jnp.concatenate([np.zeros(0), *read(*operands)[0].modes])

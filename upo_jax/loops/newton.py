@@ -26,8 +26,6 @@ LONGEST_STEP = 0.2
 # A loop is given up when this many steps have failed to halve its residual. A triple root needs up
 # to 40 steps in all, as Newton's method converges only linearly there.
 PATIENCE = 3
-# A flow's return is further from linear than a map's step.
-FLOW_PATIENCE = 6
 # A user's guesses are few, so they may stall for longer than a search's candidates.
 LONG_PATIENCE = 20
 MOST_STEPS = 60

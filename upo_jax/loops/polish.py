@@ -87,7 +87,8 @@ def polish(stepper: Stepper, space: Space, guesses: np.ndarray) -> tuple[Polishe
     closed = converged(stepper, space, guesses)
     jacobians = closed.jacobians.transpose(2, 3, 1, 0)
     shake = np.random.default_rng(0).uniform(-1, 1, (*jacobians.shape[1:3], 1)) + np.zeros(len(closed))
-    response = solve_loop(jacobians, shake, 1e-30, _GROWTH)
+    # With a multiplier of exactly 1 there would be no response at all, where it should be huge.
+    response = solve_loop(jacobians * (1 + 64 * np.finfo(float).eps), shake, 1e-30, _GROWTH)
     gain = np.nan_to_num(_largest(response), nan=np.inf)
     noise = np.maximum(noise_of(stepper, space, closed.loops.T), closed.residual)
     closed = replace(closed, radius=np.clip(24 * gain * noise, SMALLEST_RADIUS, LARGEST_RADIUS))

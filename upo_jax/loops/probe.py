@@ -45,14 +45,14 @@ def kicked(dynamics: Dynamics, shelf: Shelf, strength: float = KICK) -> Response
         return space.difference(image, np.roll(x, -1, axis=1), axis=0), times, jacobians
 
     x = np.ascontiguousarray(shelf.loops.T)
-    defects, _, jacobians = linearised(x)
+    defects, times, jacobians = linearised(x)
     slope = np.maximum(1, np.abs(jacobians).max(axis=(0, 1)))
     size = strength * np.maximum(polish.noise_of(dynamics.exact, space, x) * slope, shelf.residual)
     kicks = rng.normal(size=(2, *x.shape[:2], 1))
     kicks /= np.sqrt((kicks**2).mean(axis=0))  # so that no coordinate is spared
     shifts = [solve_loop(jacobians, defects + size * kick, 1e-30, _GROWTH) for kick in kicks]
 
-    linear, errors = dynamics.confirmed(x, slope), []
+    linear, errors = dynamics.confirmed(x, times, slope), []
     # The third way is opposite to the others, so a kink or a jump is met on whichever side it lies.
     for way, shift in enumerate([*shifts, -(shifts[0] + shifts[1]) / 2]):
         moved = space.moved(x, shift, axis=0)

@@ -105,9 +105,11 @@ def _proposed(dynamics: FlowDynamics) -> np.ndarray:
         arms = (ring - ring.mean(axis=0)) * np.append(space.modulus == 0, False)
         rings.append(ring + (_SWELLINGS[:, None, None] - 1) * arms)
     if dynamics.section is None:  # a forced flow's orbit may stay near a point
-        points = np.random.default_rng(0).uniform(dynamics.box[:, 0], dynamics.box[:, 1], (_STARTS // 2, 1, dynamics.dim))
+        points = np.random.default_rng(0).uniform(
+            dynamics.box[:, 0], dynamics.box[:, 1], (_STARTS // 2, 1, dynamics.dim)
+        )
         phases = np.tile(dynamics.wait * np.arange(_LEGS)[:, None] / _LEGS, (len(points), 1, 1))
-        rings.append(np.concatenate([np.repeat(points, _LEGS, axis=1), phases], axis=2))
+        rings.insert(1, np.concatenate([np.repeat(points, _LEGS, axis=1), phases], axis=2))
     return np.concatenate(rings)[:room]
 
 

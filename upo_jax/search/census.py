@@ -36,8 +36,8 @@ _MOST_CANDIDATES_PER_ORBIT = 250
 # However few orbits are expected, a proposer is given this much work, in multiply-adds.
 _LEAST_WORK = 2e7
 _LEAST_SIZE = (32, 512)
-# A flow's rounds begin small. If its search goes on, some orbits are rare: they grow by one factor, up to another.
-_RISE = (1.5, 4)
+# A flow's rounds begin at half that. If it goes on, some orbits are rare: they grow by one factor, up to another.
+_RISE = (1.5, 8)
 # The ladder's work in the first round, and in each later one.
 _RUNG_WORK = (1e9, 2.5e8)
 # A draft with this many candidates from each proposer for each orbit needs no second round.
@@ -58,7 +58,7 @@ class Census(Driver):
         recent = [shelf for q, shelf in request.library.shelves.items() if q >= period - 2]
         least = self.affordable(period, _LEAST_WORK, *_LEAST_SIZE)
         if self.terrain.stepper.rule.loops and not key.draft:
-            least = int(least * np.clip(_RISE[0] ** (tally.rounds - _QUIET_ROUNDS), 1, _RISE[1]))
+            least = int(least * np.clip(_RISE[0] ** (tally.rounds - _QUIET_ROUNDS), 1, _RISE[1]) / 2)
         found, before = int(self.chosen(task.shelf).sum()), max((int(self.chosen(s).sum()) for s in recent), default=0)
         size = max(least, int(_ROUND_SHARE * found), 2 * before if key.draft or tally.rounds == 0 else before)
         keep = self.keep(task, size)
@@ -66,7 +66,7 @@ class Census(Driver):
             return self._draft_round(key, task, request, size, least, keep)
         orders = [*close_returns(request, size), (splices, size), (scatter, max(least, size // 8))]
         # Swaps reach all orbits most evenly.
-        orders += [(swaps, size * 3 // 2), (partners, max(least // 2, size // 4)), *patches(request, least)]
+        orders += [(swaps, size * 3 // 2), (partners, max(least // 2, size // 4)), *patches(request, 2 * least)]
         task = self.advanced(key, task, request, orders, rung if (rung := self.rung(task)) >= 0 else None, keep)
         chosen = self.chosen(task.shelf)
         suspicion = _UNBALANCED if chosen.all() and balance.lacking(task.shelf, request.library.shelves) else 1

@@ -15,8 +15,8 @@ import numpy as np
 
 from upo_jax.backend import devices
 from upo_jax.loops import intake as intakes
-from upo_jax.loops import newton, sieve
 from upo_jax.loops import shelf as shelves
+from upo_jax.loops import sieve
 from upo_jax.loops.closing import Closer, approach
 from upo_jax.loops.frame import Frame, frame_of
 from upo_jax.loops.polish import Closed
@@ -224,7 +224,6 @@ class Driver(ABC):
         orders = [order for order in orders if able.get(order[0], True)]
         ceiling = float(shelf.lyapunov[-1]) if keep is not None and len(shelf) >= keep else np.inf
         closer = Closer(terrain.stepper, terrain.space, request.frame, key.period, request.known, keep, ceiling)
-        closer = replace(closer, patience=newton.FLOW_PATIENCE) if terrain.stepper.rule.loops else closer
         if rung is not None:
             settled, moving = ladder.climb(request, rung, moving)
             orders += settled

@@ -29,6 +29,8 @@ _OFF_SECTION = 1e-5
 # So no multiplier crosses the unit circle twice unseen, however narrow the window between.
 _MOST_TURN = 0.15
 _MOST_DRIFT = 0.08
+# The log of a return's time may change by this, so that no step lands on the same orbit run twice.
+_MOST_SLOWING = 0.3
 # A branch has ended when its orbit is this many extents from the first, or a flow's moves only this far.
 _FAR = 1e6
 _SHRUNK = 1e-3
@@ -118,7 +120,9 @@ def _change(a: Node, b: Node) -> float:
     drift = max(gaps.min(axis=0).max(), gaps.min(axis=1).max(), np.abs(np.abs(old) - np.abs(new)).max())
     chord = (b.point - a.point) / np.linalg.norm(b.point - a.point)
     turn = np.linalg.norm(chord - a.tangent) + np.linalg.norm(b.tangent - chord)
-    return float(np.max([drift / _MOST_DRIFT, turn / _MOST_TURN]))
+    return float(
+        np.max([drift / _MOST_DRIFT, turn / _MOST_TURN, np.abs(np.log(b.times / a.times)).max() / _MOST_SLOWING])
+    )
 
 
 @dataclass

@@ -31,7 +31,10 @@ class _Leg(FlowStepper):
     def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         dim, length, place = len(x) - 1, x[-1].ravel(), np.repeat(np.arange(x.shape[1]) % _LEGS, x.shape[2])
         last, t = (place == _LEGS - 1) & self.rule.returns, place * length
-        until, after = np.where(last, self.args.timing.horizon, t + length), np.where(last, np.nextafter(t, np.inf), np.inf)
+        until, after = (
+            np.where(last, self.args.timing.horizon, t + length),
+            np.where(last, np.nextafter(t, np.inf), np.inf),
+        )
         flight = self.flown(x[:-1].reshape(dim, -1), t, until, after, dim)
         image = np.where(flight.control.status == np.where(last, RETURNED, ELAPSED), flight.place.x, np.nan)
         jacobians = np.pad(self.tangents(flight), [(0, 1), (0, 1), (0, 0)]).reshape(dim + 1, *x.shape)
@@ -45,7 +48,9 @@ def _starts(request: Request) -> np.ndarray:
     cells = np.unique(np.round(terrain.space.embedded(points) / _CELL), axis=0, return_inverse=True)[1].ravel()
     weights = 1 / np.bincount(cells)[cells]
     starts = points[rng.choice(len(points), count, p=weights / weights.sum())]
-    known = np.concatenate([starts[:0], *(s.loops.reshape(-1, starts.shape[1]) for s in request.library.shelves.values())])
+    known = np.concatenate(
+        [starts[:0], *(s.loops.reshape(-1, starts.shape[1]) for s in request.library.shelves.values())]
+    )
     return np.where(rng.random((count, 1)) < 0.5, rng.choice(known, count), starts) if len(known) else starts
 
 

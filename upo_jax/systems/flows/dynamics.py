@@ -21,6 +21,8 @@ _STILL = 1e-9
 _COARSER = 50.0
 # A finer integration may end this many times the noise away, for each unit of a return's slope.
 _AGREED = 1e4
+# After this share of a return, a point has left a plane that it began on.
+_DEPARTED = 1e-4
 # A piece that shrinks every direction by this factor is cut into parts, and those again, so many times at most.
 _FAINT = 1e-2
 _PARTS = 8
@@ -80,9 +82,11 @@ class FlowDynamics(Dynamics):
         still[still] = np.abs(self.space.difference(nodes, nodes[:, :1], axis=0)).max(axis=(0, 1)) <= _STILL
         return ~still
 
-    def confirmed(self, x: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        gaps = self.space.distance(self.fine.advance(x)[0].T, np.roll(x, -1, axis=1).T).T
-        return (gaps <= _AGREED * max(self.exact.noise, self.fine.noise) * slope).all(axis=0)
+    def confirmed(self, x: np.ndarray, times: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        images, fine_times = self.fine.advance(x)
+        gaps = self.space.distance(images.T, np.roll(x, -1, axis=1).T).T
+        agreed = gaps <= _AGREED * max(self.exact.noise, self.fine.noise) * slope
+        return (agreed & (np.abs(fine_times / times - 1) < _DEPARTED)).all(axis=0)
 
     def most_returns(self, time: float) -> int:
         """Return the most returns that trajectories make in a time."""
@@ -124,14 +128,16 @@ class FlowDynamics(Dynamics):
         phases, times = (np.repeat(part.reshape(-1, count), self.pieces, axis=0) for part in legs[1:])
         phases += times / self.pieces * (np.arange(len(times)) % self.pieces)[:, None]
         pieces = Legs(np.roll(ends, 1, axis=1), phases, times / self.pieces)
-        log_volume = quadrature.log_volumes(self.exact, legs).reshape(-1, count).sum(axis=0)
+        log_volume = quadrature.log_volumes(self.fine, legs).reshape(-1, count).sum(axis=0)
         return self._sharpened(pieces, before, tangents, after, _MOST_CUTS), log_volume
 
     def _bases(self, velocity: np.ndarray) -> np.ndarray:
         """The flow carries its own direction along, so the trivial multiplier goes with that direction."""
         return _across(velocity) if self.section is not None else np.eye(self.dim)[..., None, None] + 0 * velocity
 
-    def _sharpened(self, legs: Legs, before: np.ndarray, tangents: np.ndarray, after: np.ndarray, cuts: int) -> np.ndarray:
+    def _sharpened(
+        self, legs: Legs, before: np.ndarray, tangents: np.ndarray, after: np.ndarray, cuts: int
+    ) -> np.ndarray:
         """Return tangent maps between bases, anew from shorter pieces wherever even their largest part was lost."""
         maps = _between(before, tangents, after)
         lost = np.abs(maps).max(axis=(0, 1)) < _FAINT * np.maximum(np.abs(tangents).max(axis=(0, 1)), 1)
@@ -169,7 +175,7 @@ class FlowDynamics(Dynamics):
         image, time, best = np.full(x.shape, np.nan), np.full(len(limit), np.nan), np.full(len(limit), np.inf)
         going, t, planes = np.arange(len(limit)), np.zeros(len(limit)), self._planes(targets)
         while len(going):
-            flight = self._across.flown(x, t, limit[going], 0, 0, planes)
+            flight = self._across.flown(x, t, limit[going], t + _DEPARTED * self.wait, 0, planes)
             gap = self.space.distance(flight.place.x.T, targets.T[going])
             gap[flight.control.status != RETURNED] = np.nan
             rows = going[better := gap < best[going]]

@@ -35,8 +35,8 @@ _NEAR = 0.3
 # since a section may jump.
 _WAVY = 0.2
 _EXCUSED = 1e-3
-# On its way down to the section a lane goes this factor past where it seems to be, and at least this share of a step.
-_DIP = (1.5, 0.2)
+# On its way down to the section a lane goes this factor of the way that it seems to be, which jumps over no dip.
+_DIP = 1.5
 # A lane that switches this often without getting anywhere is sliding along the switch.
 _CHATTER = 6
 
@@ -203,7 +203,7 @@ class _Stepping:
         ways = sight.margin / jnp.where(falling, -sight.rate, 1)
         if self.course.returns:
             down = (control.phase == ABOVE) & (sight.rate[-1] > 0)
-            dip = jnp.maximum(_DIP[0] * sight.margin[-1] / -sight.rate[-1], _DIP[1] * room)
+            dip = jnp.maximum(_DIP * sight.margin[-1] / -sight.rate[-1], self.nudge)
             room = jnp.where(down & (dip < room), dip, room)
             room = jnp.where(control.phase == HEEDLESS, jnp.minimum(room, control.after - place.t + self.nudge), room)
         way, target = given.until - place.t, jnp.full(room.shape, self.count, np.int32)

@@ -63,8 +63,8 @@ class FlowModel(Model):
         self.kind = "flow" if forcing_period is None else "forced flow"
         solver, rtol, atol, max_step = solving
         segments = None if segments is None else checks.whole_number(segments, "segments", MAX_SEGMENTS)
-        self._solving = setup.Solving(_method(solver), _tolerance(rtol, atol), segments)
-        self._max_step = np.inf if max_step is None else checks.positive_number(max_step, "max_step")
+        max_step = np.inf if max_step is None else checks.positive_number(max_step, "max_step")
+        self._solving = setup.Solving(_method(solver), _tolerance(rtol, atol), max_step, segments)
         super().__init__(*common)
         if self.kind == "flow" and self.dim < 2:
             raise InputError("An autonomous flow needs two coordinates or more. For f(x, t), give forcing_period.")
@@ -153,5 +153,5 @@ class FlowModel(Model):
     def survey(self) -> Dynamics:
         section: sections.Section | None = sections.Plane() if self.section is None else sections.Own(self.section)
         section = None if self.kind == "forced flow" else sections.Peaks() if self._at_peaks else section
-        setting = Setting(section, self.period, self._max_step, self._patience, self._chosen)
+        setting = Setting(section, self.period, self._patience, self._chosen)
         return setup.prepared(self, setting, self._solving)

@@ -43,6 +43,7 @@ class Solving(NamedTuple):
 
     method: Method | None
     tolerance: float | None
+    max_step: float
     segments: int | None
 
 
@@ -72,7 +73,8 @@ def _exact(flow: Model, base: FlowStepper, method: Method, wanted: float | None,
 
 def _misses(survey: Survey, stepper: FlowStepper, x: np.ndarray, truth: np.ndarray, share: float) -> float:
     """Return the error that a share of the returns from points (dim, n) stays within."""
-    errors = survey.space.distance(stepper.advance(x)[0].T, truth.T)[np.isfinite(truth).all(axis=0)]
+    stayed = survey.space.distance(truth.T, survey.box.mean(axis=1)) < surveys.FAR
+    errors = survey.space.distance(stepper.advance(x)[0].T, truth.T)[stayed]
     return float(np.quantile(np.nan_to_num(errors, nan=np.inf), share, method="lower")) if len(errors) else 0.0
 
 
@@ -146,11 +148,16 @@ def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
     base = survey.stepper.retimed(
         horizon=wait if survey.section is None else max(_PATIENCE[0] * waits.max(), setting.patience),
         step=min(survey.stepper.args.timing.step, wait / 8),
-        longest=min(setting.max_step, wait / _STEPS[0]),
+        longest=min(solving.max_step, wait / _STEPS[0]),
         backward=1 / max(np.quantile(local.fastest, 0.95), 1 / wait),
         scales=surveys.scales_of(trajectory, survey.space.extent),
         most=MOST_STEPS,
     )
+    if wait / solving.max_step > MOST_STEPS / _MARGIN:
+        raise InputError(
+            f"max_step={solving.max_step:g} cuts a return of {flow.name} into {wait / solving.max_step:.3g} steps, and the "
+            f"limit is {MOST_STEPS // _MARGIN:,}. Give a longer one, or write a short pulse with jnp.where, which needs none."
+        )
     decay_times = local.fastest.mean() * wait
     method = stiff if decay_times > _DECAY_TIMES[1] else Midpoint()
     cheap_method = stiff if isinstance(stiff, Diagonal) and decay_times > _DECAY_TIMES[0] else method
@@ -176,7 +183,7 @@ def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
         section=survey.section,
         pieces=pieces,
         exact=replace(exact, cost=_costed(own, x)[0].cost),
-        fine=_shorter(own, min(longest / _MARGIN, wait / _STEPS[2])),
+        fine=_shorter(own, min(longest / 2, wait / _STEPS[2])).retimed(most=_MARGIN * MOST_STEPS),
         trajectory=trajectory[:: 1 + len(trajectory) // 50_000] if flow.x0 is not None else trajectory[:0],
         crossings=[track.times for track in survey.crossed],
         wait=wait,

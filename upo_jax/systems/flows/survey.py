@@ -29,7 +29,7 @@ _RETURNS = (24, 300)
 _STEADY = 1.25
 _FOREVER = 1e30
 # A trajectory this many extents outside the bounds has left for good, and so has one this many times as large as x0.
-_FAR = 10
+FAR = 10
 _ESCAPED = 1e35
 # The field is linearised at this many points.
 _SAMPLES = 128
@@ -65,7 +65,6 @@ class Setting(NamedTuple):
 
     section: sections.Section | None
     period: float  # of the forcing
-    max_step: float
     patience: float  # the least time that a return is waited for
     chosen: str | None  # a section that an earlier survey chose
 
@@ -129,7 +128,7 @@ def first_stepper(flow: Model, setting: Setting) -> FlowStepper:
     section = np.zeros(0 if setting.section is None else setting.section.size(flow.dim))
     scheme, longest = (
         Midpoint().scheme(Midpoint.searching[0], False, np.zeros(flow.dim)),
-        min(setting.max_step, setting.period / 8),
+        setting.period / 8,
     )
     timing = Timing(scheme, 1, longest, np.inf, np.stack([_SHAKE * size] * 2), 1, np.inf, setting.period, section)
     return FlowStepper(rule, flow.args(replace(flow.geometry()[0], extent=size), timing), 1).retimed(**timing._asdict())
@@ -150,7 +149,7 @@ def _bounded(flow: Model, tracker: Tracker) -> list[Track]:
             raise escape_error(flow.x0, flow.name)
         return [track for track, size in zip(tracks, sizes) if size <= 10 * sizes[0] or sizes[0] == 0]
     space, box = flow.geometry()
-    near = [space.distance(track.points, box.mean(axis=1)) < _FAR for track in tracks]
+    near = [space.distance(track.points, box.mean(axis=1)) < FAR for track in tracks]
     return [track.part(np.logical_and.accumulate(rows)) for track, rows in zip(tracks, near)]
 
 
@@ -248,6 +247,7 @@ def surveyed(flow: Model, setting: Setting) -> Survey:
         turns, resting = _turns(survey, setting.period), bool(_resting(tracks, flow.modulus).all())
         # What seems to rest under explicit steps may be the slow part of a stiff motion.
         over |= resting and steps >= 32 * _STEPS[0] and setting.section is not None
+        over |= turns == 0 and steps >= _STEPS[1] // 8 and not stepper.rule.method.stiff and _steady(survey)
         if over or turns >= _RETURNS[1] or (turns >= _RETURNS[0] and (flow.x0 is None or _steady(survey))):
             _check(flow, setting, survey, resting, SLIDING in tracker.status)
             return survey
