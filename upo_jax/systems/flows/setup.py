@@ -164,6 +164,10 @@ def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
 
     x = points[:: len(points) // base.width].T
     own = _exact(flow, base, method, None if solving.method else solving.tolerance, x)
+    own = _costed(own, x)[0]
+    if stiff.stiff and not method.stiff:  # where stability limits the steps, the search's lower order may cost less
+        lower = _with(base, method, own.noise, exact=False).retimed(landings=2)
+        own = min(own, _costed(lower, x)[0], key=lambda stepper: stepper.cost)
     longest = _longest_step(survey, own, x, wait)
     base, own = _shorter(base, longest), _shorter(own, longest)
     exact = own if solving.method is None else _exact(flow, base, solving.method, solving.tolerance, x[:, :2])
@@ -182,7 +186,7 @@ def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
         box=survey.box,
         section=survey.section,
         pieces=pieces,
-        exact=replace(exact, cost=_costed(own, x)[0].cost),
+        exact=replace(exact, cost=own.cost),
         fine=_shorter(own, min(longest / 2, wait / _STEPS[2])).retimed(most=_MARGIN * MOST_STEPS),
         trajectory=trajectory[:: 1 + len(trajectory) // 50_000] if flow.x0 is not None else trajectory[:0],
         crossings=[track.times for track in survey.crossed],
