@@ -2,7 +2,7 @@
 
     scripts/setup benchmark && .venv/bin/python scripts/benchmark.py [PART ...]
 
-It needs gcc, git and an idle machine, and takes about half an hour. With parts named, it only prints those.
+It needs gcc, git and an idle machine, and takes about forty minutes. With parts named, it only prints those.
 """
 
 import argparse
@@ -11,7 +11,7 @@ import platform
 import re
 from pathlib import Path
 
-from benchmark_parts import closing, kernel, methods, release, scaling, searches, shares
+from benchmark_parts import closing, flows, kernel, methods, release, scaling, searches, shares
 
 from upo_jax.backend import devices
 
@@ -21,6 +21,9 @@ PARTS = {
     "shares": shares.report,
     "searches": searches.catalogues,
     "reach": searches.reach,
+    "lorenz": flows.lorenz,
+    "flows": flows.literature,
+    "spellings": flows.spellings,
     "closing": closing.report,
     "growth": scaling.report,
     "methods": methods.report,

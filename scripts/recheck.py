@@ -13,13 +13,16 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import upo_jax as upo
+from upo_jax.systems import gallery
 
 KNOWN = runpy.run_path(str(Path(__file__).resolve().parents[1] / "tests" / "reference.py"))
+FIELDS = runpy.run_path(str(Path(__file__).resolve().parents[1] / "tests" / "fields.py"))
 Faults = Iterator[str]
 
 
@@ -107,9 +110,47 @@ def kuramoto_sivashinsky(seed: int) -> Faults:
     yield from values(orbits, KNOWN["KURAMOTO_SIVASHINSKY"])
 
 
+def durations(seed: int) -> Faults:
+    orbits = upo.find_all(upo.Flow(gallery.lorenz, [1.0, 1.0, 20.0]), max_time=5.5, seed=seed)
+    found, known = sorted(orbit.time for orbit in orbits), sorted(row[1] for row in KNOWN["LORENZ"] if row[1] <= 5.5)
+    if not (orbits.converged and len(found) == len(known) and np.allclose(found, known, rtol=0, atol=1e-8)):
+        yield f"Lorenz up to the time 5.5 has {len(found)} orbits, which are not the {len(known)} known ones"
+
+
+def duffing(seed: int) -> Faults:
+    """Its counts are this package's own, from searches run to saturation."""
+    return counts(upo.find_all(upo.builtin("duffing"), range(1, 4), seed=seed), {1: 3, 2: 6, 3: 24})
+
+
+def stiff_ring(_: int) -> Faults:
+    for options in ({}, {"solver": diffrax.Kvaerno5(), "segments": 4}):
+        flow = upo.Flow(FIELDS["slaved_ring"], [1.0, 0.1, 1.0], section=lambda r: r[1], **options)
+        (orbit,) = upo.refine(flow, [[-1.01, 0, -1.01], [0, 0, 0]], period=1)
+        closed = np.allclose([orbit.time, *orbit.points[0]], [2 * np.pi, -1, 0, -1], rtol=0, atol=1e-8)
+        if not (closed and np.allclose(orbit.exponents, [-2, -2e6], rtol=1e-5)):
+            yield f"with {options}, the time is {orbit.time} and the exponents are {orbit.exponents}"
+
+
+def slopes(_: int) -> Faults:
+    """Derivatives by a ripple that the orbit does not feel, and across a relay's switches."""
+    flow = FIELDS["driven"](lambda t, eps: eps * jnp.cos(100 * t), {"eps": 0.0})
+    orbit_at = upo.differentiable(flow, upo.refine(flow, [0, 2.0], 1)[0])
+    slope, exact = jax.jacfwd(lambda eps: orbit_at({"eps": eps}).points[0])(0.0), np.array([1, 100j]) / (50j - 9999)
+    if not np.allclose(slope, exact.real, rtol=1e-7, atol=0):
+        yield f"the ripple moves the point by {slope}, not {exact.real}"
+    flow = upo.Flow(FIELDS["relay"], [0.1, 0, 0])
+    relay_at = upo.differentiable(flow, upo.find_all(flow, 1)[0])
+    orbit, change = jax.jvp(lambda gain: (lambda o: (o.points, o.exponents))(relay_at({"gain": gain})), (9.0,), (9.0,))
+    if not (np.allclose(change[0], orbit[0], rtol=0, atol=1e-8) and np.abs(change[1]).max() < 1e-7):
+        yield f"a relay's gain only scales its orbit, but changes it by {change}"
+
+
 CHECKS: dict[str, Callable[[int], Faults]] = {
     check.__name__: check
-    for check in (henon, ikeda, exact_counts, best, records, lorenz, rossler, kuramoto_sivashinsky)
+    for check in (
+        *(henon, ikeda, exact_counts, best, records),
+        *(lorenz, rossler, kuramoto_sivashinsky, durations, duffing, stiff_ring, slopes),
+    )
 }
 
 

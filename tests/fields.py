@@ -69,4 +69,4 @@ def by_convolution(a, nu=0.02991):
 
 def by_transforms(a, nu=0.02991):
     u = 64 * jnp.fft.irfft(jnp.concatenate([jnp.zeros(1), 1j * a]), 64)
-    return (K**2 - nu * K**4) * a - K * jnp.fft.rfft(u * u)[1:17].real / -64
+    return (K**2 - nu * K**4) * a + K * jnp.fft.rfft(u * u)[1:17].real / 64

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from fields import relay
 from reference import HENON_BEST, HENON_COUNTS
 
 import upo_jax as upo
-from upo_jax.backend import devices, jaxprs
+from upo_jax.backend import devices, jaxprs, rewrite
 from upo_jax.loops import closing, intake, newton, sieve
 from upo_jax.loops import lanes as batches
 from upo_jax.loops.frame import frame_of
@@ -18,7 +19,7 @@ from upo_jax.search import population, request, settings
 from upo_jax.search.proposers import descent, kernel, returns, splices, swaps, trajectories
 from upo_jax.search.task import Key
 from upo_jax.systems.base import model_of
-from upo_jax.systems.flows import sections, survey
+from upo_jax.systems.flows import methods, sections, survey
 
 HENON = upo.builtin("henon")
 MIXING = np.random.default_rng(0).normal(size=(8, 8))
@@ -100,6 +101,17 @@ def test_a_systems_kernels_lower_with_no_cpu_trick(name, platform, dtype):
             assert_suits_a_tpu(text)
         else:
             assert "xf64>" in text and "f32" not in text
+
+
+@pytest.mark.parametrize("method", [methods.Diagonal(), methods.Implicit()], ids=["diagonal", "implicit"])
+def test_a_stiff_and_switched_flows_step_lowers(method):
+    flow = model_of(upo.Flow(relay, [0.1, 0, 0]))
+    stepper = survey.first_stepper(flow, survey.Setting(sections.Peaks(), np.inf, 0, None))
+    platform, dtype = ("tpu", "float32") if isinstance(method, methods.Diagonal) else ("gpu", "float64")
+    stepper = replace(stepper, rule=replace(stepper.rule, method=method)).on(platform, dtype)
+    step = rewrite.kept_single(lambda rule, x, args: rule.step(x, args))
+    text = lowered(step, platform, stepper.rule, np.zeros(3, dtype), stepper.args)
+    assert "stablehlo.while" in text and "custom_call" not in text and ("f64" in text) == (dtype == "float64")
 
 
 def test_the_cpu_has_its_tricks():

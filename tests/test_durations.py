@@ -77,7 +77,7 @@ def test_a_maps_time_is_its_period():
     henon = upo.builtin("henon")
     assert [report.period for report in upo.find_all(henon, max_time=4.5).reports] == [1, 2, 3, 4]
     best = upo.least_unstable(henon, range(2, 99), count=2, max_time=7)
-    assert sorted(o.lyapunov for o in best) == pytest.approx(sorted(sum((HENON_BEST[p] for p in range(2, 8)), []))[:2])
+    assert sorted(o.lyapunov for o in best) == pytest.approx(sorted(x for p in range(2, 8) for x in HENON_BEST[p])[:2])
     for arguments, message in [({}, "Give period"), ({"max_time": 0.5}, "less than"), ({"max_time": 1e9}, "shorter")]:
         with pytest.raises(upo.UpoError, match=message):
             upo.find_all(henon, **arguments)

@@ -93,7 +93,7 @@ def test_a_relay_has_its_multipliers_corrected_for_the_jump(relay_flow):
 
 
 def test_a_jump_across_the_switch_changes_the_volume():
-    """A rotation at one speed above the axis and another below. Without the jumps the trivial multiplier would be lost."""
+    """A rotation at one speed above the axis, and another below. Its exponent is taken from the volume."""
 
     def field(r):
         return jnp.where(r[1] > 0, 1, 3) * jnp.array([-r[1], r[0]]) + 40 * r * (1 - r @ r)

@@ -26,7 +26,7 @@ _CELL = 0.1
 
 @dataclass(frozen=True, eq=False)
 class _Leg(FlowStepper):
-    """The legs of loops (dim + 1, legs, n), whose last coordinate is a fixed duration. A return's last finds its own."""
+    """The legs of loops (dim + 1, legs, n), whose last coordinate is a fixed duration. A return's last has its own."""
 
     def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         dim, length, place = len(x) - 1, x[-1].ravel(), np.repeat(np.arange(x.shape[1]) % _LEGS, x.shape[2])

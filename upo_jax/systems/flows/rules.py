@@ -37,7 +37,7 @@ class FlowRule(Rule):
 
     @property
     def width(self) -> int:
-        return 2 ** int(np.clip(np.log2(1024 / self.dim**2), 3, 6))
+        return 2 ** int(np.clip(np.log2(1024 / self.dim**2), 3, 6 if self.method.plain else 3))
 
     @property
     def hosted(self) -> bool:

@@ -155,8 +155,9 @@ def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
     )
     if wait / solving.max_step > MOST_STEPS / _MARGIN:
         raise InputError(
-            f"max_step={solving.max_step:g} cuts a return of {flow.name} into {wait / solving.max_step:.3g} steps, and the "
-            f"limit is {MOST_STEPS // _MARGIN:,}. Give a longer one, or write a short pulse with jnp.where, which needs none."
+            f"max_step={solving.max_step:g} cuts a return of {flow.name} into {wait / solving.max_step:.3g} steps, "
+            f"and the limit is {MOST_STEPS // _MARGIN:,}. Give a longer one, or write a short pulse with jnp.where, "
+            "which needs none."
         )
     decay_times = local.fastest.mean() * wait
     method = stiff if decay_times > _DECAY_TIMES[1] else Midpoint()

@@ -17,6 +17,8 @@ from upo_jax.systems.flows.methods import Field, Method, Scheme
 # A step is as long as the solver gets in about this many of its own. One that takes the second number fails.
 _USUAL = 16
 _MOST = 256
+# What one of its steps costs besides the field, in multiply-adds.
+_OVERHEAD = 20_000
 # Derivatives count this much in the solver's error.
 _WEIGHT = 2.0**-8
 
@@ -64,6 +66,9 @@ class Foreign(Method):
 
     tightest: ClassVar[float] = 1e-10
     plain: ClassVar[bool] = False
+
+    def cost(self, scheme: Scheme, field: float, dim: int) -> float:
+        return _USUAL * (_OVERHEAD + 30 * field + dim**3)
 
     def attempt(
         self, field: Field, x: jax.Array, t: jax.Array, h: jax.Array, slope: jax.Array, scheme: Scheme, fixed: bool

@@ -20,7 +20,7 @@ from upo_jax.systems.stepper import Args, Stepper
 
 # A call has room for this many tiles, and does about this many multiply-adds at most.
 _TILES = 16
-_WORK = 1e9
+_WORK = 3e8
 # While other tiles wait, one is left once only this share of its lanes is going.
 _STRAGGLING = 0.25
 
