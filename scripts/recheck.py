@@ -2,11 +2,12 @@
 
     .venv/bin/python scripts/recheck.py [--seeds 0 1 2] [CHECK ...]
 
-Each seed takes about ten minutes. The exit status is 1 if anything is wrong.
+Each seed takes about a quarter of an hour. The exit status is 1 if anything is wrong.
 """
 
 import argparse
 import runpy
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -145,11 +146,19 @@ def slopes(_: int) -> Faults:
         yield f"a relay's gain only scales its orbit, but changes it by {change}"
 
 
+def long_tests(_: int) -> Faults:
+    """The tests that are too slow for every run of the suite."""
+    command = [sys.executable, "-m", "pytest", "-q", "-m", "long"]
+    run = subprocess.run(command, cwd=Path(__file__).resolve().parents[1], capture_output=True, text=True, check=False)
+    if run.returncode:
+        yield run.stdout
+
+
 CHECKS: dict[str, Callable[[int], Faults]] = {
     check.__name__: check
     for check in (
         *(henon, ikeda, exact_counts, best, records),
-        *(lorenz, rossler, kuramoto_sivashinsky, durations, duffing, stiff_ring, slopes),
+        *(lorenz, rossler, kuramoto_sivashinsky, durations, duffing, stiff_ring, slopes, long_tests),
     )
 }
 

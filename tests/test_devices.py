@@ -194,7 +194,9 @@ def test_a_result_does_not_depend_on_the_number_of_devices(monkeypatch):
     assert len(on_two) == 3 and upo.least_unstable(HENON, 11, count=3) == on_two
 
 
-@pytest.mark.parametrize(("platform", "dtype"), [("gpu", "float64"), ("tpu", "float32")])
+@pytest.mark.parametrize(
+    ("platform", "dtype"), [pytest.param("gpu", "float64", marks=pytest.mark.long), ("tpu", "float32")]
+)
 def test_an_accelerators_route_finds_the_orbits_and_lowers(monkeypatch, calls, platform, dtype):
     monkeypatch.setattr(devices, "platform", lambda: platform)
     monkeypatch.setattr(devices, "lanes_that_fit", lambda _: 16)

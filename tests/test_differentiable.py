@@ -35,6 +35,7 @@ def test_a_map_against_searches_at_other_parameters():
     assert slopes[-2:].sum() == pytest.approx(1 / 0.301, rel=1e-10)
 
 
+@pytest.mark.long
 def test_a_flow_against_finite_differences():
     lorenz = upo.builtin("lorenz")
     orbit = upo.refine(lorenz, [-13.7636107, -19.5787519, 27.0], 2)[0]

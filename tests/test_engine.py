@@ -93,6 +93,7 @@ def test_scouts_change_nothing(monkeypatch):
     assert results[0] == results[1] and results[0].reports == results[1].reports
 
 
+@pytest.mark.long
 def test_every_proposer_works_in_many_dimensions():
     def driven(r):  # the Henon map, and twelve coordinates that follow it
         return jax.numpy.concatenate([jax.numpy.array([1.4 - r[0] ** 2 + 0.3 * r[1], r[0]]), 0.5 * r[1:-1]])

@@ -73,7 +73,7 @@ def test_the_curve_is_the_trajectory(lorenz, catalogue):
     np.testing.assert_allclose(upo.curve(lorenz, orbit, 333), expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("method", ["auto", "stabilize", "loop"])
+@pytest.mark.parametrize("method", ["auto", "stabilize", pytest.param("loop", marks=pytest.mark.long)])
 def test_each_method_finds_the_least_unstable(lorenz, method):
     best = upo.least_unstable(lorenz, 4, count=2, method=method)
     assert_known(best, [row for row in LORENZ if row[0] == 4 and row[2] < 17], 1e-9)
@@ -100,6 +100,7 @@ def test_a_flows_result_survives_a_file(catalogue, tmp_path):
     assert upo.load(tmp_path / "lorenz.csv") == catalogue
 
 
+@pytest.mark.long
 def test_rossler_needs_no_section():
     orbits = upo.find_all(upo.Flow(gallery.rossler, [1.0, 1.0, 0.0]), range(1, 6))
     assert_known(orbits, [row for row in ROSSLER if row[0] <= 5], 1e-10)

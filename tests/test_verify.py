@@ -108,6 +108,7 @@ def test_a_superstable_orbit_has_no_finite_exponent():
     upo.plot.canvas.pyplot().close("all")
 
 
+@pytest.mark.long
 def test_thin_chains_give_one_saddle_and_one_centre_each():
     orbits = upo.find_all(standard(0.02), 7)
     assert orbits.converged and [orbit.stability for orbit in orbits] == ["elliptic"] * 6 + ["unstable"] * 6

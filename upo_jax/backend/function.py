@@ -37,8 +37,8 @@ _COSTS = {
     **dict.fromkeys(["div", "sqrt", "rsqrt"], 10),
     **dict.fromkeys(["sin", "cos", "exp", "tanh", "logistic"], 40),
     **dict.fromkeys(["log", "log1p", "expm1", "pow", "tan", "atan", "atan2", "rem", "erf", "cbrt"], 150),
-    **dict.fromkeys(["asin", "acos", "sinh", "cosh", "fft"], 150),
-    **dict.fromkeys(["gather", "scatter", "scatter-add", "conv_general_dilated"], 10),
+    **dict.fromkeys(["asin", "acos", "sinh", "cosh"], 150),
+    **dict.fromkeys(["gather", "scatter", "scatter-add", "conv_general_dilated", "fft"], 10),
     "pure_callback": 100_000,  # a call into Python, shared among the lanes of a small tile
 }
 

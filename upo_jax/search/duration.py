@@ -44,10 +44,7 @@ def periods_within(system: System, periods: list[int] | None, max_time: float, l
 def best_of(orbits: Orbits, count: int) -> Orbits:
     """Return the `count` least unstable of a result, whatever their periods."""
     best = sorted(orbits, key=lambda orbit: orbit.lyapunov)[:count]
-    reports = [
-        replace(report, wanted=count, found=sum(orbit.period == report.period for orbit in best), missing=None)
-        for report in orbits.reports
-    ]
+    reports = [replace(report, wanted=count, missing=None) for report in orbits.reports]
     return Orbits(best, orbits.provenance, reports)
 
 

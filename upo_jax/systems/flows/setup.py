@@ -15,6 +15,7 @@ from upo_jax.systems.flows.methods import Diagonal, Method, Midpoint
 from upo_jax.systems.flows.stepper import FlowStepper
 from upo_jax.systems.flows.survey import Setting, Survey
 from upo_jax.systems.model import Model
+from upo_jax.systems.stepper import SMALL_DIM
 
 MOST_STEPS = 2**17
 
@@ -29,6 +30,8 @@ _DECAY_TIMES = (300, 3000)
 # The share of returns that must meet the error that a method allows a search.
 _MOST_RETURNS = 0.8
 _CHEAP_NOISE = 1e-10
+# In many dimensions tangents are nearly all of the work, and those that only steer Newton's method get this tolerance.
+_SLOPE_TOLERANCE = 1e-7
 # A tolerance that rounding defeats is loosened, as far as this.
 _LOOSEST = 1e-9
 # A return has at least this many steps. To show what they would jump over, the survey takes the second number, and
@@ -166,11 +169,10 @@ def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
     x = points[:: len(points) // base.width].T
     own = _exact(flow, base, method, None if solving.method else solving.tolerance, x)
     own = _costed(own, x)[0]
-    if stiff.stiff and not method.stiff:  # where stability limits the steps, the search's lower order may cost less
-        lower = _with(base, method, own.noise, exact=False).retimed(landings=2)
-        own = min(own, _costed(lower, x)[0], key=lambda stepper: stepper.cost)
     longest = _longest_step(survey, own, x, wait)
     base, own = _shorter(base, longest), _shorter(own, longest)
+    if flow.dim > SMALL_DIM:
+        own = replace(own, for_slopes=_with(own, method, max(_SLOPE_TOLERANCE, own.noise), exact=False))
     exact = own if solving.method is None else _exact(flow, base, solving.method, solving.tolerance, x[:, :2])
     cheap = _cheap(survey, base, cheap_method, points.T, own.advance(points.T)[0])
     patience = max(1, setting.patience / (_PATIENCE[0] * waits.max()))

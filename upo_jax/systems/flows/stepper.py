@@ -70,6 +70,7 @@ class FlowStepper(Stepper):
     """A flow's return map at one tolerance, and any other stretch of its trajectories."""
 
     rule: FlowRule
+    for_slopes: "FlowStepper | None" = None  # a looser one that gives whole returns their Jacobians
 
     def retimed(self, **changes: Any) -> Self:
         """Return this stepper with other numbers in its `Timing`, which compiles nothing again."""
@@ -134,6 +135,9 @@ class FlowStepper(Stepper):
         return flight.slopes.x.swapaxes(0, 1) / self.args.extent[:, None, None]
 
     def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if self.for_slopes is not None:
+            image, time = self.advance(x)
+            return image, time, self.for_slopes.linearise(x)[2]
         image, time, flight = self._returned(x, len(x))
         return image, time, self.tangents(flight).reshape(len(x), *x.shape) + 0 * time
 
