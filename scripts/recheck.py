@@ -124,9 +124,10 @@ def duffing(seed: int) -> Faults:
 
 
 def stiff_ring(_: int) -> Faults:
-    for options in ({}, {"solver": diffrax.Kvaerno5(), "segments": 4}):
+    choices: list[dict[str, Any]] = [{}, {"solver": diffrax.Kvaerno5(), "segments": 4}]
+    for options in choices:
         flow = upo.Flow(FIELDS["slaved_ring"], [1.0, 0.1, 1.0], section=lambda r: r[1], **options)
-        (orbit,) = upo.refine(flow, [[-1.01, 0, -1.01], [0, 0, 0]], period=1)
+        (orbit,) = upo.refine(flow, [[-1.01, 0.0, -1.01], [0.0, 0.0, 0.0]], period=1)
         closed = np.allclose([orbit.time, *orbit.points[0]], [2 * np.pi, -1, 0, -1], rtol=0, atol=1e-8)
         if not (closed and np.allclose(orbit.exponents, [-2, -2e6], rtol=1e-5)):
             yield f"with {options}, the time is {orbit.time} and the exponents are {orbit.exponents}"

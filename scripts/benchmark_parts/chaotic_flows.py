@@ -1,8 +1,13 @@
 """Chaotic flows from the literature, each as a field of (xp, coordinates...) and a start. `xp` is NumPy or JAX's."""
 
+from collections.abc import Callable
+from typing import Any
+
+Fields = dict[str, tuple[Callable[..., list[Any]], list[float]]]
+
 # fmt: off
 # The defaults were tuned on these.
-TUNING = {
+TUNING: Fields = {
     "Chen": (lambda xp, x, y, z: [35 * (y - x), -7 * x - x * z + 28 * y, x * y - 3 * z], [-10, 0, 37]),
     "Thomas": (lambda xp, x, y, z: [xp.sin(y) - 0.18 * x, xp.sin(z) - 0.18 * y, xp.sin(x) - 0.18 * z], [0.1, 0, 0]),
     "Sprott B": (lambda xp, x, y, z: [y * z, x - y, 1 - x * y], [0.05, 0.05, 0.05]),
@@ -20,7 +25,7 @@ TUNING = {
 }
 
 # These are reported.
-REPORTED = {
+REPORTED: Fields = {
     "Lu": (lambda xp, x, y, z: [36 * (y - x), 20 * y - x * z, x * y - 3 * z], [1, 1, 20]),
     "Halvorsen": (lambda xp, x, y, z: [-1.27 * x - 4 * y - 4 * z - y * y, -1.27 * y - 4 * z - 4 * x - z * z,
                                        -1.27 * z - 4 * x - 4 * y - x * x], [-5, 0, 0]),

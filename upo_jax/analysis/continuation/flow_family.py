@@ -69,7 +69,7 @@ class FlowFamily(Family):
             return (place, tangents @ jacobian), (tangents, velocity)
 
         first = Place(x[:, None], zero), jnp.eye(len(x))
-        (end, jacobian), (tangents, velocity) = lax.scan(piece, first, np.arange(self.pieces, dtype=float))
+        (end, jacobian), (tangents, velocity) = lax.scan(piece, first, jnp.arange(self.pieces, dtype=float))
         image, time = rule.reduced(end.x[:, 0], args), end.t[0]
         log_volume = None if self.resolved else self._log_volume(x, time, args)
         return Step(image, time, jacobian, tangents, velocity if rule.returns else None, log_volume)
