@@ -109,6 +109,14 @@ def including(space: Space, intake: Intake, orbits: list[Shelf]) -> Intake:
     return intake
 
 
+def merged(space: Space, shelf: Shelf, more: Shelf) -> Shelf:
+    """Return the verified orbits of two shelves, each once, with the hits of both."""
+    theirs, ours = identity.matches(space, more.loops, more.radius, shelf.loops, shelf.radius, shelf.key)
+    hits = shelf.hits.copy()
+    hits[ours] += more.hits[theirs]
+    return _ranked(replace(shelf, hits=hits), more.without(theirs), None).shelf
+
+
 def _hit(shelf: Shelf, rows: np.ndarray) -> Shelf:
     hits = shelf.hits.copy()
     hits[rows] += 1

@@ -6,12 +6,17 @@ import numpy as np
 
 from upo_jax.backend import digits
 from upo_jax.loops import identity, precise
+from upo_jax.loops.linear import solve_loop
 from upo_jax.loops.precise import CLOSED, Loop, Solver
 from upo_jax.loops.verdicts import IN_DOUBT, NOT_ISOLATED, TOO_THIN
 from upo_jax.systems.dynamics import Dynamics
 
 # Orbits that float64 cannot tell apart are sought from this far to either side, beyond the loop's radius.
 _ASIDE = 1e-6
+# A parabola's vertex is clear of zero if it lies this many times as high as the other terms could move it.
+_CLEAR = 100
+# It is judged only if its second derivative, in extents, is above this.
+_LEAST_BEND = 0.1
 # Points are nudged by this much, and then close to _SMOOTH unless the function jumps there.
 _NUDGE = 1e-45
 _SMOOTH = 1e-30
@@ -55,6 +60,8 @@ def settle(dynamics: Dynamics, points: np.ndarray, radius: float, crowded: bool)
         solver = Solver(dynamics)
         starts = [start := solver.at(points.T)]
         if crowded and np.isfinite(start.residual):
+            if _past_fold(solver, start):
+                return []
             softest = _softest(solver, start)
             if not _in_chain(solver, start, softest):
                 starts += [solver.moved(start, side * (_ASIDE + radius) * softest) for side in (1, -1)]
@@ -70,6 +77,27 @@ def settle(dynamics: Dynamics, points: np.ndarray, radius: float, crowded: bool)
 
 def _among(solver: Solver, loop: Loop, others: list[Loop]) -> bool:
     return any(solver.distance(loop, other) <= identity.SMALLEST_RADIUS for other in others)
+
+
+def _past_fold(solver: Solver, start: Loop) -> bool:
+    """Return whether a loop has plainly stalled where two orbits have become a complex pair.
+
+    Along its Newton step the defect is then a parabola with no root: a second step, with the same Jacobians, is more
+    than a quarter of the first. A step back shows how far it is from a parabola.
+    """
+
+    def response(defects: np.ndarray) -> np.ndarray:
+        return solve_loop(start.jacobians.astype(float)[..., None], defects.astype(float)[..., None], 1e-30)[..., 0]
+
+    step = response(start.defects)
+    if not 0 < (length := np.abs(step).max()) < _ALONG[0]:
+        return False
+    sides = [solver.moved(start, side * step) for side in (1, -1)]
+    ahead, behind = ((response(loop.defects) * step).sum() / (step**2).sum() for loop in sides)
+    height, skew = 1 - 1 / (4 * ahead), abs(1 - (behind - 2) / ahead)  # the vertex's, as a share of the defect
+    # In a pitchfork or a chain, the loop can close nearly all of the bend, and higher terms decide.
+    bend = ahead / (length * np.abs(response(_random(start))).max())
+    return bool(bend > _LEAST_BEND and height > _CLEAR * (skew + length / bend))
 
 
 def _random(loop: Loop) -> np.ndarray:

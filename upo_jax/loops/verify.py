@@ -21,6 +21,10 @@ ACCURACY = 1e-9
 _ROUNDING = 16 * np.finfo(float).eps
 # A function may be noisier than it seems. Then harder kicks are answered linearly, which near a fold they are not.
 _STRENGTHS = (probe.KICK, 64 * probe.KICK)
+# A loop beside a fold fails those. If so gentle a kick changes its multiplier little, that may still show that it
+# loses. If not, its orbit's multiplier is less by the second factor with a chance of one in that factor's square.
+_GENTLE = 1.0
+_LUCK = 30.0
 # Once this many loops have been found on a continuum, others that float64 cannot judge are taken to lie there too.
 _FRUITLESS = 8
 # Flat loops whose keys are this near lie on one chain.
@@ -36,16 +40,15 @@ class Verdict(NamedTuple):
 
 
 class Contest(NamedTuple):
-    """A ranking of which only the best are reported. An orbit that exists and surely loses needs no more digits."""
+    """A ranking of which only the best are reported. A loop that surely loses needs no more digits."""
 
     wanted: int
     rivals: np.ndarray  # the exponents of the orbits that are verified already
 
-    def lost(self, closed: Shelf, exists: np.ndarray) -> np.ndarray:
-        highest = np.sort(np.concatenate([self.rivals + ACCURACY, (closed.lyapunov + closed.error)[exists]]))
-        return exists & (
-            closed.lyapunov - closed.error > np.append(highest, np.inf)[min(self.wanted - 1, len(highest))]
-        )
+    def bar(self, highest: np.ndarray) -> float:
+        """Return the exponent above which an orbit loses, given more orbits whose exponents are at most `highest`."""
+        every = np.sort(np.concatenate([self.rivals + ACCURACY, highest]))
+        return float(every[self.wanted - 1]) if len(every) >= self.wanted else np.inf
 
 
 def verify(
@@ -59,19 +62,30 @@ def verify(
     closed = replace(closed, error=np.maximum(response.error, _floor(closed.log_modulus[:, 0], closed.time)))
     exists = response.linear & np.isfinite(response.error)
     sound = exists & (np.maximum(response.others, response.shift) <= ACCURACY)
-    if contest is not None:
-        sound |= contest.lost(closed, exists & (closed.radius < identity.LARGEST_RADIUS))
-    unplaced = ~exists & (closed.radius >= identity.LARGEST_RADIUS)
+    placed = closed.radius < identity.LARGEST_RADIUS
+    unplaced, highest = ~exists & ~placed, (closed.lyapunov + closed.error)[exists & placed]
+    lowest = np.where(exists & placed, closed.lyapunov - closed.error, -np.inf)
+    if contest is not None and len(rows := np.flatnonzero(~exists & placed)):
+        moved = _probed(dynamics, closed[rows], (_GENTLE,)).error * closed.time[rows]
+        lowest[rows] = closed.lyapunov[rows] - np.where(moved < 1, moved, np.log(_LUCK)) / closed.time[rows]
+    isolated = np.flatnonzero(~sound & ~unplaced)
     loops = Shelf.joined([closed, shelves.unmeasured(dynamics, flat)])
     exists, kept, doubted = (np.append(mask, np.zeros(len(flat), bool)) for mask in (exists, sound, sound & False))
     vague = np.append(np.flatnonzero(unplaced), len(closed) + np.arange(len(flat)))
     found: list[Shelf] = []
     unlisted: list[str] = []
-    for row in [*np.flatnonzero(~sound & ~unplaced), *vague[_sample(loops.key[vague], most)]]:
+    for row in [*isolated[np.argsort(closed.lyapunov[isolated])], *vague[_sample(loops.key[vague], most)]]:
+        if contest is not None and row < len(closed) and lowest[row] > contest.bar(highest):
+            kept[row] = True
+            continue
+        if not exists[row] and row < len(closed) and placed[row] and _among(dynamics, loops[row : row + 1], found[-1:]):
+            continue
         if most is not None and len(unlisted) >= _FRUITLESS and not exists[row]:
             continue
         try:
             found.append(_settled(dynamics, loops[row : row + 1], crowded=not exists[row]))
+            if not exists[row]:
+                highest = np.append(highest, (found[-1].lyapunov + found[-1].error)[:1])
         except (digits.Unavailable, settle.Unsettled) as reason:
             status = reason.args[0] if isinstance(reason, settle.Unsettled) else IN_DOUBT
             if status == IN_DOUBT and row < len(closed):
@@ -85,13 +99,19 @@ def verify(
     return Verdict(orbits, loops[doubted], tuple(dict.fromkeys(unlisted)))
 
 
+def _among(dynamics: Dynamics, one: Shelf, shelves: list[Shelf]) -> bool:
+    """Whether a loop was settled with its neighbour, as the two orbits of a fold are."""
+    space = dynamics.space
+    return any(len(identity.matches(space, one.loops, one.radius, s.loops, s.radius, s.key)[0]) for s in shelves)
+
+
 def _floor(log_modulus: np.ndarray, time: np.ndarray) -> np.ndarray:
     return _ROUNDING * np.maximum(1, np.abs(np.nan_to_num(log_modulus, neginf=0) / time))
 
 
-def _probed(dynamics: Dynamics, closed: Shelf) -> probe.Response:
+def _probed(dynamics: Dynamics, closed: Shelf, strengths: tuple[float, ...] = _STRENGTHS) -> probe.Response:
     response = probe.Response(np.zeros(len(closed), bool), *np.full((3, len(closed)), np.inf))
-    for strength in _STRENGTHS:
+    for strength in strengths:
         rows = np.flatnonzero(~response.linear)
         chunks = [rows[chunk] for chunk in shelves.chunks(dynamics, len(rows), closed.period)]
         parts = devices.spread(lambda rows, s=strength: probe.kicked(dynamics, closed[rows], s), chunks, on_host=True)  # type: ignore[misc]
