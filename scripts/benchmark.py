@@ -1,8 +1,8 @@
-"""Measure upo-jax beside its rivals, all in one run, and write results/benchmarks.md.
+"""Measure upo-jax beside its rivals, side by side, and write results/benchmarks.md.
 
     scripts/setup benchmark && .venv/bin/python scripts/benchmark.py [PART ...]
 
-It needs gcc, git and an idle machine, and takes about forty minutes. With parts named, it only prints those.
+It needs gcc, git and an idle machine, and takes most of an hour. With parts named, it replaces only their sections.
 """
 
 import argparse
@@ -38,12 +38,20 @@ def heading() -> str:
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", "scipy", "pynamicalsys"))
     return (
         "# Benchmarks\n\n"
-        f"Written by one run of `scripts/benchmark.py`, on {devices.cores()} cores of "
+        f"Each section is from one run of `scripts/benchmark.py`, on {devices.cores()} cores of "
         f"{model[1] if model else platform.processor()}{vectors}; JAX's platform was `{devices.platform()}`.\n"
         f"Python {platform.python_version()}, {versions}.\n\n"
         "Each time of ours is taken in a new process, after its imports, with no compilation cache: it includes\n"
         "compilation. A rival's compilation is never counted.\n"
     )
+
+
+def record(section: str, place: int) -> None:
+    """Put a section into the report, in place of the one with its title."""
+    path = Path(__file__).resolve().parents[1] / "results" / "benchmarks.md"
+    stored = re.split(r"\n(?=## )", path.read_text())[1:] if path.exists() else []
+    others = [other for other in stored if other.splitlines()[0] != section.splitlines()[0]]
+    path.write_text("\n".join([heading(), *others[:place], section, *others[place:]]))
 
 
 def main() -> None:
@@ -52,12 +60,9 @@ def main() -> None:
     chosen = parser.parse_args().parts
     if unknown := set(chosen) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
-    sections = [heading()]
     for name in chosen or PARTS:
-        sections.append(PARTS[name]())
-        print(sections[-1], flush=True)
-    if not chosen:
-        (Path(__file__).resolve().parents[1] / "results" / "benchmarks.md").write_text("\n".join(sections))
+        print(section := PARTS[name](), flush=True)
+        record(section, list(PARTS).index(name))
 
 
 if __name__ == "__main__":

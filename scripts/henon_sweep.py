@@ -24,7 +24,9 @@ def main() -> None:
     assert max(orbit.lyapunov_error for orbit in orbits) <= 1e-9  # so that every printed digit holds
     rows = [
         {"period": o.period, "lowest_exponent_found": f"{o.lyapunov:.9f}", "multiplier": f"{o.multipliers[0].real:.6g}"}
+        | {"replicas": report.replicas, "agreed": report.agreed, "ended": report.ended}
         for o in orbits
+        for report in orbits.of_period(o.period).reports
     ]
     save_table(rows, RESULTS / "henon_sweep.csv")
     matplotlib.use("agg")

@@ -84,8 +84,9 @@ def best(seed: int) -> Faults:
 
 
 def records(seed: int) -> Faults:
-    for orbit in upo.least_unstable(upo.builtin("henon"), list(KNOWN["HENON_RECORDS"]), seed=seed):
-        if orbit.lyapunov > KNOWN["HENON_RECORDS"][orbit.period] + 1e-4:
+    known = KNOWN["HENON_LOWEST"] | KNOWN["HENON_RECORDS"]
+    for orbit in upo.least_unstable(upo.builtin("henon"), list(known), seed=seed):
+        if orbit.lyapunov > known[orbit.period] + 1e-6:
             yield f"period {orbit.period}: {orbit.lyapunov} is above the record"
         if abs(orbit.exponents.sum() - np.log(0.3)) > 1e-9:
             yield f"period {orbit.period}: the exponents do not sum to ln 0.3"

@@ -75,7 +75,11 @@ TABLE_1 = [
 ]
 
 # The lowest Henon exponents known before this search; lower ones may exist.
-HENON_RECORDS = {36: 0.26912203, 44: 0.25744528, 60: 0.231916674, 100: 0.218965641}
+HENON_RECORDS = {44: 0.257445279, 56: 0.233733516, 60: 0.231916674, 72: 0.214606658, 80: 0.212076612}
+HENON_RECORDS |= {95: 0.200913280, 100: 0.196452945}
+# The lowest of all the orbits that scripts/benchmark_parts/henon_exhaustive.c lists.
+HENON_LOWEST = {29: 0.293698338, 30: 0.262110173, 31: 0.286207295, 32: 0.260887258, 33: 0.218571195}
+HENON_LOWEST |= {34: 0.265102734, 35: 0.283619668, 36: 0.269122030, 37: 0.231111325, 38: 0.263395379}
 
 # Other Henon maps, by Biham-Wenzel relaxation: (a, b, period) gives the count and the lowest exponents.
 # At a = 1.3 the attractor is a sink of period 7.

@@ -16,7 +16,7 @@ from upo_jax.loops import closing, intake, newton, sieve
 from upo_jax.loops import lanes as batches
 from upo_jax.loops.frame import frame_of
 from upo_jax.search import population, request, settings
-from upo_jax.search.proposers import descent, kernel, returns, splices, swaps, trajectories
+from upo_jax.search.proposers import descent, kernel, returns, splices, swaps, tangencies, trajectories
 from upo_jax.search.task import Key
 from upo_jax.systems.base import model_of
 from upo_jax.systems.flows import methods, sections, survey
@@ -64,6 +64,7 @@ def system_kernels(stepper):
     return {
         kernel.iterate_abreast: ((rule, 8), args, real(4, dim, 32), real(4, dim, dim), counts),
         population.walk: (rule, args, real(2, dim, 32), real(dim, 64), real(dim, 2), real(16, 2)),
+        tangencies.trail: ((frame, rule), args, real(room, 2, dim, 32), real(2, dim, 32), counts),
         descent.descend: ((frame, rule, 32), args, lanes.loops, counts),
         newton.linearise: ((frame, rule), args, linear, lanes, counts),
         trajectories.unroll: ((frame, rule), args, lanes.loops, *starts, counts),
@@ -209,6 +210,26 @@ def test_an_accelerators_route_finds_the_orbits_and_lowers(monkeypatch, calls, p
     ours.add(request.recall)
     for function in ours:
         operands = next(operands for called, _, operands in calls if called is function and not operands[0].for_cpu)
+        assert open_loops(function, *operands) == 0
+        text = lowered(function, platform, *operands)
+        if platform == "tpu":
+            assert_suits_a_tpu(text)
+
+
+@pytest.mark.parametrize(("platform", "dtype"), [("gpu", "float64"), ("tpu", "float32")])
+def test_an_accelerator_aims_at_the_same_tips_and_lowers(monkeypatch, calls, platform, dtype):
+    def multipliers():
+        driver = settings.plan_of(HENON, 32, 1, "loop", 0, dtype).driver()
+        driver.terrain.trails, driver.terrain.stretching = trails, 0.42
+        return tangencies._aimed(driver._request(key := Key(32, False), driver._begun(key), None))[0]
+
+    monkeypatch.setattr(population, "lanes_of", lambda _: 256)
+    trails = settings.plan_of(HENON, 32, 1, "loop", 0, "float64").driver().terrain.trails
+    on_cpu, calls[:] = multipliers(), []
+    monkeypatch.setattr(devices, "platform", lambda: platform)
+    assert np.isfinite(on_cpu).sum() > 10 and np.isclose(multipliers(), on_cpu, rtol=0.01).mean() > 0.9
+    for function in (tangencies.sight, tangencies.slide, tangencies.meet):
+        operands = next(operands for called, _, operands in calls if called is function)
         assert open_loops(function, *operands) == 0
         text = lowered(function, platform, *operands)
         if platform == "tpu":

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import HENON_BEST, HENON_RECORDS, OTHER_HENON, TABLE_1
+from reference import HENON_BEST, OTHER_HENON, TABLE_1
 
 import upo_jax as upo
 from upo_jax.search.ranking import METHODS
@@ -76,12 +76,6 @@ class TestEveryMethod:
         """Uncoupled, an orbit is a pair of Henon orbits, so the best has the exponent of one."""
         orbits = upo.least_unstable(upo.builtin("coupled_henon", coupling=0.0), 7, method=method)
         assert exponents(orbits) == pytest.approx(HENON_BEST[7][:1], abs=1e-8)
-
-
-def test_a_large_period_meets_the_record():
-    [orbit] = upo.least_unstable(HENON, 44)
-    assert orbit.lyapunov < HENON_RECORDS[44] + 1e-4
-    assert orbit.exponents.sum() == pytest.approx(math.log(0.3), abs=1e-9)
 
 
 def test_a_time_limit_says_so():

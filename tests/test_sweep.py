@@ -15,6 +15,7 @@ import pytest
 import upo_jax as upo
 from upo_jax.sweep import checkpoints, hosts, manifest
 from upo_jax.sweep.folder import Folder
+from upo_jax.sweep.manifest import Manifest
 from upo_jax.sweep.results import Results
 from upo_jax.systems.base import model_of
 
@@ -315,7 +316,10 @@ def test_a_stored_loop_that_is_no_orbit_sends_its_period_back(tmp_path):
     for period in (54, 82):
         report = upo.Report(period, "converged", wanted=1, found=1)
         results.store(upo.Orbits(unverified.of_period(period), unverified.provenance, [report]))
-    assert [results.verify(period, 1, model_of(HENON).dynamics) for period in (54, 82)] == [True, False]
+    assert [
+        results.verify(period, Manifest(upo.Provenance(), {}, [period], 1), model_of(HENON).dynamics)
+        for period in (54, 82)
+    ] == [True, False]
     assert upo.load(tmp_path / "period-00054.npz")[0].lyapunov == pytest.approx(0.1842249703, abs=1e-10)
     assert len(upo.load(tmp_path / "period-00082.npz")) == 0
 

@@ -62,6 +62,9 @@ param = click.option(
 count = click.option("--count", type=int, help="How many of the least unstable orbits of each period.  [default: 1]")
 everything = click.option("--all", "everything", is_flag=True, help="Find every orbit of each period.")
 method = click.option("--method", type=click.Choice(METHODS), help="How to search for --count.  [default: auto]")
+effort = click.option(
+    "--effort", type=int, default=1, show_default=True, help="Run this many times as many replicas for --count."
+)
 seed = click.option("--seed", type=int, default=0, show_default=True, help="The same seed gives the same result.")
 dtype = click.option("--dtype", type=click.Choice(["float64", "float32"]), help="The precision of the search.")
 time_limit = click.option("--time-limit", type=float, metavar="SECONDS", help="Stop then, with what was found.")
@@ -78,10 +81,12 @@ def check_extent(periods: list[int] | None, max_time: float | None) -> None:
         raise click.UsageError("Missing option '--period', or '--max-time'.")
 
 
-def wanted(count: int | None, everything: bool, method: str | None) -> int | None:
+def wanted(count: int | None, everything: bool, method: str | None, effort: int) -> int | None:
     """Return the number of orbits that --count and --all ask for; None for all."""
     if everything and (count is not None or method is not None):
         raise click.UsageError("--all takes neither --count nor --method. Leave one out.")
+    if everything and effort != 1:
+        raise click.UsageError("--all takes no --effort. Leave one out.")
     return None if everything else 1 if count is None else count
 
 

@@ -18,6 +18,7 @@ from upo_jax.search import api
 @options.everything
 @options.param
 @options.method
+@options.effort
 @options.seed
 @options.dtype
 @options.time_limit
@@ -30,17 +31,18 @@ def search(
     everything: bool,
     params: dict[str, Any],
     method: str | None,
+    effort: int,
     out: str | None,
     as_json: bool,
     **settings: Any,
 ) -> int:
     """Find the least unstable orbits of each period, or all of them."""
     options.check_extent(periods, settings["max_time"])
-    wanted, system = options.wanted(count, everything, method), options.system_named(name, params)
+    wanted, system = options.wanted(count, everything, method, effort), options.system_named(name, params)
     if wanted is None:
         orbits = api.find_all(system, periods, **settings)
     else:
-        orbits = api.least_unstable(system, periods, wanted, method=method or "auto", **settings)
+        orbits = api.least_unstable(system, periods, wanted, method=method or "auto", effort=effort, **settings)
     return output.deliver(orbits, out, as_json)
 
 

@@ -44,6 +44,7 @@ def _join(distributed: bool, coordinator: str | None, count: int | None, index: 
 @options.everything
 @options.param
 @options.method
+@options.effort
 @options.seed
 @options.dtype
 @options.time_limit
@@ -78,10 +79,10 @@ def sweep(
 ) -> int:
     """Search many periods, storing the work in a folder. The same command resumes.
 
-    More periods or a larger count extend the folder, and `upo show FOLDER` reads it at any time.
+    More periods, a larger count or more effort extend the folder, and `upo show FOLDER` reads it at any time.
     """
     options.check_extent(periods, settings["max_time"])
-    wanted = options.wanted(count, everything, method)
+    wanted = options.wanted(count, everything, method, settings["effort"])
     joined = _join(distributed, coordinator, host_count, host_index)  # before the user's file can start a backend
 
     def checked() -> Sweep:

@@ -78,7 +78,8 @@ class Orbits(Sequence[Orbit]):
             raise InputError("These orbits differ in dimension. Join results of one system only.")
         orbits: list[Orbit] = []
         ours = set(map(id, self))
-        reports = {r.period: r for r in sorted(self._reports + other.reports, key=_strength)}
+        standing = [r for a, b in ((self, other), (other, self)) for r in a.reports if not _outdone(r, a, b)]
+        reports = {r.period: r for r in [*self._reports, *other.reports, *sorted(standing, key=_strength)]}
         for period, group in groupby(Orbits([*self, *other]), key=lambda orbit: orbit.period):
             kept = _each_once(list(group), provenance, ours)
             orbits += kept
@@ -120,6 +121,16 @@ class Orbits(Sequence[Orbit]):
 
     def _repr_html_(self) -> str:
         return display.html(self._orbits, self._provenance, self._reports)
+
+
+def _outdone(report: Report, own: Orbits, other: Orbits) -> bool:
+    """Whether another result has a better orbit than a ranking's best, which voids that ranking's evidence."""
+    if report.wanted is None:
+        return False
+    ours, theirs = (next(iter(orbits.of_period(report.period)), None) for orbits in (own, other))
+    if ours is None or theirs is None:
+        return False
+    return theirs.lyapunov < ours.lyapunov - _ERRORS_APART * (ours.lyapunov_error + theirs.lyapunov_error)
 
 
 def _strength(report: Report) -> tuple[bool, float, int]:

@@ -7,11 +7,12 @@ from html import escape
 import numpy as np
 
 from upo_jax.orbits.orbit import Orbit, known_digits, known_places
-from upo_jax.orbits.records import REMEDIES, Provenance, Report
+from upo_jax.orbits.records import EFFORT_LIMIT, REMEDIES, Provenance, Report
 
 _MOST_ROWS = 60
 _MOST_COORDINATES = 4
 _MOST_DOUBTS = 3
+_MOST_VOTES = 5
 
 
 def title(provenance: Provenance) -> str:
@@ -60,6 +61,9 @@ def limits(reports: Sequence[Report]) -> list[str]:
         f"{name_periods([r.period for r in reports if r.ended == ended])}: {_printable(REMEDIES.get(ended, ended))}."
         for ended in dict.fromkeys(r.ended for r in reports if not r.converged)
     ]
+    if votes := [f"{r.agreed} of {r.replicas} at period {r.period}" for r in reports if r.ended == EFFORT_LIMIT]:
+        more = "; see `agreed` in the reports for more" if len(votes) > _MOST_VOTES else ""
+        sentences.append(f"Replicas that found the best orbits: {', '.join(votes[:_MOST_VOTES])}{more}.")
     doubts = [
         f"period {r.period}, exponent about {exponent:z.3f}, through ({_coordinates(point)})"
         for r in reports
@@ -100,6 +104,9 @@ def _tables(
             for r in catalogued
         ]
         tables.append([header, *([_printable(cell) for cell in row] for row in rows)])
+    if replicated := [r for r in reports if r.replicas > 1]:
+        rows = [[*map(str, (r.period, r.replicas, r.agreed)), _printable(r.ended)] for r in replicated]
+        tables.append([["period", "replicas", "agreed", "ended"], *rows])
     return tables
 
 

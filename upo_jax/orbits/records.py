@@ -12,6 +12,7 @@ from upo_jax.version import __version__
 CONVERGED = "converged"
 TIME_LIMIT = "time limit"
 WORK_LIMIT = "work limit"
+EFFORT_LIMIT = "effort limit"
 PERIOD_LIMIT = "period limit"
 INTERRUPTED = "interrupted"
 UNFINISHED = "unfinished"
@@ -20,6 +21,8 @@ UNFINISHED = "unfinished"
 REMEDIES = {
     TIME_LIMIT: "stopped at the time limit, so orbits may be missing; allow more time",
     WORK_LIMIT: "stopped at the work limit, so orbits may be missing; join the results of several seeds",
+    EFFORT_LIMIT: "independent replicas differ on the best orbits or on the next few, so better ones may exist; "
+    "raise effort (--effort)",
     PERIOD_LIMIT: "not searched, nor any longer one, so orbits below the cutoff may be missing; raise max_period, "
     "or resume a sweep by duration on one host",
     INTERRUPTED: "interrupted, so orbits may be missing; run it again to the end",
@@ -83,6 +86,9 @@ class Report:
         rungs: For each rung of the ladder, (lambda, orbits known, lowest exponent or None).
         doubts: Loops that close, but could be neither verified nor refuted, and are not listed: the
             exponent and one point of each, for the least unstable few.
+        replicas: How many independent searches `least_unstable` finished; 0 for other searches.
+        agreed: How many of those found all the returned orbits, or others of the same exponents.
+        effort: The `effort` asked of `least_unstable`.
     """
 
     period: int
@@ -95,6 +101,9 @@ class Report:
     missing: float | None = None
     rungs: tuple[tuple[float, int, float | None], ...] = ()
     doubts: tuple[tuple[float, tuple[float, ...]], ...] = ()
+    replicas: int = 0
+    agreed: int = 0
+    effort: int = 1
 
     @property
     def converged(self) -> bool:

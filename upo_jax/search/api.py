@@ -37,6 +37,7 @@ def least_unstable(
     *,
     max_time: float | None = None,
     method: str = "auto",
+    effort: int = 1,
     seed: int = 0,
     dtype: Any = None,
     time_limit: float | None = None,
@@ -52,6 +53,8 @@ def least_unstable(
             all. Without `period`, that is every such orbit, whether or not it meets a flow's section.
         method: "stabilize" is the paper's ladder alone, "loop" minimises the closing defect of whole
             loops, and "auto" is the best mix there is.
+        effort: Run this many times as many independent replicas. Raise it where a period ends on the
+            "effort limit", or for more confidence.
         seed: The same seed gives the same result.
         dtype: The search's precision: "float64", the default, or "float32", the default on a TPU.
             Orbits are always closed in float64.
@@ -67,7 +70,8 @@ def least_unstable(
         0.409986
     """
     count = checks.whole_number(count, "count", settings.MAX_COUNT)
-    return _search(settings.plan_of(system, period, count, method, seed, dtype, max_time), time_limit, progress)
+    plan = settings.plan_of(system, period, count, method, seed, dtype, max_time, effort)
+    return _search(plan, time_limit, progress)
 
 
 def find_all(

@@ -25,6 +25,7 @@ from upo_jax.loops.steep import steep_rings
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.records import Provenance, Report
 from upo_jax.orbits.shelved import orbits_of
+from upo_jax.search import replicas
 from upo_jax.search.library import Library
 from upo_jax.search.proposers import ladder
 from upo_jax.search.proposers.partners import partners
@@ -39,6 +40,8 @@ from upo_jax.systems.dynamics import Dynamics
 
 # Every period up to this is drafted for longer ones. Beyond it, a period's two halves are.
 _DENSE_DRAFTS = 128
+# Replicas beyond this many take the same drafts again, which bounds their memory.
+_DRAFT_SETS = 24
 # Where the least that a proposer should make would cost more multiply-adds than this, it makes fewer.
 _DEAREST = 1e9
 _FEWEST = 12
@@ -72,12 +75,13 @@ class Driver(ABC):
     """Searches periods one at a time. `tasks` holds all its state, and may be any mutable mapping."""
 
     wanted: int | None = None  # the number of best orbits asked for; None for all
+    effort = 1
 
     def __init__(self, system: System, method: str, seed: int, dtype: str) -> None:
         self.terrain = Terrain(model_of(system).dynamics, seed, dtype)
         self.provenance = provenance_of(system, method, seed, dtype)
         self.tasks: MutableMapping[Key, Task] = {}
-        self._seed = seed
+        self._seed, self._longest = seed, 0
         self._frames: set[Frame] = set()
         self._locks: dict[Key, threading.Lock] = {}
 
@@ -86,20 +90,33 @@ class Driver(ABC):
 
         Several threads may do so at once. Whichever comes to a round first runs it.
         """
-        drafts = [Key(q, True) for q in [*self._shorter(period), period]] if self.uses_drafts() else []
+        goal, self._longest = Key(period, False), max(self._longest, period)
+        while not self.has_ended(goal):
+            drafts = self._drafts_for(goal)
+            for q in [*self._shorter(period), period] if self.uses_drafts() else []:
+                yield from self._rounds(Key(q, drafts), drafts)
+            yield from self._rounds(goal, drafts)
+
+    def _drafts_for(self, key: Key) -> int:
+        """Return the set of drafts that a task's next round builds on. Each replica has its own."""
+        if key.draft or (task := self.tasks.get(key)) is None:
+            return key.draft or 1
+        return 1 + (task.past or task).tally.replicas % _DRAFT_SETS
+
+    def _rounds(self, key: Key, drafts: int) -> Iterator[tuple[Key, Task]]:
         request = None
-        for key in [] if self.has_ended(Key(period, False)) else [*drafts, Key(period, False)]:
-            while not self.has_ended(key):
-                with self._locks.setdefault(key, threading.Lock()), np.errstate(all="ignore"):
-                    task = self.tasks[key] if key in self.tasks else self._begun(key)
-                    if task.tally.ended is None:
-                        task = task if key.draft else self._verified(task)
-                        request = self._request(key, task, request)
-                        if request.frame not in self._frames:
-                            self._frames.add(request.frame)
-                            rehearse(request, varying=self.uses_drafts() and period > 2)
-                        self.tasks[key] = task = self.next_round(key, task, request)
-                yield key, task
+        while not self.has_ended(key) and self._drafts_for(key) == drafts:
+            with self._locks.setdefault(key, threading.Lock()), np.errstate(all="ignore"):
+                task = self.tasks[key] if key in self.tasks else self._begun(key)
+                if not self.has_ended(key) and self._drafts_for(key) == drafts:
+                    task = replace(self._begun(key), past=task) if task.tally.replicas else task
+                    task = task if key.draft else self._verified(task)
+                    request = self._request(key, task, request)
+                    if request.frame not in self._frames:
+                        self._frames.add(request.frame)
+                        rehearse(request, varying=self.uses_drafts() and self._longest > 2)
+                    self.tasks[key] = task = self.next_round(key, task, request)
+            yield key, task
 
     def result(self, periods: Iterable[int], otherwise: str) -> Orbits:
         """Return what is known of the periods. Those that have not ended are reported as `otherwise`."""
@@ -108,13 +125,17 @@ class Driver(ABC):
             key = Key(period, False)
             task = self.tasks[key] if key in self.tasks else self._begun(key)
             with devices.time_limit(None), np.errstate(all="ignore"):
-                task = self._verified(Task(task.shelf[self.chosen(task.shelf)], task.tally))
+                task = self._verified(replace(task, shelf=task.shelf[self.chosen(task.shelf)]))
+                if self.wanted and task.past is not None:
+                    task = replicas.pooled(self.terrain.space, task, self.wanted, finished=False)
             shelf, tally = task.shelf[self.chosen(task.shelf)], task.tally
             doubts = tuple((d[0], d[2:]) for d in tally.doubts if self.would_list(shelf, *d[:2]))
             once, missing = int((shelf.hits == 1).sum()), self.missing(shelf, tally)
             evidence = tally.candidates, tally.quiet, once, missing, tally.rungs, doubts
+            status = tally.status(otherwise, bool(doubts)) if self.has_ended(key) else otherwise
             orbits += orbits_of(shelf)
-            reports.append(Report(period, tally.status(otherwise, bool(doubts)), self.wanted, len(shelf), *evidence))
+            votes = tally.replicas, tally.agreed, self.effort
+            reports.append(Report(period, status, self.wanted, len(shelf), *evidence, *votes))
         return Orbits(orbits, self.provenance, reports)
 
     def periods(self) -> Iterator[int]:
@@ -144,7 +165,7 @@ class Driver(ABC):
         tally = task.tally.noting(intake, self.terrain.space)
         if len(intake.shelf) != len(task.shelf):
             tally = replace(tally, quiet_rounds=0, quiet=0)
-        return Task(intake.shelf, tally, task.moving)
+        return replace(task, shelf=intake.shelf, tally=tally)
 
     def missing(self, shelf: Shelf, tally: Tally) -> float | None:
         return None
@@ -176,17 +197,21 @@ class Driver(ABC):
         return self.terrain.dynamics.cheap is self.terrain.dynamics.exact
 
     def _begun(self, key: Key) -> Task:
-        draft = Key(key.period, True)
+        draft = Key(key.period, self._drafts_for(key))
         if self._draft_is_exact() and draft in self.tasks:
             return Task(self.tasks[draft].shelf)
         return Task(shelves.empty(self._dynamics(key), key.period))
 
     def _request(self, key: Key, task: Task, held: Request | None) -> Request:
         """Return a round's request. The tables of the last one, `held`, may serve again."""
-        rng = np.random.default_rng([self._seed, key.period, key.draft, task.tally.rounds])
+        rounds = task.tally.rounds + (0 if task.past is None else task.past.tally.rounds)
+        rng = np.random.default_rng([self._seed, key.period, key.draft, rounds])
         frame = frame_of(self.terrain.stepper, key.period)
-        if held is None or held.period != key.period:
-            library = Library(frame, key.period, {q: self.tasks[Key(q, True)].shelf for q in self._shorter(key.period)})
+        if held is None:
+            drafts = self._drafts_for(key)
+            library = Library(
+                frame, key.period, {q: self.tasks[Key(q, drafts)].shelf for q in self._shorter(key.period)}
+            )
         else:
             library = held.library
         if held is None or held.shelf.loops is not task.shelf.loops:
@@ -230,11 +255,12 @@ class Driver(ABC):
         rough, met, count = fulfil(request, closer, orders)
         if terrain.stepper.dtype != np.float64:
             rough = approach(terrain.dynamics.cheap, terrain.space, rough.loops, origins=rough.source)
-        if task.tally.rounds == 0 and not key.draft and not self._draft_is_exact() and self.uses_drafts():
-            drafted = self.tasks[Key(key.period, True)].shelf
+        first = task.tally.rounds == 0 and not key.draft
+        if first and not self._draft_is_exact() and self.uses_drafts():
+            drafted = self.tasks[Key(key.period, self._drafts_for(key))].shelf
             rough = Closed.joined([rough, Closed(np.full(len(drafted), -1), drafted.loops, drafted.radius)])
-        intake = intakes.admit(self._dynamics(key), shelf, rough, met, keep, key.draft, self.wanted)
-        if task.tally.rounds == 0 and not key.draft:
+        intake = intakes.admit(self._dynamics(key), shelf, rough, met, keep, key.draft > 0, self.wanted)
+        if first:
             intake = intakes.including(terrain.space, intake, [ring.orbit for ring in steep_rings(terrain.dynamics)])
 
         shelf, tally = intake.shelf, task.tally.noting(intake, self.terrain.space)
@@ -248,7 +274,7 @@ class Driver(ABC):
             quiet=0 if changed else tally.quiet + count,
             rungs=tally.rungs if rung is None else (*tally.rungs, (ladder.step_of(rung), len(shelf), best)),
         )
-        return Task(shelf, tally, moving)
+        return Task(shelf, tally, moving, task.past)
 
 
 def ended(task: Task, reason: str | None) -> Task:

@@ -39,7 +39,9 @@ def describe(period: int, done: int, total: int, key: Key, task: Task) -> Progre
         message = f"period {period}: drafting period {key.period}"
     else:
         best = f", lowest exponent {known_digits(shelf.lyapunov[0], shelf.error[0], 6)}" if len(shelf) else ""
-        message = f"period {period}: round {tally.rounds}, {len(shelf)} held{best}"
+        replica = "" if task.past is None else f"replica {task.past.tally.replicas + 1}, "
+        message = f"period {period}: {replica}round {tally.rounds}, {len(shelf)} held{best}"
+        message += f", {tally.agreed} of {tally.replicas} replicas agree" if tally.replicas > 1 else ""
         message += f", {tally.ended}" if tally.ended else ""
     finished = not key.draft and tally.ended is not None
     return Progress(period, done + finished, total, len(shelf) if key.period == period else 0, message)

@@ -1,8 +1,9 @@
-"""The driver of `least_unstable`: it keeps the best orbits of a period until they stop changing."""
+"""The driver of `least_unstable`: it keeps the best orbits of a period until they stop changing, in replicas."""
 
 import numpy as np
 
 from upo_jax.orbits.records import CONVERGED, WORK_LIMIT
+from upo_jax.search import replicas
 from upo_jax.search.driver import Driver, ended
 from upo_jax.search.proposers import ladder
 from upo_jax.search.proposers.descent import descents
@@ -12,6 +13,7 @@ from upo_jax.search.proposers.returns import close_returns, closest_returns
 from upo_jax.search.proposers.scatter import scatter
 from upo_jax.search.proposers.splices import splices
 from upo_jax.search.proposers.swaps import swaps
+from upo_jax.search.proposers.tangencies import tangencies
 from upo_jax.search.request import Request
 from upo_jax.search.task import Key, Task
 from upo_jax.systems.base import System
@@ -26,11 +28,14 @@ _MARGIN = 4
 _RUNG_WORK = {"stabilize": 1e12, "auto": 2e10}
 # With fewer orbits than asked for, this many rungs in a row must bring none before the ladder ends.
 _BARREN_RUNGS = 8
-# Rounds without a change that end a search where the ladder got deep enough. Where it did not, they
-# grow with the period, within a range.
+# Once it is deep enough, it waits this many for a second hit on each orbit.
+_UNCONFIRMED_RUNGS = 12
+# Rounds without a change that end a search where the ladder got deep enough. Where it did not, they end
+# just a replica, as tired, and grow with the period, within a range.
 _QUIET_ROUNDS = 3
-_PATIENCE = (12, 32)
-_PATIENCE_PER_STEP = 0.5
+_PATIENCE = (5, 24)
+_PATIENCE_PER_STEP = 0.16
+_TIRED = "tired"
 _MOST_ROUNDS = 200
 # A flow's ladder is dear. In its place, at most this share of a period's orbits may have been met only once.
 _RARE = 0.1
@@ -49,43 +54,62 @@ class Ranking(Driver):
 
     wanted: int
 
-    def __init__(self, system: System, method: str, seed: int, dtype: str, count: int) -> None:
+    def __init__(self, system: System, method: str, seed: int, dtype: str, count: int, effort: int = 1) -> None:
         super().__init__(system, method, seed, dtype)
-        self.wanted, self._method = count, method
+        self.wanted, self._method, self.effort = count, method, effort
 
     def uses_drafts(self) -> bool:
         return self._method == "auto"
 
+    def has_ended(self, key: Key) -> bool:
+        """A search that was stored at a lower effort goes on."""
+        if not super().has_ended(key):
+            return False
+        return self.tasks[key].tally.replicas <= 1 or replicas.verdict(self.tasks[key], self.effort) is not None
+
     def next_round(self, key: Key, task: Task, request: Request) -> Task:
         if key.draft:
             return self._draft_round(key, task, request)
+        task, outcome = self._replica_round(key, task, request)
+        if outcome is None:
+            return task
+        task = replicas.pooled(self.terrain.space, task, self.wanted, finished=True)
+        if outcome != _TIRED and task.tally.replicas == self.effort == 1:
+            return ended(task, outcome)
+        return ended(task, replicas.verdict(task, self.effort))
+
+    def _replica_round(self, key: Key, task: Task, request: Request) -> tuple[Task, str | None]:
+        """Run a round. Return the task, and how its replica has ended if it has."""
         period, keep = key.period, self.wanted + max(self.wanted // 2, _RUNNERS_UP)
         if self._method == "loop":
             size = max(self.affordable(period, _DRAFT_WORK, 32, 1024), 2 * self.wanted)
             task = self.advanced(key, task, request, descents(request, size), keep=keep)
-            return ended(task, _verdict(task, _patience(task)))
+            return task, _TIRED if _tired(task) else None
         rung = self._next_rung(task)
         if self._method == "stabilize":
             task = self.advanced(key, task, request, [], rung, keep)
-            return ended(task, self._ladder_verdict(task))
+            return task, self._ladder_verdict(task)
         dear = self.terrain.stepper.rule.loops
         rung = None if dear and self._deep_enough(task) else rung
         most = 256 if dear else 512 if rung is not None else int(np.clip(_ROUND_POINTS / period, 32, 2048))
         size = max(self.affordable(period, _ROUND_WORK, 32, most), 2 * self.wanted)
         # Known orbits soon give all they can. From then on only new trajectories bring a better one.
         known = size if rung is not None or task.tally.quiet_rounds < _QUIET_ROUNDS - 1 else size // 4
-        orders = [*closest_returns(request, size // 2), (splices, known), (scatter, known // 8)]
-        orders += patches(request, known // 4)
+        orders = [*tangencies(request, size // 4, thorough=True), *closest_returns(request, size // 2)]
+        orders += [(splices, known), (scatter, known // 8), *patches(request, known // 4)]
         if self.terrain.dynamics.dim >= _DESCENT_DIM and not dear:
             orders += descents(request, known // 4)
         task = self.advanced(key, task, request, [*orders, (swaps, known // 2), (partners, known // 4)], rung, keep)
         aided = (self._deep_enough(task) or (dear and _saturated(task, keep))) and self._confirmed(task)
-        return ended(task, _verdict(task, max(_QUIET_ROUNDS, task.tally.rounds / 3) if aided else _patience(task)))
+        if aided and task.tally.quiet_rounds >= max(_QUIET_ROUNDS, task.tally.rounds / 3):
+            return task, CONVERGED
+        return task, _TIRED if _tired(task) else None
 
     def _draft_round(self, key: Key, task: Task, request: Request) -> Task:
         size = self.affordable(key.period, _DRAFT_WORK, 32, min(1024, 16 * key.period))
         if task.tally.rounds == 0:
-            orders = [*close_returns(request, size // 2), (splices, size), (scatter, size // 8)]
+            orders = [*tangencies(request, size // 2, thorough=False), *close_returns(request, size // 2)]
+            orders += [(splices, size), (scatter, size // 8)]
             return self.advanced(key, task, request, orders, keep=_RUNNERS_UP)
         orders = [(swaps, size // 2), (partners, size // 4)]
         return ended(self.advanced(key, task, request, orders, keep=_RUNNERS_UP), CONVERGED)
@@ -123,7 +147,7 @@ class Ranking(Driver):
             sure, spent = tally.candidates >= tally.rounds, tally.quiet_rounds >= _BARREN_RUNGS
             sure = sure and spent
         elif self._deep_enough(task):
-            sure, spent = tally.quiet_rounds >= _QUIET_ROUNDS, tally.quiet_rounds >= _PATIENCE[0]
+            sure, spent = tally.quiet_rounds >= _QUIET_ROUNDS, tally.quiet_rounds >= _UNCONFIRMED_RUNGS
         else:
             sure, spent = False, (self._next_rung(task) or 0) < len(tally.rungs)
         if sure and self._confirmed(task):
@@ -136,12 +160,7 @@ def _saturated(task: Task, keep: int) -> bool:
     return 0 < len(task.shelf) < keep and (task.shelf.hits == 1).mean() <= _RARE
 
 
-def _patience(task: Task) -> float:
-    """Without the ladder's order to go by, only a long time with no change ends a search."""
-    return max(np.clip(task.shelf.period * _PATIENCE_PER_STEP, *_PATIENCE), task.tally.rounds / 2)
-
-
-def _verdict(task: Task, quiet_rounds: float) -> str | None:
-    if task.tally.quiet_rounds >= quiet_rounds:
-        return CONVERGED
-    return WORK_LIMIT if task.tally.rounds >= _MOST_ROUNDS else None
+def _tired(task: Task) -> bool:
+    """Without the ladder's order to go by, only a long time with no change ends a replica."""
+    patience = max(np.clip(task.shelf.period * _PATIENCE_PER_STEP, *_PATIENCE), task.tally.rounds / 2)
+    return task.tally.quiet_rounds >= patience or task.tally.rounds >= _MOST_ROUNDS

@@ -101,7 +101,8 @@ def _packed(closer: Closer, orders: Sequence[Order]) -> Iterator[list[Order]]:
         whole = getattr(propose, "indivisible", False)
         while total > 0:
             free = frame.size - frame.lanes * sum(frame.tiles_for(size) for _, size in batch)
-            if batch and (free < (total if whole else 1) or sum(size for _, size in batch) >= closer.share):
+            busy = sum(size for _, size in batch) >= closer.share or any(hasattr(p, "fills_a_core") for p, _ in batch)
+            if batch and (free < (total if whole else 1) or busy):
                 yield batch
                 batch, free = [], frame.size
             batch.append((propose, size := min(total, free, free if whole else most)))

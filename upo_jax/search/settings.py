@@ -20,6 +20,7 @@ from upo_jax.systems.checks import positive_number, whole_number
 
 MAX_PERIOD = 10_000
 MAX_COUNT = 100_000
+MAX_EFFORT = 1000
 
 Periods = int | Iterable[int]
 
@@ -67,6 +68,7 @@ class Plan:
     seed: int
     dtype: str
     max_time: float | None = None
+    effort: int = 1
 
     @property
     def by_duration(self) -> bool:
@@ -78,14 +80,16 @@ class Plan:
             return Duration(self.system, self.seed, self.dtype, self.max_time)
         if self.count is None:
             return Census(self.system, self.method, self.seed, self.dtype)
-        return Ranking(self.system, self.method, self.seed, self.dtype, self.count)
+        return Ranking(self.system, self.method, self.seed, self.dtype, self.count, self.effort)
 
     def finished(self, orbits: Orbits) -> Orbits:
         """Return what was asked for, of what the driver found."""
         return orbits if self.max_time is None or self.count is None else duration.best_of(orbits, self.count)
 
 
-def plan_of(system: Any, period: Any, count: Any, method: Any, seed: Any, dtype: Any, max_time: Any = None) -> Plan:
+def plan_of(
+    system: Any, period: Any, count: Any, method: Any, seed: Any, dtype: Any, max_time: Any = None, effort: Any = 1
+) -> Plan:
     """Return the plan that finds the `count` best orbits, or all of them if it is None."""
     if period is None and max_time is None:
         raise InputTypeError("Give period, an integer or integers such as range(16, 24), or max_time.")
@@ -94,6 +98,9 @@ def plan_of(system: Any, period: Any, count: Any, method: Any, seed: Any, dtype:
     if count is not None and (not isinstance(method, str) or method not in METHODS):
         raise InputError(f"Unknown method {method!r}. Choose from {', '.join(METHODS)}.")
     count, method = (None, "find_all") if count is None else (whole_number(count, "count", MAX_COUNT), method)
+    effort = whole_number(effort, "effort", MAX_EFFORT)
+    if effort > 1 and (count is None or (max_time is not None and duration.step_time(system) is None)):
+        raise InputError("effort is for the best orbits of a period. A catalogue, or a flow's max_time, takes none.")
     if max_time is not None:
         max_time = positive_number(max_time, "max_time")
         if duration.step_time(system) is not None:
@@ -102,4 +109,4 @@ def plan_of(system: Any, period: Any, count: Any, method: Any, seed: Any, dtype:
             raise InputError(f"A search by duration ranks a whole catalogue, and takes no method={method!r}.")
         else:
             system = duration.cut_for(system, max_time, at_peaks=periods is None)
-    return Plan(system, periods, count, method, seed, dtype, max_time)
+    return Plan(system, periods, count, method, seed, dtype, max_time, effort)

@@ -21,6 +21,9 @@ _SURVEY_JITTER = 1e-4
 _SURVEY_STEPS = 32
 # The length of the pieces of trajectory that are kept.
 TRAIL = 12
+# The usual stretching is measured on one of this many lanes, and is taken to be at least this.
+_LANES_PER_SAMPLE = 4
+_LEAST_STRETCHING = 0.05
 
 
 class Terrain:
@@ -74,6 +77,17 @@ class Terrain:
     @cached_property
     def _visited(self) -> np.ndarray:
         return self.trails[self.within_reach(self.trails[:, -1]), -1]
+
+    @cached_property
+    def stretching(self) -> float:
+        """The log of the factor by which a usual step stretches, or a little if it does not."""
+        jacobians = self.dynamics.cheap.linearise(self.trails[: self.lanes // _LANES_PER_SAMPLE].T)[2]
+        tangent, sizes = np.cbrt(np.arange(1, self.dynamics.dim + 1))[:, None] * np.ones(jacobians.shape[-1]), []
+        for jacobian in np.moveaxis(jacobians, 2, 0):
+            tangent = np.einsum("ijn,jn->in", jacobian, tangent)
+            sizes.append(np.log(np.abs(tangent).max(axis=0)))
+        rates = np.nan_to_num((sizes[-1] - sizes[TRAIL // 4]) / (TRAIL - 1 - TRAIL // 4))
+        return max(float(np.median(rates)), _LEAST_STRETCHING)
 
     def survey(self) -> None:
         """Make the trails now, on all devices, so that no batch has to."""

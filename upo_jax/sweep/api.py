@@ -40,6 +40,7 @@ def sweep(
     *,
     max_time: float | None = None,
     method: str = "auto",
+    effort: int = 1,
     seed: int = 0,
     dtype: Any = None,
     time_limit: float | None = None,
@@ -48,9 +49,9 @@ def sweep(
 ) -> Orbits:
     """Return what `least_unstable` or `find_all` would, storing the work in a folder as it goes.
 
-    The same call resumes, wherever the last was stopped, and ends with the same orbits. More periods or a
-    larger count extend the folder. `load(out)` reads it at any time. After `jax.distributed.initialize`,
-    every host makes this call, searches a share of the periods, and returns all of them.
+    The same call resumes, wherever the last was stopped, and ends with the same orbits. More periods, a
+    larger count or more effort extend the folder. `load(out)` reads it at any time. After
+    `jax.distributed.initialize`, every host makes this call, searches a share of the periods, and returns all of them.
 
     Args:
         system: A `Map` or a `Flow`.
@@ -59,6 +60,7 @@ def sweep(
         count: How many of the least unstable orbits to find for each period, or None for all orbits.
         max_time: As for `least_unstable`.
         method: As for `least_unstable`.
+        effort: As for `least_unstable`. The replicas that the folder holds count towards it.
         seed: The same seed gives the same result.
         dtype: As for `least_unstable`.
         time_limit: Seconds after which to return what was found, with the rest reported as unfinished.
@@ -81,7 +83,7 @@ def sweep(
     """
     if out is None:
         raise InputTypeError("Give out, the folder to store the sweep in.")
-    arguments = method, seed, dtype, time_limit, progress, checkpoint_every, max_time
+    arguments = method, seed, dtype, time_limit, progress, checkpoint_every, max_time, effort
     return hosts.together(lambda: Sweep(system, period, out, count, *arguments)).run()
 
 
@@ -102,8 +104,9 @@ class Sweep:
         progress: bool | Listener | None,
         checkpoint_every: float,
         max_time: float | None = None,
+        effort: int = 1,
     ) -> None:
-        plan = settings.plan_of(system, period, count, method, seed, dtype, max_time)
+        plan = settings.plan_of(system, period, count, method, seed, dtype, max_time, effort)
         seconds = settings.seconds_of(time_limit)
         self._deadline = None if seconds is None else time.monotonic() + seconds
         self._interval = _interval_of(checkpoint_every)
@@ -124,7 +127,7 @@ class Sweep:
             for name, a in (("x0", model_of(system).x0), ("bounds", model_of(system).bounds))
         }
         region["wrap"] = [m or None for m in model_of(system).wrap.tolist()]
-        self._manifest = Manifest(self._driver.provenance, region, periods, self._driver.wanted)
+        self._manifest = Manifest(self._driver.provenance, region, periods, self._driver.wanted, plan.effort)
         self._folder.check(self._manifest, system)
 
     def run(self, on_agreement: Callable[[], None] = lambda: None) -> Orbits:
@@ -159,7 +162,7 @@ class Sweep:
     def _agree(self) -> list[int]:
         """Lock the folder on every host, and return the periods that are left to search."""
         manifest, folder = self._manifest, self._folder
-        asked = manifest.settings(), manifest.periods, manifest.count, manifest.provenance.version
+        asked = manifest.settings(), manifest.periods, manifest.count, manifest.effort, manifest.provenance.version
         if not hosts.all_equal(hashlib.sha256(repr(asked).encode()).digest()):
             raise InputError("The hosts differ in their arguments or their version of upo-jax. Run the same on each.")
         hosts.together(lambda: folder.claim(manifest, self._system) if self._host == 0 else None)
@@ -175,7 +178,7 @@ class Sweep:
                 stored = f"{len(periods) - len(lacking)} of {len(periods)} periods are finished in {self._folder.path}"
                 listener(Progress(min(share, default=0), 0, len(share), 0, stored))
             with suppress(devices.OutOfTime), devices.time_limit(seconds):
-                Worker(self._driver, self._folder, self._interval).run(share, periods, listener)
+                Worker(self._driver, self._folder, self._interval).run(share, self._manifest, listener)
 
     def _result(self) -> Orbits:
         orbits = self._folder.results.asked(self._manifest)

@@ -64,8 +64,8 @@ class Checkpoints(MutableMapping[Key, Task]):
         return [(key, task) for key, task in self._tasks.items() if task is not self._stored.get(key)]
 
     def store(self, key: Key, task: Task) -> None:
-        """Write a task. A period that has ended needs none, as its result file says all."""
-        ended = task.tally.ended is not None
+        """Write a task. A period that has ended needs none, unless more effort would build on its replicas."""
+        ended = task.tally.ended is not None and task.tally.replicas <= 1
         if key.draft or not ended:
             path = self._path(key, ended)
             archives.write(path, task.to_arrays() | {"header": _header(path), "extent": self._space.extent})
@@ -77,7 +77,8 @@ class Checkpoints(MutableMapping[Key, Task]):
     def _path(self, key: Key, ended: bool) -> Path:
         # An ended draft has a name of its own, so that a slower host cannot overwrite it with an earlier round.
         if key.draft:
-            return self._folder / f"draft-{key.period:05d}{'' if ended else '-begun'}.npz"
+            replica = f"-replica-{key.draft}" if key.draft > 1 else ""
+            return self._folder / f"draft-{key.period:05d}{replica}{'' if ended else '-begun'}.npz"
         return self._folder / f"period-{key.period:05d}-{'all' if self._count is None else f'best-{self._count}'}.npz"
 
     def _read(self, key: Key, ended: bool) -> Task | None:
@@ -102,7 +103,8 @@ class Checkpoints(MutableMapping[Key, Task]):
         """Another processor's trajectory gives slightly other extents, and in those no orbit would be recognised."""
         if np.array_equal(extent, self._space.extent):
             return task
-        return replace(task, shelf=replace(task.shelf, key=identity.keys(self._space, task.shelf.loops)))
+        shelf = replace(task.shelf, key=identity.keys(self._space, task.shelf.loops))
+        return replace(task, shelf=shelf, past=task.past and self._in_our_units(task.past, extent))
 
     def _set_aside(self, path: Path, cause: str) -> None:
         with suppress(OSError):

@@ -26,16 +26,22 @@ class Manifest:
         region: The system's x0, bounds and wrap as the user gave them, as JSON data.
         periods: The periods asked for, rising.
         count: The number of orbits asked for at each, or None for all.
+        effort: The effort asked for.
     """
 
     provenance: Provenance
     region: dict[str, Any]
     periods: list[int]
     count: int | None
+    effort: int = 1
 
     def unbegun(self, period: int) -> Report:
         """Return the report of a period that was asked for and has no result yet."""
-        return Report(period, UNFINISHED, self.count)
+        return Report(period, UNFINISHED, self.count, effort=self.effort)
+
+    def is_served(self, report: Report) -> bool:
+        """Return whether a period has ended, with at least the count and the effort that are asked for."""
+        return report.ended != UNFINISHED and (report.wanted or 0) >= (self.count or 0) and report.effort >= self.effort
 
     def settings(self) -> dict[str, Any]:
         """Return, by the user's names, the settings that every sweep of one folder must share."""
@@ -70,6 +76,7 @@ def write(path: Path, manifest: Manifest) -> None:
         "format_version": VERSION,
         "periods": manifest.periods,
         "count": manifest.count,
+        "effort": manifest.effort,
         "region": manifest.region,
         "result": header.encode(manifest.provenance, []),
     }
@@ -105,4 +112,5 @@ def _decoded(document: dict[str, Any]) -> Manifest:
     if not all(type(period) is int and period > 0 for period in periods):
         raise Unreadable(f"its periods cannot be {shown(periods)}")
     count = None if document.get("count", 0) is None else header.entry(document, "count", int)
-    return Manifest(provenance, header.entry(document, "region", dict), periods, count)
+    effort = header.entry({"effort": 1} | document, "effort", int)
+    return Manifest(provenance, header.entry(document, "region", dict), periods, count, effort)

@@ -10,7 +10,7 @@ from pathlib import Path
 from upo_jax.errors import FileError
 from upo_jax.files import results as files
 from upo_jax.orbits.collection import Orbits
-from upo_jax.orbits.records import UNFINISHED, Report
+from upo_jax.orbits.records import UNFINISHED
 from upo_jax.orbits.shelved import rechecked
 from upo_jax.sweep.manifest import Manifest
 from upo_jax.systems.dynamics import Dynamics
@@ -40,24 +40,24 @@ class Results:
         return next((period for period in reversed(self.periods()) if len(self._read(period))), 0)
 
     def lacking(self, manifest: Manifest) -> list[int]:
-        """Return the periods asked for that have no finished and verified result, or one for a smaller count."""
+        """Return the periods asked for that have no finished and verified result, or one for less."""
         stored = set(self.periods())
-        return [p for p in manifest.periods if p not in stored or not _final(self._read(p), manifest.count)]
+        return [p for p in manifest.periods if p not in stored or not _final(self._read(p), manifest)]
 
-    def verify(self, period: int, count: int | None, dynamics: Dynamics) -> bool:
+    def verify(self, period: int, manifest: Manifest, dynamics: Dynamics) -> bool:
         """Verify a period's orbits if they were stored without that. Return whether it needs no search."""
         if not self._path(period).exists():
             return False
         orbits = self._read(period)
         if not _verified(orbits):
             (report,), true = orbits.reports, rechecked(dynamics, orbits)
-            if count is not None and count <= len(true) < len(orbits):
+            if manifest.count is not None and manifest.count <= len(true) < len(orbits):
                 report = replace(report, wanted=len(true))
             elif len(true) != len(orbits):
                 report = replace(report, ended=UNFINISHED)
             orbits = Orbits(true, orbits.provenance, [replace(report, found=len(true))])
             orbits.save(self._path(period))
-        return _final(orbits, count)
+        return _final(orbits, manifest)
 
     def store(self, orbits: Orbits) -> None:
         """Store one period's orbits, unless they are unfinished and would displace a better result."""
@@ -80,7 +80,7 @@ class Results:
         reports = [manifest.unbegun(period) for period in asked - stored]
         for part in parts:
             (report,) = part.reports
-            if report.period in asked and not _serves(report, manifest.count):
+            if report.period in asked and not manifest.is_served(report):
                 report = replace(report, ended=UNFINISHED, wanted=manifest.count)
             reports.append(replace(report, found=len(part), wanted=most or report.wanted))
         versions = "+".join(sorted({part.provenance.version for part in parts}))
@@ -100,16 +100,12 @@ class Results:
         return self._folder / f"period-{period:05d}.npz"
 
 
-def _serves(report: Report, count: int | None) -> bool:
-    return report.ended != UNFINISHED and (report.wanted or 0) >= (count or 0)
-
-
 def _verified(orbits: Orbits) -> bool:
     return not any(math.isnan(orbit.lyapunov_error) for orbit in orbits)
 
 
-def _final(orbits: Orbits, count: int | None) -> bool:
-    return _serves(orbits.reports[0], count) and _verified(orbits)
+def _final(orbits: Orbits, manifest: Manifest) -> bool:
+    return manifest.is_served(orbits.reports[0]) and _verified(orbits)
 
 
 def _merit(orbits: Orbits) -> tuple[bool, int, float]:

@@ -10,6 +10,7 @@ from upo_jax.search.task import Key
 from upo_jax.sweep import signals
 from upo_jax.sweep.checkpoints import Checkpoints
 from upo_jax.sweep.folder import Folder
+from upo_jax.sweep.manifest import Manifest
 
 # Checkpoints within a period take at most this share of the time, however large they are or slow the disk.
 _STORING_SHARE = 0.05
@@ -23,16 +24,18 @@ class Worker:
         self._tasks = driver.tasks = Checkpoints(folder.checkpoints, driver.wanted, driver.terrain.space)
         self._due = 0.0
 
-    def run(self, share: list[int], periods: list[int], listener: Listener) -> None:
+    def run(self, share: list[int], manifest: Manifest, listener: Listener) -> None:
         """Search this host's share of the sweep's periods. Whatever stops it, every whole round is stored."""
         with signals.on_leaving(self._store) as check_signals:
             for done, period in enumerate(share):
-                if self._results.verify(period, self._driver.wanted, self._driver.terrain.dynamics):
+                if self._results.verify(period, manifest, self._driver.terrain.dynamics):
                     continue
+                if self._driver.has_ended(Key(period, False)):  # its result was lost, or is of less effort
+                    self._results.store(self._driver.result([period], UNFINISHED))
                 for key, task in self._driver.run(period):
                     if task.tally.ended or time.monotonic() >= self._due:
                         self._store()
-                    self._driver.check(periods)
+                    self._driver.check(manifest.periods)
                     listener(describe(period, done, len(share), key, task))
                     check_signals()
                 del self._tasks[Key(period, False)]

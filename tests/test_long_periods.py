@@ -1,0 +1,144 @@
+"""Beyond the ladder's reach: aiming at tangencies, and replicas as the evidence."""
+
+import math
+import warnings
+
+import jax.numpy as jnp
+import pytest
+from reference import HENON_BEST, HENON_LOWEST, HENON_RECORDS
+
+import upo_jax as upo
+from upo_jax.search import ranking
+from upo_jax.search.driver import ended
+from upo_jax.search.proposers.returns import close_returns
+from upo_jax.search.proposers.tangencies import tangencies
+
+HENON = upo.builtin("henon")
+
+
+class TipsAlone(ranking.Ranking):
+    def uses_drafts(self):
+        return False
+
+    def next_round(self, key, task, request):
+        task = self.advanced(key, task, request, tangencies(request, 512, thorough=True), keep=16)
+        return ended(task, "converged" if task.tally.rounds == 8 else None)
+
+
+def by_tips(system, period):
+    driver = TipsAlone(system, "auto", 0, "float64", 1)
+    list(driver.run(period))
+    return driver.result([period], "")[0]
+
+
+@pytest.mark.parametrize("period", [56, 72, 95])
+def test_tips_alone_meet_records_that_graze_a_tangency(period):
+    orbit = by_tips(HENON, period)
+    assert orbit.lyapunov < HENON_RECORDS[period] + 1e-6
+    assert orbit.exponents.sum() == pytest.approx(math.log(0.3), abs=1e-9)
+
+
+def test_tips_are_found_in_any_coordinates():
+    def turned(r):
+        x, y = (r[0] + r[1]) / 1000, (r[0] - 2 * r[1]) / 1000
+        x, y = 1.4 - x * x + 0.3 * y, x
+        return 1000 / 3 * jnp.array([2 * x + y, x - y])
+
+    assert by_tips(upo.Map(turned, [100.0, 0.0]), 56).lyapunov == pytest.approx(HENON_RECORDS[56], abs=1e-6)
+
+
+def test_replicas_agree_on_a_record():
+    orbits = upo.least_unstable(HENON, 44)
+    [orbit], [report] = orbits, orbits.reports
+    assert orbit.lyapunov < HENON_RECORDS[44] + 1e-6
+    assert report.converged and report.replicas >= report.agreed >= 3 and "agreed" in repr(orbits)
+
+
+@pytest.fixture
+def feeble(monkeypatch):
+    """Give each replica no ladder and one round of close returns, so that its best is a matter of luck."""
+
+    def one_round(self, key, task, request):
+        return self.advanced(key, task, request, close_returns(request, 48, 200), keep=8), ranking._TIRED
+
+    monkeypatch.setattr(ranking.Ranking, "_replica_round", one_round)
+    monkeypatch.setattr(ranking.Ranking, "uses_drafts", lambda _: False)
+
+
+@pytest.mark.filterwarnings("ignore::upo_jax.UpoWarning")
+def test_converged_is_calibrated_against_the_exhaustive_answers(feeble):
+    lowest = {period: HENON_BEST[period][0] for period in range(17, 29)} | {p: HENON_LOWEST[p] for p in range(29, 33)}
+    right = {True: [], False: []}
+    for seed in range(4):
+        orbits = upo.least_unstable(HENON, list(lowest), seed=seed)
+        for orbit, report in zip(orbits, orbits.reports, strict=True):
+            right[report.converged].append(orbit.lyapunov < lowest[orbit.period] + 1e-6)
+    print({k: (sum(v), len(v)) for k, v in right.items()})
+    assert len(right[True]) >= 10 and sum(right[True]) >= 0.9 * len(right[True])
+    assert sum(right[False]) < 0.9 * len(right[False])  # so these searches can fail, and then say so
+
+
+def test_replicas_that_disagree_end_on_a_limit_and_say_how_many_agreed(feeble):
+    with pytest.warns(upo.UpoWarning) as caught:
+        orbits = upo.least_unstable(HENON, 31, count=4)
+    [report] = orbits.reports
+    assert report.ended == "effort limit" and report.agreed < 3 <= report.replicas
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "raise effort" in said and f"{report.agreed} of {report.replicas} at period 31" in said
+
+
+def test_a_sweep_spends_more_effort_from_where_it_was(feeble, tmp_path):
+    def swept(effort, stop=math.inf):
+        def count(progress):
+            rounds.extend([progress] * ("round" in progress.message))
+            if len(rounds) >= stop:
+                raise KeyboardInterrupt
+
+        rounds = []
+        return upo.sweep(HENON, 31, tmp_path, 4, effort=effort, progress=count), len(rounds)
+
+    with warnings.catch_warnings(action="ignore", category=upo.UpoWarning):
+        first, spent = swept(1)
+        with pytest.raises(KeyboardInterrupt):
+            swept(2, stop=2)
+        assert upo.load(tmp_path) == first and upo.load(tmp_path).reports[0].ended == "unfinished"
+        (second, more), fresh = swept(2), upo.least_unstable(HENON, 31, 4, effort=2)
+        assert second == fresh and second.reports == fresh.reports
+        assert second.reports[0].replicas == spent + 2 + more > spent + 2
+        assert swept(1) == (second, 0)
+        (tmp_path / "results" / "period-00031.npz").unlink()
+        assert swept(2) == (second, 0)
+
+
+def test_a_sweep_resumes_within_a_replica(tmp_path):
+    def interrupt(progress):
+        if "replica 2, round 2" in progress.message:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        upo.sweep(HENON, 13, tmp_path, 2, effort=2, progress=interrupt)
+    [report] = upo.load(tmp_path).reports
+    assert (report.ended, report.found, report.replicas) == ("unfinished", 2, 1)
+    resumed, fresh = (
+        upo.sweep(HENON, 13, tmp_path, 2, effort=2, progress=False),
+        upo.least_unstable(HENON, 13, 2, effort=2),
+    )
+    assert resumed == fresh and resumed.reports == fresh.reports and fresh.reports[0].agreed == 6
+
+
+def test_a_better_orbit_from_elsewhere_voids_a_claim():
+    best, second = orbits = upo.least_unstable(HENON, 13, 2)
+    claimed = upo.Orbits([second], orbits.provenance, [upo.Report(13, "converged", 1, 1)])
+    lucky = upo.Orbits([best], orbits.provenance, [upo.Report(13, "effort limit", 1, 1)])
+    assert not (claimed | lucky).converged and not (lucky | claimed).converged and (orbits | lucky).converged
+
+
+@pytest.mark.parametrize("effort", [0, 1.5, "2", 10**6])
+def test_bad_effort_is_refused(effort):
+    with pytest.raises(upo.UpoError, match="effort"):
+        upo.least_unstable(HENON, 7, effort=effort)
+
+
+def test_a_catalogue_takes_no_effort(tmp_path):
+    with pytest.raises(upo.InputError, match="takes none"):
+        upo.sweep(HENON, 7, tmp_path, None, effort=2)

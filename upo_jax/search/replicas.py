@@ -1,0 +1,65 @@
+"""Independent searches of one period, one after another. Beyond the ladder's reach, their agreement is the evidence."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from upo_jax.loops import intake
+from upo_jax.loops.shelf import Shelf
+from upo_jax.loops.verify import ACCURACY
+from upo_jax.orbits.records import CONVERGED, EFFORT_LIMIT
+from upo_jax.search.task import Task
+from upo_jax.systems.space import Space
+
+# So many replicas must each have found the best orbits.
+_AGREEING = 3
+# Replicas that all miss a rare orbit agree too. But such a search also finds some runners-up just once, so this many
+# of the next exponents must each have been met by two. Exponents this near count as one, and this many are remembered.
+_SECONDED = 3
+_SAME_LEVEL = 1e-6
+_LEVELS = 16
+# The fewest replicas and the most, for each unit of effort.
+_REPLICAS = (3, 7)
+
+
+def _as_good(shelf: Shelf, best: Shelf) -> bool:
+    """Orbits of equal exponent, such as symmetric partners, are equally good answers."""
+    shelf = shelf[: len(best)]
+    return len(shelf) == len(best) and bool(
+        (shelf.lyapunov <= best.lyapunov + shelf.error + best.error + ACCURACY).all()
+    )
+
+
+def _voted(levels: tuple[tuple[float, int], ...], exponents: np.ndarray, last: float) -> tuple[tuple[float, int], ...]:
+    """Return the levels from the `last` wanted exponent on, with the votes of a replica that met `exponents`."""
+    voted = [(level, votes + bool((np.abs(exponents - level) <= _SAME_LEVEL).any())) for level, votes in levels]
+    for exponent in exponents[exponents >= last - _SAME_LEVEL][:_LEVELS].tolist():
+        if all(abs(exponent - level) > _SAME_LEVEL for level, _ in voted):
+            voted.append((exponent, 1))
+    return tuple(sorted(row for row in voted if row[0] >= last - _SAME_LEVEL)[:_LEVELS])
+
+
+def pooled(space: Space, task: Task, wanted: int, finished: bool) -> Task:
+    """Return the best orbits of all replicas so far. The last has a vote only if it has `finished`."""
+    past, own = task.past or Task(task.shelf[:0]), task.tally
+    best, before = intake.merged(space, past.shelf, task.shelf[:wanted])[:wanted], past.tally
+    last = float(best.lyapunov.max(initial=-np.inf))
+    tally = replace(
+        own.noting_all(before, space),
+        rounds=before.rounds + own.rounds,
+        candidates=before.candidates + own.candidates,
+        quiet=before.quiet + own.candidates if _as_good(past.shelf, best) else own.quiet,
+        levels=_voted(before.levels, task.shelf.lyapunov, last) if finished else before.levels,
+        replicas=before.replicas + finished,
+        agreed=before.agreed * _as_good(past.shelf, best) + (finished and _as_good(task.shelf, best)),
+    )
+    return Task(best, tally)
+
+
+def verdict(task: Task, effort: int) -> str | None:
+    """Return how a search ends after its replicas so far, or None if it takes another."""
+    fewest, most = (effort * count for count in _REPLICAS)
+    tally, seconded = task.tally, all(votes > 1 for _, votes in task.tally.levels[: 1 + _SECONDED])
+    if tally.replicas >= fewest and tally.agreed >= _AGREEING and seconded:
+        return CONVERGED
+    return EFFORT_LIMIT if most - tally.replicas < max(_AGREEING - tally.agreed, 1) else None
