@@ -47,6 +47,7 @@ def test_a_flow_against_finite_differences():
     np.testing.assert_allclose(slopes[:, -2:].sum(axis=1), -1, atol=1e-7)
 
 
+@pytest.mark.long
 def test_a_forcing_period_that_depends_on_the_parameter_and_a_ripple_that_only_the_derivative_feels():
     """The periodic solution starts at -1 / (1 + omega^2) - ripple / (1 + 10000 omega^2), where ripple = omega - 2."""
 

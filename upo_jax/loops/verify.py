@@ -25,6 +25,8 @@ _STRENGTHS = (probe.KICK, 64 * probe.KICK)
 # loses. If not, its orbit's multiplier is less by the second factor with a chance of one in that factor's square.
 _GENTLE = 1.0
 _LUCK = 30.0
+# Orbits whose exponents are this near may be one.
+_SAME_EXPONENT = 1e-5
 # Once this many loops have been found on a continuum, others that float64 cannot judge are taken to lie there too.
 _FRUITLESS = 8
 # Flat loops whose keys are this near lie on one chain.
@@ -49,6 +51,12 @@ class Contest(NamedTuple):
         """Return the exponent above which an orbit loses, given more orbits whose exponents are at most `highest`."""
         every = np.sort(np.concatenate([self.rivals + ACCURACY, highest]))
         return float(every[self.wanted - 1]) if len(every) >= self.wanted else np.inf
+
+    def entered(self, highest: np.ndarray, orbits: Shelf) -> np.ndarray:
+        """Return `highest` with more orbits, but for those that may have been counted already."""
+        counted = np.concatenate([self.rivals, highest])
+        new = (np.abs(orbits.lyapunov[:, None] - counted) > _SAME_EXPONENT).all(axis=1)
+        return np.append(highest, (orbits.lyapunov + orbits.error)[new])
 
 
 def verify(
@@ -75,28 +83,32 @@ def verify(
     found: list[Shelf] = []
     unlisted: list[str] = []
     for row in [*isolated[np.argsort(closed.lyapunov[isolated])], *vague[_sample(loops.key[vague], most)]]:
-        if contest is not None and row < len(closed) and lowest[row] > contest.bar(highest):
-            kept[row] = True
-            continue
-        if not exists[row] and row < len(closed) and placed[row] and _among(dynamics, loops[row : row + 1], found[-1:]):
-            continue
+        if contest is not None and row in isolated:
+            kept[row] = (lost := lowest[row] > contest.bar(highest)) and exists[row]
+            if lost or (not exists[row] and _among(dynamics, loops[row : row + 1], found[-1:])):
+                continue
         if most is not None and len(unlisted) >= _FRUITLESS and not exists[row]:
             continue
         try:
             found.append(_settled(dynamics, loops[row : row + 1], crowded=not exists[row]))
-            if not exists[row]:
-                highest = np.append(highest, (found[-1].lyapunov + found[-1].error)[:1])
+            if contest is not None and not exists[row]:
+                highest = contest.entered(highest, _listable(dynamics, found[-1]))
         except (digits.Unavailable, settle.Unsettled) as reason:
             status = reason.args[0] if isinstance(reason, settle.Unsettled) else IN_DOUBT
             if status == IN_DOUBT and row < len(closed):
                 kept[row], doubted[row] = exists[row], not exists[row]
             else:
                 unlisted.append(NOT_ISOLATED if status == IN_DOUBT else status)
-    space, orbits = dynamics.space, Shelf.joined([loops[kept], *found])
-    orbits = orbits[identity.is_prime(space, orbits.loops, orbits.radius) & space.contains(orbits.loops)]
+    orbits = _listable(dynamics, Shelf.joined([loops[kept], *found]))
     if found:
-        orbits = orbits[identity.distinct(space, orbits.loops, orbits.radius)]
+        orbits = orbits[identity.distinct(dynamics.space, orbits.loops, orbits.radius)]
     return Verdict(orbits, loops[doubted], tuple(dict.fromkeys(unlisted)))
+
+
+def _listable(dynamics: Dynamics, orbits: Shelf) -> Shelf:
+    return orbits[
+        identity.is_prime(dynamics.space, orbits.loops, orbits.radius) & dynamics.space.contains(orbits.loops)
+    ]
 
 
 def _among(dynamics: Dynamics, one: Shelf, shelves: list[Shelf]) -> bool:

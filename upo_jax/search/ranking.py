@@ -95,7 +95,7 @@ class Ranking(Driver):
         size = max(self.affordable(period, _ROUND_WORK, 32, most), 2 * self.wanted)
         # Known orbits soon give all they can. From then on only new trajectories bring a better one.
         known = size if rung is not None or task.tally.quiet_rounds < _QUIET_ROUNDS - 1 else size // 4
-        orders = [*tangencies(request, size // 4, thorough=True), *closest_returns(request, size // 2)]
+        orders = [*tangencies(request, size // 4), *closest_returns(request, size // 2)]
         orders += [(splices, known), (scatter, known // 8), *patches(request, known // 4)]
         if self.terrain.dynamics.dim >= _DESCENT_DIM and not dear:
             orders += descents(request, known // 4)
@@ -108,8 +108,8 @@ class Ranking(Driver):
     def _draft_round(self, key: Key, task: Task, request: Request) -> Task:
         size = self.affordable(key.period, _DRAFT_WORK, 32, min(1024, 16 * key.period))
         if task.tally.rounds == 0:
-            orders = [*tangencies(request, size // 2, thorough=False), *close_returns(request, size // 2)]
-            orders += [(splices, size), (scatter, size // 8)]
+            # Not tangencies: nearly every long splice of their orbits would need many digits, at seconds for each.
+            orders = [*close_returns(request, size // 2), (splices, size), (scatter, size // 8)]
             return self.advanced(key, task, request, orders, keep=_RUNNERS_UP)
         orders = [(swaps, size // 2), (partners, size // 4)]
         return ended(self.advanced(key, task, request, orders, keep=_RUNNERS_UP), CONVERGED)

@@ -190,13 +190,13 @@ class _Tips:
         return trajectories(request, np.concatenate([x + way, x - way])[: request.size])
 
 
-def tangencies(request: Request, size: int, thorough: bool) -> list[Order]:
-    """Order loops through tips, if the period is one at which that pays; from just a few tips unless `thorough`."""
+def tangencies(request: Request, size: int) -> list[Order]:
+    """Order loops through tips, if the period is one at which that pays."""
     terrain, period = request.terrain, request.period
     if period < _SHORTEST[1]:
         return []
     span = period * terrain.stretching
     if not _SHORTEST[0] < span < -_LONGEST * np.log(_accuracy(terrain)):
         return []
-    sets = int(np.clip(np.exp(_DECISIVE * span) / _WAYS_PER_SET, 1, _MOST_SETS if thorough else 1))
+    sets = int(np.clip(np.exp(_DECISIVE * span) / _WAYS_PER_SET, 1, _MOST_SETS))
     return [(_Tips(sets), min(size // 2, request.frame.size))] * 2
