@@ -57,6 +57,7 @@ def test_replicas_agree_on_a_record():
     orbits = upo.least_unstable(HENON, 44)
     [orbit], [report] = orbits, orbits.reports
     assert orbit.lyapunov < HENON_RECORDS[44] + 1e-6
+    assert orbit.exponents.sum() == pytest.approx(math.log(0.3), abs=1e-9)
     assert report.converged and report.replicas >= report.agreed >= 3 and "agreed" in repr(orbits)
 
 

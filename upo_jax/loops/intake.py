@@ -112,14 +112,12 @@ def including(space: Space, intake: Intake, orbits: list[Shelf]) -> Intake:
 def merged(space: Space, shelf: Shelf, more: Shelf) -> Shelf:
     """Return the verified orbits of two shelves, each once, with the hits of both."""
     theirs, ours = identity.matches(space, more.loops, more.radius, shelf.loops, shelf.radius, shelf.key)
-    hits = shelf.hits.copy()
-    hits[ours] += more.hits[theirs]
-    return _ranked(replace(shelf, hits=hits), more.without(theirs), None).shelf
+    return _ranked(_hit(shelf, ours, more.hits[theirs]), more.without(theirs), None).shelf
 
 
-def _hit(shelf: Shelf, rows: np.ndarray) -> Shelf:
+def _hit(shelf: Shelf, rows: np.ndarray, times: np.ndarray | int = 1) -> Shelf:
     hits = shelf.hits.copy()
-    hits[rows] += 1
+    hits[rows] += times
     return replace(shelf, hits=hits)
 
 

@@ -83,7 +83,7 @@ def verify(
     found: list[Shelf] = []
     unlisted: list[str] = []
     for row in [*isolated[np.argsort(closed.lyapunov[isolated])], *vague[_sample(loops.key[vague], most)]]:
-        if contest is not None and row in isolated:
+        if contest is not None and row < len(closed) and not unplaced[row]:
             kept[row] = (lost := lowest[row] > contest.bar(highest)) and exists[row]
             if lost or (not exists[row] and _among(dynamics, loops[row : row + 1], found[-1:])):
                 continue

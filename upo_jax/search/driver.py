@@ -81,7 +81,7 @@ class Driver(ABC):
         self.terrain = Terrain(model_of(system).dynamics, seed, dtype)
         self.provenance = provenance_of(system, method, seed, dtype)
         self.tasks: MutableMapping[Key, Task] = {}
-        self._seed, self._longest = seed, 0
+        self._seed = seed
         self._frames: set[Frame] = set()
         self._locks: dict[Key, threading.Lock] = {}
 
@@ -90,12 +90,12 @@ class Driver(ABC):
 
         Several threads may do so at once. Whichever comes to a round first runs it.
         """
-        goal, self._longest = Key(period, False), max(self._longest, period)
+        goal = Key(period, False)
         while not self.has_ended(goal):
             drafts = self._drafts_for(goal)
             for q in [*self._shorter(period), period] if self.uses_drafts() else []:
-                yield from self._rounds(Key(q, drafts), drafts)
-            yield from self._rounds(goal, drafts)
+                yield from self._rounds(Key(q, drafts), drafts, period)
+            yield from self._rounds(goal, drafts, period)
 
     def _drafts_for(self, key: Key) -> int:
         """Return the set of drafts that a task's next round builds on. Each replica has its own."""
@@ -103,7 +103,7 @@ class Driver(ABC):
             return key.draft or 1
         return 1 + (task.past or task).tally.replicas % _DRAFT_SETS
 
-    def _rounds(self, key: Key, drafts: int) -> Iterator[tuple[Key, Task]]:
+    def _rounds(self, key: Key, drafts: int, period: int) -> Iterator[tuple[Key, Task]]:
         request = None
         while not self.has_ended(key) and self._drafts_for(key) == drafts:
             with self._locks.setdefault(key, threading.Lock()), np.errstate(all="ignore"):
@@ -114,7 +114,7 @@ class Driver(ABC):
                     request = self._request(key, task, request)
                     if request.frame not in self._frames:
                         self._frames.add(request.frame)
-                        rehearse(request, varying=self.uses_drafts() and self._longest > 2)
+                        rehearse(request, varying=self.uses_drafts() and period > 2)
                     self.tasks[key] = task = self.next_round(key, task, request)
             yield key, task
 

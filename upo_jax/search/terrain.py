@@ -8,6 +8,7 @@ import numpy as np
 
 from upo_jax.backend import devices
 from upo_jax.backend.resident import Resident
+from upo_jax.loops.linear import applied
 from upo_jax.search import population
 from upo_jax.systems.dynamics import Dynamics
 
@@ -84,7 +85,7 @@ class Terrain:
         jacobians = self.dynamics.cheap.linearise(self.trails[: self.lanes // _LANES_PER_SAMPLE].T)[2]
         tangent, sizes = np.cbrt(np.arange(1, self.dynamics.dim + 1))[:, None] * np.ones(jacobians.shape[-1]), []
         for jacobian in np.moveaxis(jacobians, 2, 0):
-            tangent = np.einsum("ijn,jn->in", jacobian, tangent)
+            tangent = applied(jacobian, tangent)
             sizes.append(np.log(np.abs(tangent).max(axis=0)))
         rates = np.nan_to_num((sizes[-1] - sizes[TRAIL // 4]) / (TRAIL - 1 - TRAIL // 4))
         return max(float(np.median(rates)), _LEAST_STRETCHING)

@@ -16,6 +16,7 @@ import numpy as np
 from upo_jax.backend import devices, resident, rewrite, tiles
 from upo_jax.backend.tiles import at, folded, put, repeated
 from upo_jax.loops.frame import Frame
+from upo_jax.loops.linear import applied
 from upo_jax.search.proposers.trajectories import trajectories
 from upo_jax.search.request import Offer, Order, Request
 from upo_jax.search.terrain import Terrain
@@ -75,7 +76,7 @@ def _trail_hosted(stepper: Stepper, history: Any, state: Any, steps: int, record
     for i in range(steps):
         history[i * recorded] = x, tangent
         x, _, jacobians = stepper.linearise(x)
-        tangent = extent * np.einsum("ijn,jn->in", jacobians, tangent / extent)
+        tangent = extent * applied(jacobians, tangent / extent)
     return history, np.stack([x, tangent]).astype(history.dtype)
 
 
