@@ -12,6 +12,7 @@ from upo_jax.search import ranking
 from upo_jax.search.driver import ended
 from upo_jax.search.proposers.returns import close_returns
 from upo_jax.search.proposers.tangencies import tangencies
+from upo_jax.search.proposers.trajectories import trajectories
 
 HENON = upo.builtin("henon")
 
@@ -21,12 +22,13 @@ class TipsAlone(ranking.Ranking):
         return False
 
     def next_round(self, key, task, request):
-        task = self.advanced(key, task, request, tangencies(request, 512), keep=16)
+        task = self.advanced(key, task, request, self.orders(request, 512), keep=16)
         return ended(task, "converged" if task.tally.rounds == 8 else None)
 
 
-def by_tips(system, period):
+def by_tips(system, period, orders=tangencies):
     driver = TipsAlone(system, "auto", 0, "float64", 1)
+    driver.orders = orders
     list(driver.run(period))
     return driver.result([period], "")[0]
 
@@ -49,8 +51,20 @@ def test_tips_are_found_in_any_coordinates():
 
 @pytest.mark.long
 def test_tips_serve_a_flows_return_map():
-    """Rossler's own exponent is 0.0714, and a loop beside a tip has about half of that."""
-    assert 0 < by_tips(upo.builtin("rossler"), 32).lyapunov < 0.045
+    """Each half of the forcing period is one step of the Henon map, on one coordinate."""
+
+    def field(r, t):
+        slopes = math.log(0.3) * (r - (1.4 - r[::-1] ** 2) / 0.7)
+        return slopes * jnp.where(t % 2 < 1, jnp.array([0, 1]), jnp.array([1, 0]))
+
+    def stretches(request):
+        return trajectories(request, request.terrain.starts(request.rng, request.size, scattered=0))
+
+    flow = upo.Flow(field, [0.1, 0.1], forcing_period=2)
+    for period in (20, 21):
+        orbit, control = by_tips(flow, period), by_tips(flow, period, lambda _, size: [(stretches, size)])
+        assert orbit.lyapunov < control.lyapunov - 0.01
+        assert upo.refine(HENON, orbit.points[0], 2 * period)[0].lyapunov == pytest.approx(orbit.lyapunov, abs=1e-7)
 
 
 def test_replicas_agree_on_a_record():

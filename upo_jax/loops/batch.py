@@ -14,6 +14,10 @@ class Batch:
     def arrays(self) -> dict[str, np.ndarray]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
+    def columns(self) -> list[np.ndarray]:
+        """Return the arrays in the order that the class takes them."""
+        return list(self.arrays().values())
+
     def __len__(self) -> int:
         return len(getattr(self, fields(self)[0].name))
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from upo_jax.backend import devices, resident, tiles
+from upo_jax.backend import devices, resident, sharing, tiles
 from upo_jax.backend.resident import Resident
 from upo_jax.loops import lanes as batches
 from upo_jax.loops import newton, sieve
@@ -37,10 +37,13 @@ class Catch(NamedTuple):
     met: np.ndarray  # the rows of the known loops that were reached from elsewhere
     tried: int  # the candidates that had an image at every point
 
-    @staticmethod
-    def joined(parts: "list[Catch]") -> "Catch":
-        rough, met, tried = zip(*parts)
-        return Catch(Closed.joined(rough), np.concatenate(met), sum(tried))
+    def columns(self) -> sharing.Arrays:
+        return *self.rough.columns(), self.met, np.array([self.tried])
+
+    def joined(self, parts: list[sharing.Arrays]) -> "Catch":
+        """Return this catch with the columns of others."""
+        *rough, met, tried = map(np.concatenate, zip(self.columns(), *parts))
+        return Catch(Closed(*rough), met, int(tried.sum()))
 
 
 def tile_at(_: None, loops: jax.Array, index: jax.Array) -> jax.Array:
@@ -146,10 +149,10 @@ def approach(
     closer = Closer(stepper, space, frame_of(stepper, period), period, patience=patience)
     sources = np.full(len(guesses), -1) if origins is None else origins
 
-    def run(start: int) -> Catch:
-        loops = space.reduced(guesses[start : start + closer.share])
-        return closer(closer.given(loops, sources[start : start + closer.share]), len(loops))
+    def run(rows: slice) -> sharing.Arrays:
+        loops = space.reduced(guesses[rows])
+        return closer(closer.given(loops, sources[rows]), len(loops)).columns()
 
-    return Catch.joined(
-        [closer.nothing(), *devices.spread(run, range(0, len(guesses), closer.share), on_host=True)]
-    ).rough
+    shares = [slice(start, start + closer.share) for start in range(0, len(guesses), closer.share)]
+    parts = sharing.spread(run, shares, lambda rows: (guesses[rows], sources[rows], patience), on_host=True)
+    return closer.nothing().joined(parts).rough

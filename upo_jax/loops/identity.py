@@ -5,6 +5,7 @@ true orbit. A shift-invariant key only narrows down which loops to compare; it n
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from upo_jax.loops.linear import weighted
 from upo_jax.systems.space import Space
@@ -14,6 +15,8 @@ DEFAULT_RADIUS = 1e-8
 # No loop is taken to be more certain, or less certain, than these; a triple root is located to about 1e-5.
 SMALLEST_RADIUS = 1e-10
 LARGEST_RADIUS = 1e-4
+# Loops are compared this many points at a time, which fit the cache.
+_CHUNK_POINTS = 2**15
 
 
 def keys(space: Space, loops: np.ndarray) -> np.ndarray:
@@ -25,13 +28,16 @@ def keys(space: Space, loops: np.ndarray) -> np.ndarray:
     return np.sin(1 + height + 0.618 * np.roll(height, 1, axis=1)).mean(axis=1)
 
 
-def same(space: Space, a: np.ndarray, b: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
-    """Return whether each a[i] is b[i], begun at any of its points, to within tolerance[i]."""
-    period = a.shape[1]
-    pair, shift = np.nonzero(space.distance(a[:, :1], b) <= tolerance[:, None])
-    shifted = b[pair[:, None], (shift[:, None] + np.arange(period)) % period]
-    agree = space.distance(a[pair], shifted).max(axis=1) <= tolerance[pair]
-    return np.bincount(pair[agree], minlength=len(a)) > 0
+def same(space: Space, a: np.ndarray, b: np.ndarray, pairs: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+    """Return whether each a[i] is b[j], begun at any of its points, for pairs (2, n) of i and j and tolerances (n,)."""
+    period, agree = a.shape[1], np.zeros(len(tolerance), bool)
+    for start in range(0, len(agree), size := 1 + _CHUNK_POINTS // period):
+        (i, j), near = pairs[:, start : start + size], tolerance[start : start + size]
+        pair, shift = np.nonzero(space.distance(a[i, :1], b[j]) <= near[:, None])
+        shifted = np.tile(b[j[pair]], (1, 2, 1))
+        shifted = sliding_window_view(shifted, period, axis=1)[np.arange(len(pair)), shift].swapaxes(1, 2)
+        agree[start + pair[space.distance(a[i[pair]], shifted).max(axis=1) <= near[pair]]] = True
+    return agree
 
 
 def is_prime(space: Space, loops: np.ndarray, radius: np.ndarray) -> np.ndarray:
@@ -52,9 +58,9 @@ def divisors(period: int) -> list[int]:
     return [q for q in range(1, period + 1) if period % q == 0]
 
 
-def representatives(space: Space, loops: np.ndarray, radius: np.ndarray) -> np.ndarray:
-    """Return, for each loop, the index of the one loop that stands for all its copies."""
-    key = keys(space, loops)
+def representatives(space: Space, loops: np.ndarray, radius: np.ndarray, key: np.ndarray | None = None) -> np.ndarray:
+    """Return, for each loop, the index of the one loop that stands for all its copies. Given keys save time."""
+    key = keys(space, loops) if key is None else key
     leader = np.arange(len(loops))
     pending = np.argsort(key, kind="stable")
     while len(pending) > 1:
@@ -63,15 +69,17 @@ def representatives(space: Space, loops: np.ndarray, radius: np.ndarray) -> np.n
         bottom = np.minimum.accumulate((key[pending] - radius[pending])[::-1])[::-1]
         opens = np.concatenate([[True], bottom[1:] > top[:-1]])
         first, rest = pending[opens][np.cumsum(opens) - 1][~opens], pending[~opens]
-        copy = same(space, loops[rest], loops[first], radius[rest] + radius[first])
+        tolerance = radius[rest] + radius[first]
+        copy = np.abs(key[rest] - key[first]) <= tolerance
+        copy[copy] = same(space, loops, loops, np.stack([rest, first])[:, copy], tolerance[copy])
         leader[rest[copy]] = first[copy]
         pending = rest[~copy]
     return leader
 
 
-def distinct(space: Space, loops: np.ndarray, radius: np.ndarray) -> np.ndarray:
+def distinct(space: Space, loops: np.ndarray, radius: np.ndarray, key: np.ndarray | None = None) -> np.ndarray:
     """Return the indices of one copy of each orbit among the loops."""
-    return np.unique(representatives(space, loops, radius)) if len(loops) > 1 else np.arange(len(loops))
+    return np.unique(representatives(space, loops, radius, key)) if len(loops) > 1 else np.arange(len(loops))
 
 
 def matches(
@@ -81,6 +89,7 @@ def matches(
     known: np.ndarray,
     known_radius: np.ndarray,
     known_keys: np.ndarray,
+    key: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the index of a loop and of a known one, for each pair that agrees.
 
@@ -90,7 +99,7 @@ def matches(
     if len(loops) == 0 or len(known) == 0:
         return pairs[0][0], pairs[0][1]
     order = np.argsort(known_keys)
-    key, window = keys(space, loops), radius + known_radius.max(initial=0)
+    key, window = keys(space, loops) if key is None else key, radius + known_radius.max(initial=0)
     cursor = np.searchsorted(known_keys[order], key - window)
     stop = np.searchsorted(known_keys[order], key + window, side="right")
     while len(rows := np.flatnonzero(cursor < stop)):
@@ -99,7 +108,7 @@ def matches(
         tolerance = radius[rows] + known_radius[other]
         near = np.abs(key[rows] - known_keys[other]) <= tolerance
         pair = np.stack([rows[near], other[near]])
-        pairs.append(pair[:, same(space, loops[pair[0]], known[pair[1]], tolerance[near])])
+        pairs.append(pair[:, same(space, loops, known, pair, tolerance[near])])
     row, other = np.concatenate(pairs, axis=1)
     return row, other
 

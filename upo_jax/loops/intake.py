@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from upo_jax.backend import devices
+from upo_jax.backend import devices, sharing
 from upo_jax.loops import closing, floquet, identity, newton, polish
 from upo_jax.loops import shelf as shelves
 from upo_jax.loops.shelf import Shelf
@@ -58,26 +58,18 @@ def admit(
     if len(rough) == 0:
         return Intake(_hit(shelf, met), np.zeros(0, int), shelf[:0])
     rough = rough[identity.is_prime(space, rough.loops, rough.radius)]
-    keys = identity.keys(space, shelf.rough) if shelf.rough.size else shelf.key
-    row, found = identity.matches(space, rough.loops, rough.radius, recognisable(shelf), shelf.radius, keys)
+    key, keys = identity.keys(space, rough.loops), identity.keys(space, shelf.rough) if shelf.rough.size else shelf.key
+    row, found = identity.matches(space, rough.loops, rough.radius, recognisable(shelf), shelf.radius, keys, key)
     met = np.concatenate([met, found[found != rough.source[row]]])
-    rough = rough.without(row)
-    rough = rough[identity.distinct(space, rough.loops, rough.radius)]
+    rough, key = rough.without(row), np.delete(key, row)
+    rough = rough[identity.distinct(space, rough.loops, rough.radius, key)]
     if keep is not None and len(rough) and len(rough) + len(shelf) > keep:
         rough = rough[_promising(dynamics, shelf, rough.loops, keep)]
     if len(rough) == 0:
         return Intake(_hit(shelf, met), np.zeros(0, int), shelf[:0])
 
-    closed, flat = polish.polish(dynamics.exact, space, identity.from_first_point(space, rough.loops))
-    # Just past a period doubling, only verifying can tell a loop from a shorter one run twice.
-    sharp = np.inf if draft else max(identity.DEFAULT_RADIUS, 100 * dynamics.exact.noise)
-    real = identity.is_prime(space, closed.loops, np.minimum(closed.radius, sharp)) & dynamics.moving(closed.loops)
-    real &= space.contains(closed.loops, slack=0 if draft else closed.radius[:, None, None])
-    closed, flat_loops = closed[real & ~flat], closed.loops[real & flat]
-    row, met_late = identity.matches(space, closed.loops, closed.radius, shelf.loops, shelf.radius, shelf.key)
-    met, closed = np.concatenate([met, met_late]), closed.without(row)
-    closed = closed[identity.distinct(space, closed.loops, closed.radius)]
-    fresh = shelves.measured(dynamics, closed, rough.loops[closed.source, : shelf.rough.shape[1]])
+    fresh, flat_loops, met_late = _polished(dynamics, shelf, rough.loops, draft)
+    met = np.concatenate([met, met_late])
     if draft:  # a thin chain yields loops without end that float64 cannot place, and a few seed as well as many
         vague = np.flatnonzero(fresh.radius >= identity.LARGEST_RADIUS)
         room = max(0, _SETTLED[0] - int((shelf.radius >= identity.LARGEST_RADIUS).sum()))
@@ -87,9 +79,32 @@ def admit(
     fresh, doubts, unlisted = verify(
         dynamics, fresh, flat_loops, most, Contest(wanted, shelf.lyapunov) if wanted else None
     )
-    row, met_last = identity.matches(space, fresh.loops, fresh.radius, shelf.loops, shelf.radius, shelf.key)
+    row, met_last = identity.matches(space, fresh.loops, fresh.radius, shelf.loops, shelf.radius, shelf.key, fresh.key)
     intake = _ranked(_hit(shelf, np.concatenate([met, met_last])), fresh.without(row), keep)
     return intake._replace(doubts=doubts, unlisted=unlisted)
+
+
+def _polished(dynamics: Dynamics, shelf: Shelf, rough: np.ndarray, draft: bool) -> tuple[Shelf, np.ndarray, np.ndarray]:
+    """Return the new orbits that rough loops lead to, the flat loops, and the rows of the shelf that are met."""
+    space = dynamics.space
+
+    def part(loops: np.ndarray) -> sharing.Arrays:
+        closed, flat = polish.polish(dynamics.exact, space, identity.from_first_point(space, loops))
+        # Just past a period doubling, only verifying can tell a loop from a shorter one run twice.
+        sharp = np.inf if draft else max(identity.DEFAULT_RADIUS, 100 * dynamics.exact.noise)
+        real = identity.is_prime(space, closed.loops, np.minimum(closed.radius, sharp)) & dynamics.moving(closed.loops)
+        real &= space.contains(closed.loops, slack=0 if draft else closed.radius[:, None, None])
+        closed, flat_loops = closed[real & ~flat], closed.loops[real & flat]
+        row, met = identity.matches(space, closed.loops, closed.radius, shelf.loops, shelf.radius, shelf.key)
+        closed = closed.without(row)
+        fresh = shelves.measured(dynamics, closed, loops[closed.source, : shelf.rough.shape[1]])
+        return flat_loops, met, *fresh.columns()
+
+    shares = [rough[rows] for rows in polish.shares(dynamics.exact, rough)]
+    parts = sharing.spread(part, shares, lambda loops: (loops, draft, shelf.key), on_host=True)
+    fresh = Shelf.joined([Shelf(*arrays[2:]) for arrays in parts])
+    flat, met = (np.concatenate([arrays[k] for arrays in parts]) for k in (0, 1))
+    return fresh[identity.distinct(space, fresh.loops, fresh.radius, fresh.key)], flat, met
 
 
 def adopt(dynamics: Dynamics, shelf: Shelf, wanted: int | None) -> Intake:

@@ -72,13 +72,19 @@ def _iterate(stepper: Stepper, space: Space, guesses: np.ndarray, first: int) ->
     return parts
 
 
-def converged(stepper: Stepper, space: Space, guesses: np.ndarray) -> Polished:
-    """Return the loops that guesses (n, period, dim) converge to."""
+def shares(stepper: Stepper, guesses: np.ndarray) -> list[slice]:
+    """Split guesses (n, period, dim) into the shares that one core closes at a time."""
     count, period, dim = guesses.shape
     points = min(_CHUNK_ENTRIES / dim**2, max(_CHUNK_WORK / (stepper.cost * dim), stepper.width))
     size = max(1, -(-count // max(1, int(np.ceil(count * period / points)))))
-    starts = range(0, max(count, 1), size)
-    chunks = devices.spread(lambda k: _iterate(stepper, space, guesses[k : k + size], k), starts, on_host=True)
+    return [slice(start, start + size) for start in range(0, max(count, 1), size)]
+
+
+def converged(stepper: Stepper, space: Space, guesses: np.ndarray) -> Polished:
+    """Return the loops that guesses (n, period, dim) converge to."""
+    chunks = devices.spread(
+        lambda rows: _iterate(stepper, space, guesses[rows], rows.start), shares(stepper, guesses), on_host=True
+    )
     return Polished.joined([part for parts in chunks for part in parts])
 
 

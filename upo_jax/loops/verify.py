@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from upo_jax.backend import devices, digits
+from upo_jax.backend import devices, digits, sharing
 from upo_jax.loops import identity, probe, settle
 from upo_jax.loops import shelf as shelves
 from upo_jax.loops.shelf import Shelf
@@ -101,7 +101,7 @@ def verify(
                 unlisted.append(NOT_ISOLATED if status == IN_DOUBT else status)
     orbits = _listable(dynamics, Shelf.joined([loops[kept], *found]))
     if found:
-        orbits = orbits[identity.distinct(dynamics.space, orbits.loops, orbits.radius)]
+        orbits = orbits[identity.distinct(dynamics.space, orbits.loops, orbits.radius, orbits.key)]
     return Verdict(orbits, loops[doubted], tuple(dict.fromkeys(unlisted)))
 
 
@@ -123,13 +123,17 @@ def _floor(log_modulus: np.ndarray, time: np.ndarray) -> np.ndarray:
 
 def _probed(dynamics: Dynamics, closed: Shelf, strengths: tuple[float, ...] = _STRENGTHS) -> probe.Response:
     response = probe.Response(np.zeros(len(closed), bool), *np.full((3, len(closed)), np.inf))
+
+    def kicked(job: tuple[np.ndarray, float]) -> sharing.Arrays:
+        return probe.kicked(dynamics, closed[job[0]], job[1]).columns()
+
     for strength in strengths:
         rows = np.flatnonzero(~response.linear)
-        chunks = [rows[chunk] for chunk in shelves.chunks(dynamics, len(rows), closed.period)]
-        parts = devices.spread(lambda rows, s=strength: probe.kicked(dynamics, closed[rows], s), chunks, on_host=True)  # type: ignore[misc]
-        for chunk, part in zip(chunks, parts):
-            for name, values in part.arrays().items():
-                getattr(response, name)[chunk] = values
+        jobs = [(rows[chunk], strength) for chunk in shelves.chunks(dynamics, len(rows), closed.period)]
+        parts = sharing.spread(kicked, jobs, lambda job: (*closed[job[0]].columns(), job[1]), on_host=True)
+        for (chunk, _), part in zip(jobs, parts):
+            for column, values in zip(response.columns(), part):
+                column[chunk] = values
     return response
 
 

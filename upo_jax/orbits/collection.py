@@ -144,7 +144,8 @@ def _each_once(orbits: list[Orbit], provenance: Provenance, ours: set[int]) -> l
         """Whether verified orbits that float64 would confuse, as just past a fold, are known to differ."""
         errors = a.lyapunov_error + b.lyapunov_error
         together = (id(a) in ours) == (id(b) in ours) and not np.isnan(errors)
-        if together and not identity.same(space, a.points[None], b.points[None], np.array([identity.SMALLEST_RADIUS])):
+        pair, tolerance = np.zeros((2, 1), int), np.array([identity.SMALLEST_RADIUS])
+        if together and not identity.same(space, a.points[None], b.points[None], pair, tolerance):
             return True
         return abs(a.lyapunov - b.lyapunov) > _ERRORS_APART * errors
 

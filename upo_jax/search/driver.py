@@ -41,7 +41,7 @@ from upo_jax.systems.dynamics import Dynamics
 # Every period up to this is drafted for longer ones. Beyond it, a period's two halves are.
 _DENSE_DRAFTS = 128
 # Replicas beyond this many take the same drafts again, which bounds their memory.
-_DRAFT_SETS = 24
+DRAFT_SETS = 24
 # Where the least that a proposer should make would cost more multiply-adds than this, it makes fewer.
 _DEAREST = 1e9
 _FEWEST = 12
@@ -99,9 +99,14 @@ class Driver(ABC):
 
     def _drafts_for(self, key: Key) -> int:
         """Return the set of drafts that a task's next round builds on. Each replica has its own."""
-        if key.draft or (task := self.tasks.get(key)) is None:
-            return key.draft or 1
-        return 1 + (task.past or task).tally.replicas % _DRAFT_SETS
+        if key.draft:
+            return key.draft
+        replica = 0 if (task := self.tasks.get(key)) is None else (task.past or task).tally.replicas
+        return 1 + replica % DRAFT_SETS + DRAFT_SETS * self.needs_plain_drafts(key.period)
+
+    def needs_plain_drafts(self, period: int) -> bool:
+        """Return whether a period builds on further sets of drafts, which are made without tangencies."""
+        return False
 
     def _rounds(self, key: Key, drafts: int, period: int) -> Iterator[tuple[Key, Task]]:
         request = None

@@ -4,7 +4,7 @@ import numpy as np
 
 from upo_jax.orbits.records import CONVERGED, WORK_LIMIT
 from upo_jax.search import replicas
-from upo_jax.search.driver import Driver, ended
+from upo_jax.search.driver import DRAFT_SETS, Driver, ended
 from upo_jax.search.proposers import ladder
 from upo_jax.search.proposers.descent import descents
 from upo_jax.search.proposers.partners import partners
@@ -13,7 +13,7 @@ from upo_jax.search.proposers.returns import close_returns, closest_returns
 from upo_jax.search.proposers.scatter import scatter
 from upo_jax.search.proposers.splices import splices
 from upo_jax.search.proposers.swaps import swaps
-from upo_jax.search.proposers.tangencies import tangencies
+from upo_jax.search.proposers.tangencies import are_too_deep, tangencies
 from upo_jax.search.request import Request
 from upo_jax.search.task import Key, Task
 from upo_jax.systems.base import System
@@ -45,7 +45,9 @@ _DESCENT_DIM = 3
 # A proposer's work in a round, in multiply-adds.
 _DRAFT_WORK = 2e7
 _ROUND_WORK = 1e8
-# Its loops hold at most this many points, so that a round at period 1,000 takes as long as at 100.
+# A draft tries at most this many sets of tips.
+_DRAFT_TIPS = 4
+# A proposer's loops hold at most this many points, so that a round at period 1,000 takes as long as at 100.
 _ROUND_POINTS = 200_000
 
 
@@ -60,6 +62,10 @@ class Ranking(Driver):
 
     def uses_drafts(self) -> bool:
         return self._method == "auto"
+
+    def needs_plain_drafts(self, period: int) -> bool:
+        """Nearly every splice of so many tangencies would need many digits, at seconds for each."""
+        return are_too_deep(self.terrain, period)
 
     def has_ended(self, key: Key) -> bool:
         """A search that was stored at a lower effort goes on."""
@@ -108,8 +114,8 @@ class Ranking(Driver):
     def _draft_round(self, key: Key, task: Task, request: Request) -> Task:
         size = self.affordable(key.period, _DRAFT_WORK, 32, min(1024, 16 * key.period))
         if task.tally.rounds == 0:
-            # Not tangencies: nearly every long splice of their orbits would need many digits, at seconds for each.
-            orders = [*close_returns(request, size // 2), (splices, size), (scatter, size // 8)]
+            orders = tangencies(request, size // 4, _DRAFT_TIPS) if key.draft <= DRAFT_SETS else []
+            orders += [*close_returns(request, size // 2), (splices, size), (scatter, size // 8)]
             return self.advanced(key, task, request, orders, keep=_RUNNERS_UP)
         orders = [(swaps, size // 2), (partners, size // 4)]
         return ended(self.advanced(key, task, request, orders, keep=_RUNNERS_UP), CONVERGED)

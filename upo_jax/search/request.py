@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from upo_jax.backend import devices, rewrite, tiles
+from upo_jax.backend import devices, rewrite, sharing, tiles
 from upo_jax.backend.resident import Resident
 from upo_jax.loops import lanes as batches
 from upo_jax.loops.closing import Catch, Closer
@@ -115,7 +115,7 @@ def fulfil(request: Request, closer: Closer, orders: Sequence[Order]) -> Catch:
     """Have each proposer make its number of candidates, and close them, on all devices."""
     frame, packed = closer.frame, list(_packed(closer, orders))
 
-    def run(job: tuple[list[Order], np.random.Generator]) -> Catch:
+    def run(job: tuple[list[Order], np.random.Generator]) -> sharing.Arrays:
         lanes, first, used = batches.empty(frame), 0, 0
         marks = batches.marks_of(lanes)
         for propose, size in job[0]:
@@ -126,6 +126,10 @@ def fulfil(request: Request, closer: Closer, orders: Sequence[Order]) -> Catch:
             if offer.kicks is not None:
                 marks.push[mine], lanes.monodromy[mine[0], :, 0, mine[1]] = np.abs(offer.kicks).max(axis=1), offer.kicks
             lanes, first = lanes._replace(loops=offer.batch), frame.tiles_for(used)
-        return closer(lanes, used)
+        return closer(lanes, used).columns()
 
-    return Catch.joined([closer.nothing(), *devices.spread(run, zip(packed, request.rng.spawn(len(packed))))])
+    def inputs(job: tuple[list[Order], np.random.Generator]) -> tuple[Any, ...]:
+        """The generator's state stands for the seed, the task, the round and the batch."""
+        return job[1].bit_generator.state, [size for _, size in job[0]], request.shelf.key, request.favour
+
+    return closer.nothing().joined(sharing.spread(run, zip(packed, request.rng.spawn(len(packed))), inputs))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from upo_jax.backend import devices, resident, rewrite
+from upo_jax.backend import devices, resident, rewrite, sharing
 from upo_jax.backend.tiles import as_one_function, chosen, repeated
 from upo_jax.systems.stepper import SMALL_DIM, Args, Parts, Rule, Stepper, join, split
 
@@ -125,9 +125,14 @@ def iterate(stepper: Stepper, tiles: np.ndarray, matrices: np.ndarray, period: i
     """Iterate tiles (t, lanes, dim), each with its matrix lambda C of (t, dim, dim), on all devices."""
     rule, (count, lanes, dim) = stepper.rule, tiles.shape
     share = -(-count // devices.workers())
+
+    def shared(run: Callable[[slice], sharing.Arrays], size: int) -> np.ndarray:
+        shares = [slice(start, min(start + size, count)) for start in range(0, count, size)]
+        parts = sharing.spread(run, shares, lambda rows: (tiles[rows], matrices[rows], period, iterations))
+        return np.concatenate([ends for (ends,) in parts], dtype=np.float64)
+
     if rule.hosted:
-        shares = [(tiles[k : k + share], matrices[k : k + share]) for k in range(0, count, share)]
-        return np.concatenate(devices.spread(lambda part: _iterate_hosted(stepper, *part, period, iterations), shares))
+        return shared(lambda rows: [_iterate_hosted(stepper, tiles[rows], matrices[rows], period, iterations)], share)
     if rule.for_cpu:
         room = _CPU_TILES
         batch = int(np.clip(_CPU_WORK / (lanes * period * max(iterations, 1) * stepper.cost), 1, min(room, share)))
@@ -136,9 +141,9 @@ def iterate(stepper: Stepper, tiles: np.ndarray, matrices: np.ndarray, period: i
         room = batch = max(1, min(fit, 1 << (share - 1).bit_length()))
     length = -(-period // (grain := 1 << max(2, period.bit_length() - 2))) * grain  # two lengths for each doubling
 
-    def run(start: int) -> np.ndarray:
-        used = min(batch, count - start)
-        rows = start + np.arange(room) % used
+    def run(part: slice) -> sharing.Arrays:
+        used = part.stop - part.start
+        rows = part.start + np.arange(room) % used
         x, matrix = tiles[rows].swapaxes(1, 2).astype(stepper.dtype), matrices[rows].astype(stepper.dtype)
         if rule.for_cpu:
             result = devices.compiled(iterate_tiles, True)(
@@ -149,6 +154,6 @@ def iterate(stepper: Stepper, tiles: np.ndarray, matrices: np.ndarray, period: i
             for left in range(iterations, 0, -_ACCELERATOR_ITERATIONS):
                 counts = resident.counts(period, min(left, _ACCELERATOR_ITERATIONS))
                 result = devices.compiled(iterate_abreast)((rule, length), args, result, matrix, counts)
-        return np.asarray(result)[:used].swapaxes(1, 2)
+        return [np.asarray(result)[:used].swapaxes(1, 2)]
 
-    return np.concatenate(devices.spread(run, range(0, count, batch)), dtype=np.float64)
+    return shared(run, batch)

@@ -40,7 +40,7 @@ _MEETING = 0.04
 # and as many tips must be tried as those steps have ways: a set of lanes for this many, and this many sets at most.
 _DECISIVE = 0.18
 _WAYS_PER_SET = 64
-_MOST_SETS = 24
+_MOST_SETS = 48
 _JITTER = 1e-3
 
 
@@ -191,13 +191,15 @@ class _Tips:
         return trajectories(request, np.concatenate([x + way, x - way])[: request.size])
 
 
-def tangencies(request: Request, size: int) -> list[Order]:
-    """Order loops through tips, if the period is one at which that pays."""
+def are_too_deep(terrain: Terrain, period: int) -> bool:
+    """Return whether a loop of this period would have to pass a tip more closely than the steps can."""
+    return bool(period >= _SHORTEST[1] and period * terrain.stretching >= -_LONGEST * np.log(_accuracy(terrain)))
+
+
+def tangencies(request: Request, size: int, most: int = _MOST_SETS) -> list[Order]:
+    """Order loops through the tips of `most` sets of lanes at most, if the period is one at which that pays."""
     terrain, period = request.terrain, request.period
-    if period < _SHORTEST[1]:
+    if period < _SHORTEST[1] or are_too_deep(terrain, period) or not period * terrain.stretching > _SHORTEST[0]:
         return []
-    span = period * terrain.stretching
-    if not _SHORTEST[0] < span < -_LONGEST * np.log(_accuracy(terrain)):
-        return []
-    sets = int(np.clip(np.exp(_DECISIVE * span) / _WAYS_PER_SET, 1, _MOST_SETS))
+    sets = int(np.clip(np.exp(_DECISIVE * period * terrain.stretching) / _WAYS_PER_SET, 1, most // 2))
     return [(_Tips(sets), min(size // 2, request.frame.size))] * 2
