@@ -70,8 +70,12 @@ def test_only_the_entry_point_imports_the_command():
 
 
 def test_no_other_packages_internals_are_used():
-    names = {name for path in ROOT.rglob("*.py") for name in imports(path) if not name.startswith("upo_jax")}
-    assert "numpy" in names and not [name for name in names if "._" in name]
+    """But for the key-value store of jax.distributed, which has no public name."""
+    names = {(path.name, name) for path in ROOT.rglob("*.py") for name in imports(path) if "upo_jax" not in name}
+    assert {pair for pair in names if "._" in pair[1]} == {
+        ("link.py", "jax._src.distributed"),
+        ("link.py", "jax._src.lib._jax"),
+    }
 
 
 def test_importing_and_making_a_map_loads_no_heavy_library():

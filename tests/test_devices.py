@@ -1,5 +1,6 @@
 """The kernels lower for accelerators, and the work is spread over devices. No accelerator is needed."""
 
+import functools
 import re
 from dataclasses import replace
 
@@ -11,7 +12,7 @@ from fields import relay
 from reference import HENON_BEST, HENON_COUNTS
 
 import upo_jax as upo
-from upo_jax.backend import devices, jaxprs, rewrite
+from upo_jax.backend import devices, jaxprs, rewrite, tuning
 from upo_jax.loops import closing, intake, newton, sieve
 from upo_jax.loops import lanes as batches
 from upo_jax.loops.frame import frame_of
@@ -120,8 +121,29 @@ def test_the_cpu_has_its_tricks():
     operands = np.zeros((4, 2, 32)), np.zeros((4, 2, 2)), np.zeros(3, np.int32)
     text = lowered(kernel.iterate_tiles, "cpu", stepper.rule, stepper.args, *operands)
     assert "stablehlo.sine" not in text
-    # Native loops are kept to the releases of JAX that they were tested on.
-    assert ("xla_cpu_small_call" in text) == ("complex<f64>" in text) == (jax.__version_info__ < (0, 13))
+    assert "xla_cpu_small_call" in text and "complex<f64>" in text
+
+
+@pytest.fixture
+def untested_jax(monkeypatch):
+    monkeypatch.setattr(tuning, "_TESTED", False)
+    monkeypatch.setattr(tuning, "_passed", functools.cache(tuning._passed.__wrapped__))
+
+
+def test_a_newer_jax_keeps_the_tricks_that_pass_their_trial(untested_jax, monkeypatch):
+    monkeypatch.setitem(tuning._OPTIONS, "xla_withdrawn", True)
+    monkeypatch.setattr(tuning, "_TRIAL", tuning._TRIAL.replace(";", "; tuning._OPTIONS['xla_withdrawn'] = True;"))
+    assert tuning.has_native_loops() and tuning.options(native=True) == tuning._NATIVE_OPTIONS
+    assert tuning._OPTIONS.keys() - tuning.options(native=False).keys() == {"xla_withdrawn"}
+
+
+@pytest.mark.parametrize("fault", ["__import__('os').abort()", pytest.param("lambda _, x: x", marks=pytest.mark.long)])
+def test_native_loops_that_abort_or_err_are_left_out(untested_jax, monkeypatch, fault):
+    broken = f"; tuning.tiles.as_one_function = lambda _: {fault};"
+    monkeypatch.setattr(tuning, "_TRIAL", tuning._TRIAL.replace(";", broken))
+    with pytest.warns(upo.UpoWarning, match="slower"):
+        assert not STEPPERS["standard"]().on("cpu", "float64").rule.native
+    assert tuning.options(native=False) == tuning._OPTIONS
 
 
 @pytest.mark.parametrize(("name", "centre"), [("henon", 0.1), ("standard", 1.0), ("lorenz", [13.0, 13.0, 27.0])])

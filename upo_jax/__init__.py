@@ -23,6 +23,7 @@ from upo_jax.search.api import find_all, find_below, least_unstable, refine, sta
 from upo_jax.search.progress import Progress
 from upo_jax.search.proposers.matrices import signed_permutations
 from upo_jax.sweep.api import sweep
+from upo_jax.sweep.hosts import join_hosts
 from upo_jax.systems.flows.flow import Flow
 from upo_jax.systems.gallery import builtin
 from upo_jax.systems.maps import Map
@@ -55,6 +56,7 @@ __all__ = [
     "find_all",
     "find_below",
     "follow",
+    "join_hosts",
     "least_unstable",
     "load",
     "plot",

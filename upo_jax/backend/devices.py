@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from upo_jax.backend import tuning
 from upo_jax.errors import InputError
 
 Item = TypeVar("Item")
@@ -21,22 +22,6 @@ Result = TypeVar("Result")
 # A batch may fill this share of a device's memory; the rest is for XLA's own buffers.
 _MEMORY_SHARE = 0.25
 _ASSUMED_MEMORY = 2**30
-# XLA's experimental options and attributes are kept to the releases that they were tested on.
-TUNED_XLA = jax.__version_info__ < (0, 13)
-# The older emitters, while there are any, compile in half the time.
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-# XLA's library of fusions is slower than its own loops on arrays as small as a tile.
-_CPU_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = ""
-# Each core already has a batch of its own.
-_CPU_OPTIONS |= {"xla_cpu_multi_thread_eigen": False, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-_CPU_OPTIONS["xla_cpu_parallel_codegen_split_count"] = 1
-# The ladder's kernel makes its own native loops, which XLA must not wrap a second time, and inside which
-# it cannot call its library for matrix products.
-_NATIVE_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "small-while-loop-hoisting",
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
 
 # Searches need float64, let lanes turn NaN, broadcast freely, and move arrays between the host and the devices.
 _SETTINGS: dict[Any, Any] = {
@@ -65,6 +50,12 @@ def time_limit(seconds: float | None) -> Iterator[None]:
         yield
     finally:
         _overdue.reset(token)
+
+
+def check_time() -> None:
+    """Raise OutOfTime if the deadline has passed."""
+    if _overdue.get()():
+        raise OutOfTime
 
 
 @contextmanager
@@ -123,6 +114,13 @@ def platform() -> str:
     return str(local_devices()[0].platform)
 
 
+def described() -> str:
+    """Name the devices that searches run on."""
+    if platform() == "cpu":
+        return f"{cores()} CPU core{'s' * (cores() > 1)}"
+    return ", ".join(f"{device} ({device.device_kind})" for device in local_devices())
+
+
 def host() -> Any:
     """Return the CPU device, which does all that needs float64."""
     try:
@@ -156,12 +154,12 @@ def donating(*positions: int) -> Callable[[Any], Any]:
 
 def compiled(kernel: Callable[..., Any], native: bool = False) -> Any:
     """Return `kernel` under jit, with its first argument static, and with the package's settings."""
-    return _compiled(kernel, native, TUNED_XLA and platform() == "cpu")
+    return _compiled(kernel, native, platform() == "cpu")
 
 
 @functools.cache
-def _compiled(kernel: Callable[..., Any], native: bool, tuned: bool) -> Any:
-    options = (_NATIVE_OPTIONS if native else _CPU_OPTIONS) if tuned else None
+def _compiled(kernel: Callable[..., Any], native: bool, for_cpu: bool) -> Any:
+    options = tuning.options(native) if for_cpu else None
     jitted = jax.jit(kernel, static_argnums=0, donate_argnums=getattr(kernel, "donated", ()), compiler_options=options)
 
     def call(*arguments: Any) -> Any:
@@ -221,17 +219,14 @@ def spread(task: Callable[[Item], Result], items: Iterable[Item], *, on_host: bo
         with jax.default_device(host()) if on_host else nullcontext():
             return list(map(task, items))
     targets = [host()] if on_host else local_devices()
-    overdue, abandoned = _overdue.get(), threading.Event()
-
-    if overdue():
-        raise OutOfTime
+    abandoned = threading.Event()
+    check_time()
     pool = _pool(cores() if on_host else workers())
     futures = [pool.submit(_run, targets[k % len(targets)], abandoned, task, item) for k, item in enumerate(items)]
     try:
         # Short waits keep Ctrl-C and the deadline prompt on every operating system.
         while wait(futures, timeout=0.1).not_done:
-            if overdue():
-                raise OutOfTime
+            check_time()
         return [future.result() for future in futures]
     finally:
         abandoned.set()

@@ -1,8 +1,13 @@
 """The `upo` command. Results go to standard output; progress, warnings and errors to standard error."""
 
+import errno
+import glob
+import io
 import os
+import re
 import sys
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import click
@@ -12,6 +17,9 @@ from upo_jax.cli import average, check, plot, results, searches, sweep
 from upo_jax.cli.output import INTERRUPTED_STATUS
 from upo_jax.errors import UpoError
 from upo_jax.version import __version__
+
+_UNREADABLE_KERNEL = r"Error reading persistent compilation cache entry for '([^'/]+)'"
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -52,11 +60,31 @@ def _one_line(kind: str, message: object) -> None:
     click.echo(f"upo: {kind}: {' '.join(str(message).split())}", err=True)
 
 
+def _warn(message: object, *_: object, **__: object) -> None:
+    """Show a warning. JAX would never replace a kernel that it cannot read, so remove that one instead."""
+    if match := re.match(_UNREADABLE_KERNEL, str(message)):
+        for path in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{glob.escape(match[1])}-*"):
+            with suppress(OSError):
+                path.unlink()
+    else:
+        _one_line("warning", message)
+
+
+def _unwritten(error: OSError) -> None:
+    """Say that standard output has failed, and spare Python's last flush from failing too."""
+    with suppress(OSError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    _one_line("error", f"Cannot write the output: {error.strerror}. Free some space, or send it elsewhere.")
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. A user's mistake is one line and a non-zero exit."""
     _cache_kernels()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may lack a name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _one_line("warning", message)
+        warnings.showwarning = _warn
+        warnings.filterwarnings("always", _UNREADABLE_KERNEL)
         try:
             status = upo.main(arguments, "upo", standalone_mode=False)
         except click.exceptions.NoArgsIsHelpError as error:
@@ -67,6 +95,11 @@ def main(arguments: list[str] | None = None) -> None:
             status = error.exit_code
         except UpoError as error:
             _one_line("error", error)
+            status = 1
+        except OSError as error:
+            if error.errno not in _FULL or error.filename:
+                raise
+            _unwritten(error)
             status = 1
         except click.Abort:
             status = INTERRUPTED_STATUS

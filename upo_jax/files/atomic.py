@@ -4,12 +4,14 @@ import errno
 import os
 import secrets
 import stat
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from upo_jax.errors import FileError
+from upo_jax.files.passing import retried
 
 _REMEDIES = {
     errno.ENOSPC: "Free some space, or save to another disk.",
@@ -31,8 +33,8 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
                 draft.chmod(stat.S_IMODE(target.stat().st_mode))
             yield file
             file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
+            _sync(file.fileno())
+        retried(lambda: os.replace(draft, target))
         _sync_folder(target.parent)
 
 
@@ -49,7 +51,7 @@ def _draft_of(path: Path) -> Iterator[tuple[Path, Path]]:
     target = Path(os.path.realpath(path))
     draft = target.parent / f".upo-{secrets.token_hex(8)}.tmp"
     try:
-        _check_target(path, target)
+        retried(lambda: _check_target(path, target))
         yield draft, target
     except OSError as error:
         remedy = _REMEDIES.get(error.errno or 0, "Choose a place that you can write to.")
@@ -70,8 +72,24 @@ def _check_target(path: Path, target: Path) -> None:
     if not stat.S_ISREG(mode):
         kind = "a folder" if stat.S_ISDIR(mode) else "no ordinary file"
         raise FileError(f"Cannot write {path}: it is {kind}. Give the name of a file.")
-    if not os.access(target, os.W_OK):
-        raise FileError(f"Cannot write {path}: it is read-only. Choose another name, or make it writable.")
+    try:
+        os.close(os.open(target, os.O_WRONLY))
+    except FileNotFoundError:  # another host has just removed it
+        pass
+    except PermissionError as error:
+        cause = "read-only" if sys.platform != "win32" else "read-only, or open in another program"
+        raise FileError(f"Cannot write {path}: it is {cause}. Choose another name, or make it writable.") from error
+
+
+def _sync(descriptor: int) -> None:
+    """Put a file on the disk. On macOS, fsync leaves it in the disk's own cache."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        with suppress(OSError):  # not every file system can
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
 
 
 def _sync_folder(folder: Path) -> None:
@@ -79,6 +97,6 @@ def _sync_folder(folder: Path) -> None:
     with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            _sync(descriptor)
         finally:
             os.close(descriptor)

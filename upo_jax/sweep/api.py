@@ -1,35 +1,36 @@
 """`sweep`: a search of many periods that can be stopped at any moment, resumed, and shared between hosts."""
 
-import hashlib
+import json
+import math
 import os
+import socket
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import jax
 
-from upo_jax.backend import devices
+from upo_jax.backend import devices, sharing
 from upo_jax.errors import InputError, InputTypeError, UpoError
 from upo_jax.orbits.collection import Orbits
-from upo_jax.orbits.records import PERIOD_LIMIT, UNFINISHED, Report
+from upo_jax.orbits.records import UNFINISHED
 from upo_jax.search import settings
 from upo_jax.search.api import warned
 from upo_jax.search.duration import Duration
 from upo_jax.search.progress import Listener, Progress, announce
 from upo_jax.search.settings import Periods
-from upo_jax.sweep import hosts, log
+from upo_jax.sweep import hosts, log, waiting
+from upo_jax.sweep.exchange import Exchange
 from upo_jax.sweep.folder import Folder
 from upo_jax.sweep.manifest import Manifest
+from upo_jax.sweep.rota import Rota
+from upo_jax.sweep.team import Team
 from upo_jax.sweep.worker import Worker
 from upo_jax.systems import checks
 from upo_jax.systems.base import System, model_of, with_model
 
 CHECKPOINT_EVERY = 5.0
-
-# A host that has finished looks at the others' locks this often, in seconds.
-_POLL = 0.1
 
 
 def sweep(
@@ -51,7 +52,7 @@ def sweep(
 
     The same call resumes, wherever the last was stopped, and ends with the same orbits. More periods, a
     larger count or more effort extend the folder. `load(out)` reads it at any time. After
-    `jax.distributed.initialize`, every host makes this call, searches a share of the periods, and returns all of them.
+    `join_hosts`, every host makes this call, does a share of the work, and returns all the periods.
 
     Args:
         system: A `Map` or a `Flow`.
@@ -84,7 +85,8 @@ def sweep(
     if out is None:
         raise InputTypeError("Give out, the folder to store the sweep in.")
     arguments = method, seed, dtype, time_limit, progress, checkpoint_every, max_time, effort
-    return hosts.together(lambda: Sweep(system, period, out, count, *arguments)).run()
+    team = hosts.team()
+    return team.together(lambda: Sweep(team, system, period, out, count, *arguments)).run()
 
 
 class Sweep:
@@ -93,6 +95,7 @@ class Sweep:
     @devices.own_settings()
     def __init__(
         self,
+        team: Team,
         system: System,
         period: Periods | None,
         out: str | os.PathLike[str],
@@ -108,7 +111,7 @@ class Sweep:
     ) -> None:
         plan = settings.plan_of(system, period, count, method, seed, dtype, max_time, effort)
         seconds = settings.seconds_of(time_limit)
-        self._deadline = None if seconds is None else time.monotonic() + seconds
+        self._deadline = time.monotonic() + (seconds or math.inf)
         self._interval = _interval_of(checkpoint_every)
         if not (callable(progress) or isinstance(progress, bool | None)):
             raise InputTypeError(f"progress must be True, False, None or a function, but is {progress!r:.60}.")
@@ -116,8 +119,8 @@ class Sweep:
             raise InputError(f"A sweep for all orbits takes no method, but got {method!r:.60}. Give a count.")
         self._progress, self._folder = progress, Folder(out)
         self._system = system = with_model(plan.system, model_of(plan.system).keeping(self._folder.section()))
-        self._host, self._hosts = jax.process_index(), jax.process_count()
-        with log.reporting(progress, 1, self._host, self._hosts) as listener:
+        self._team = team
+        with log.reporting(progress, 1, team.host, team.size) as listener:
             announce(system, (plan.periods or [1])[0], 1, listener)
             self._plan = replace(plan, system=system)
             self._driver = self._plan.driver()
@@ -129,23 +132,28 @@ class Sweep:
         region["wrap"] = [m or None for m in model_of(system).wrap.tolist()]
         self._manifest = Manifest(self._driver.provenance, region, periods, self._driver.wanted, plan.effort)
         self._folder.check(self._manifest, system)
+        # The extents come from a chaotic trajectory, so they differ wherever rounding does.
+        terrain = self._driver.terrain
+        kind = sharing.digest(terrain.space.extent, terrain.lanes, devices.platform(), jax.__version__)
+        self._rota = Rota(team, self._folder.locks, kind)
+        self._exchange = Exchange(team.board, f"{team.name}/batches/{kind}") if team.size > 1 else None
 
-    def run(self, on_agreement: Callable[[], None] = lambda: None) -> Orbits:
-        """Search and return the periods. `on_agreement` is called once the hosts have nothing more to say."""
+    def run(self) -> Orbits:
+        """Search and return the periods."""
         try:
-            lacking = self._agree()
-            on_agreement()
-            self._search(lacking)
-            while self._hosts == 1 and (more := self._further()):
+            ended = self._search(self._agree())
+            while ended and (more := self._further()):
                 self._manifest = replace(self._manifest, periods=[*self._manifest.periods, *more])
-                self._folder.record(self._manifest)
-                self._search(more)
+                if self._team.host == 0:
+                    self._folder.record(self._manifest)
+                ended = self._search(more)
         finally:
             self._folder.locks.release()
-        # No collective could wait for hours, or tell a slow host from a dead one. A lock does both.
-        for host in range(self._hosts) if self._hosts > 1 else ():
-            while self._folder.locks.held(host):
-                time.sleep(_POLL)
+        # The others may still be storing their last rounds, and they need host 0's board until then.
+        others = set(range(self._team.size)) - {self._team.host}
+        for _ in waiting.tries():
+            if not (others := set(filter(self._folder.locks.held, others))):
+                break
         return self._result()
 
     def _periods_after(self, seen: int) -> list[int]:
@@ -156,41 +164,62 @@ class Sweep:
         """Return the periods that the orbits of a sweep by duration call for, beyond those that it began with."""
         if self._plan.periods is not None:
             return []
+        self._stored()
         return self._periods_after(self._folder.results.longest_with_orbits())[len(self._manifest.periods) :]
 
     @devices.own_settings()
     def _agree(self) -> list[int]:
         """Lock the folder on every host, and return the periods that are left to search."""
-        manifest, folder = self._manifest, self._folder
-        asked = manifest.settings(), manifest.periods, manifest.count, manifest.effort, manifest.provenance.version
-        if not hosts.all_equal(hashlib.sha256(repr(asked).encode()).digest()):
-            raise InputError("The hosts differ in their arguments or their version of upo-jax. Run the same on each.")
-        hosts.together(lambda: folder.claim(manifest, self._system) if self._host == 0 else None)
-        hosts.together(lambda: folder.enter(self._host, manifest, self._system) if self._host > 0 else None)
-        return hosts.union(hosts.together(lambda: folder.results.lacking(manifest)))
+        manifest, folder, team = self._manifest, self._folder, self._team
+        asked = manifest.settings(), self._plan.periods, manifest.count, manifest.effort, manifest.provenance.version
+        alike = len(set(team.gathered(sharing.digest(*asked)))) == 1
+        team.together(lambda: None if alike else _refuse_unlike_hosts())
+        # By duration, each host has judged the periods by its own survey.
+        periods = max(map(json.loads, team.gathered(json.dumps(manifest.periods))), key=len)
+        manifest = self._manifest = replace(manifest, periods=periods)
+        team.together(lambda: folder.claim(manifest, self._system) if team.host == 0 else None)
+        team.together(lambda: folder.enter(team.host, manifest, self._system) if team.host > 0 else None)
+        lacking = team.gathered(json.dumps(team.together(lambda: folder.results.lacking(manifest))))
+        return sorted({period for periods in lacking for period in json.loads(periods)})
 
-    def _search(self, lacking: list[int]) -> None:
-        periods = self._manifest.periods
-        share = hosts.deal(lacking, self._hosts, catalogue=self._manifest.count is None)[self._host]
-        seconds = None if self._deadline is None else self._deadline - time.monotonic()
-        with log.reporting(self._progress, len(share), self._host, self._hosts) as listener:
+    def _search(self, lacking: list[int]) -> bool:
+        """Do this host's part of some periods, and return whether they have all ended."""
+        periods, team, rota = self._manifest.periods, self._team, self._rota
+        rota.periods += lacking
+        with log.reporting(self._progress, len(rota.periods), team.host, team.size) as listener:
             if not callable(self._progress):
                 stored = f"{len(periods) - len(lacking)} of {len(periods)} periods are finished in {self._folder.path}"
-                listener(Progress(min(share, default=0), 0, len(share), 0, stored))
-            with suppress(devices.OutOfTime), devices.time_limit(seconds):
-                Worker(self._driver, self._folder, self._interval).run(share, self._manifest, listener)
+                using = f"using {devices.described()} of {socket.gethostname()}"
+                listener(Progress(min(lacking, default=0), len(rota.done), len(rota.periods), 0, f"{stored}; {using}"))
+            with suppress(devices.OutOfTime), devices.time_limit(self._deadline - time.monotonic()):
+                Worker(self._driver, self._folder, self._interval, self._exchange).run(rota, self._manifest, listener)
+        if self._exchange is not None:
+            self._exchange.forget(math.inf)
+        return rota.done.issuperset(lacking)
+
+    def _stored(self) -> Orbits:
+        """Return the folder's results, once this host sees all those that the others have ended."""
+        for _ in waiting.tries(waiting.FOLDER_LAG if self._team.size > 1 else 0):
+            orbits = self._folder.results.asked(self._manifest)
+            if not any(report.ended == UNFINISHED and report.period in self._rota.done for report in orbits.reports):
+                break
+        return orbits
 
     def _result(self) -> Orbits:
-        orbits = self._folder.results.asked(self._manifest)
-        ended = [report for report in orbits.reports if report.ended != UNFINISHED]
-        if self._deadline is None and len(ended) < len(orbits.reports):
+        orbits = self._stored()
+        reports = [*orbits.reports, *map(self._manifest.unbegun, self._further())]
+        ended = [report for report in reports if report.ended != UNFINISHED]
+        if len(ended) < len(reports) and time.monotonic() < self._deadline:
             raise UpoError(
-                f"Another host stopped early, so only {len(ended)} of {len(orbits.reports)} periods are finished in "
+                f"Another host stopped early, so only {len(ended)} of {len(reports)} periods are finished in "
                 f"{self._folder.path}. Run the same sweep again, on any number of hosts."
             )
-        beyond = [Report(period, PERIOD_LIMIT) for period in self._further()[:1]]
-        warned(Orbits(reports=ended + beyond), stacklevel=5)
-        return self._plan.finished(Orbits(orbits, orbits.provenance, [*orbits.reports, *beyond]))
+        warned(Orbits(reports=ended), stacklevel=5)
+        return self._plan.finished(Orbits(orbits, orbits.provenance, reports))
+
+
+def _refuse_unlike_hosts() -> None:
+    raise InputError("The hosts differ in their arguments or their version of upo-jax. Run the same on each.")
 
 
 def _interval_of(seconds: Any) -> float:

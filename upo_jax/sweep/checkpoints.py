@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from upo_jax.errors import UpoWarning
+from upo_jax.errors import FileError, UpoWarning
+from upo_jax.files.passing import retried
 from upo_jax.files.reading import Unreadable
 from upo_jax.loops import identity
 from upo_jax.search.task import Key, Task
@@ -50,7 +51,7 @@ class Checkpoints(MutableMapping[Key, Task]):
 
     def __delitem__(self, key: Key) -> None:
         """Free a task's memory."""
-        del self._tasks[key]
+        self._tasks.pop(key, None)
         self._stored.pop(key, None)
 
     def __iter__(self) -> Iterator[Key]:
@@ -66,8 +67,8 @@ class Checkpoints(MutableMapping[Key, Task]):
     def store(self, key: Key, task: Task) -> None:
         """Write a task. A period that has ended needs none, unless more effort would build on its replicas."""
         ended = task.tally.ended is not None and task.tally.replicas <= 1
-        if key.draft or not ended:
-            path = self._path(key, ended)
+        path = self._path(key, ended)
+        if not ended or (key.draft and not path.exists()):  # another host may have stored the draft
             archives.write(path, task.to_arrays() | {"header": _header(path), "extent": self._space.extent})
         if ended:
             with suppress(OSError):
@@ -84,7 +85,15 @@ class Checkpoints(MutableMapping[Key, Task]):
     def _read(self, key: Key, ended: bool) -> Task | None:
         path = self._path(key, ended)
         try:
-            arrays = archives.unpacked(path.read_bytes())
+            data = retried(path.read_bytes)
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            raise FileError(
+                f"Cannot read {path}: {error.strerror}. Nothing is lost: mend that, or delete the file, and resume."
+            ) from error
+        try:
+            arrays = archives.unpacked(data)
             header, extent = json.loads(str(arrays.pop("header"))), arrays.pop("extent")
             if header["format_version"] > VERSION:
                 self._set_aside(path, "is from a later version of upo-jax")
@@ -93,9 +102,7 @@ class Checkpoints(MutableMapping[Key, Task]):
             else:
                 arrays = _from_version_1(arrays) if header["format_version"] == 1 else arrays
                 return self._in_our_units(Task.from_arrays(arrays), extent)
-        except FileNotFoundError:
-            pass
-        except (OSError, Unreadable, KeyError, TypeError, ValueError):
+        except (Unreadable, KeyError, TypeError, ValueError):
             self._set_aside(path, "is damaged")
         return None
 

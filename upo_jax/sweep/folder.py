@@ -5,10 +5,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from upo_jax.errors import FileError
+from upo_jax.files.passing import retried
 from upo_jax.files.reading import as_path
 from upo_jax.orbits.collection import Orbits
 from upo_jax.sweep import manifest as manifests
-from upo_jax.sweep import probes
+from upo_jax.sweep import probes, waiting
 from upo_jax.sweep.locks import Locks
 from upo_jax.sweep.manifest import Manifest
 from upo_jax.sweep.results import Results
@@ -83,8 +84,13 @@ class Folder:
                 folder.mkdir(exist_ok=True)
 
     def enter(self, host: int, manifest: Manifest, system: System) -> None:
-        """As another host, join the folder that host 0 has claimed."""
-        if not self.locks.held(0) or self.check(manifest, system) is None:
+        """As another host, join the folder that host 0 has claimed, once this one sees it."""
+        made = {_MANIFEST, _PROBES, _RESULTS, _CHECKPOINTS}
+
+        def shows() -> bool:
+            return self.locks.held(0) and made <= self._names() and all((self.path / name).exists() for name in made)
+
+        if not any(shows() for _ in waiting.tries(waiting.FOLDER_LAG)) or self.check(manifest, system) is None:
             raise FileError(
                 f"{self.path} is not the folder that host 0 has locked. Give all hosts one folder, on a "
                 "shared file system whose locks reach every host, such as NFS or Lustre mounted with flock."
@@ -92,10 +98,10 @@ class Folder:
         self.locks.acquire(host)
 
     def _manifest(self) -> Manifest | None:
-        return manifests.read(self.path / _MANIFEST) if _MANIFEST in self._names() else None
+        return retried(lambda: manifests.read(self.path / _MANIFEST)) if _MANIFEST in self._names() else None
 
     def _probes(self, system: System) -> probes.Probes:
-        return probes.read(self.path / _PROBES, system.dim)
+        return retried(lambda: probes.read(self.path / _PROBES, system.dim))
 
     def _occupied(self) -> bool:
         """Return whether there is more here than a sweep leaves if it is killed before its manifest."""
@@ -106,7 +112,7 @@ class Folder:
 
     def _names(self) -> set[str]:
         try:
-            return set(os.listdir(self.path))
+            return set(retried(lambda: os.listdir(self.path)))
         except FileNotFoundError:
             return set()
         except NotADirectoryError:

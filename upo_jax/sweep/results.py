@@ -9,6 +9,7 @@ from pathlib import Path
 
 from upo_jax.errors import FileError
 from upo_jax.files import results as files
+from upo_jax.files.passing import is_passing, retried
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.records import UNFINISHED
 from upo_jax.orbits.shelved import rechecked
@@ -28,7 +29,7 @@ class Results:
     def periods(self) -> list[int]:
         """Return the periods that have a result, finished or not."""
         try:
-            names = os.listdir(self._folder)
+            names = retried(lambda: os.listdir(self._folder))
         except FileNotFoundError:
             return []
         except OSError as error:
@@ -89,9 +90,9 @@ class Results:
 
     def _read(self, period: int) -> Orbits:
         try:
-            orbits = Orbits(*files.read(self._path(period)))
+            orbits = Orbits(*retried(lambda: files.read(self._path(period))))
         except FileError as error:
-            raise FileError(f"{error} {_REMEDY}") from error
+            raise FileError(f"{error} {'Try again.' if is_passing(error) else _REMEDY}") from error
         if [report.period for report in orbits.reports] != [period]:
             raise FileError(f"Cannot read {self._path(period)}: it is not the result of period {period}. {_REMEDY}")
         return orbits

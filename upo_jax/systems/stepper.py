@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from upo_jax.backend import devices
+from upo_jax.backend import devices, tuning
 from upo_jax.backend.function import Traced
 from upo_jax.errors import InputError
 from upo_jax.systems.space import Space
@@ -72,7 +72,7 @@ class Rule(ABC):
     @property
     def native(self) -> bool:
         """Whether a loop over this rule can be compiled to one native function."""
-        return self.for_cpu and self.f.native and self.dim <= SMALL_DIM and devices.TUNED_XLA
+        return self.for_cpu and self.f.native and self.dim <= SMALL_DIM and tuning.has_native_loops()
 
     @property
     @abstractmethod

@@ -9,6 +9,7 @@ import numpy as np
 
 from upo_jax.files.formats import header
 from upo_jax.files.formats.contents import ARRAYS, Contents
+from upo_jax.files.passing import is_passing
 from upo_jax.files.reading import Unreadable, shown
 
 
@@ -49,4 +50,6 @@ def _as_damage(cause: str) -> Iterator[None]:
     except MemoryError:
         raise
     except Exception as error:  # zipfile, zlib and NumPy raise a dozen kinds between them
+        if is_passing(error):
+            raise
         raise Unreadable(f"{cause} ({shown(str(error))})") from None

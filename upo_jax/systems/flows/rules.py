@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from upo_jax.backend import devices, spelling
+from upo_jax.backend import spelling, tuning
 from upo_jax.backend.switches import Switches, switches_of
 from upo_jax.systems.flows import integrate
 from upo_jax.systems.flows.integrate import ELAPSED, RETURNED, Control, Given, Place
@@ -32,7 +32,7 @@ class FlowRule(Rule):
     def native(self) -> bool:
         parts = [] if self._switches is None else self._switches[1:]
         plain = self.method.plain and (self.section is None or self.section.native)
-        plain = plain and self.for_cpu and self.dim <= SMALL_DIM and devices.TUNED_XLA
+        plain = plain and self.for_cpu and self.dim <= SMALL_DIM and tuning.has_native_loops()
         return plain and all(part.native for part in (spelling.plain(self.f), *parts))
 
     @property

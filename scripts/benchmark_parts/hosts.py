@@ -1,0 +1,69 @@
+"""One sweep on one single-core process and on two."""
+
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import upo_jax as upo
+from benchmark_parts.common import table, verdict
+
+# The arguments of `upo sweep henon`, whether the command's kernel cache is filled, and the target.
+_CASES = [
+    ("--period 30 --all", False, 1.7),
+    ("--period 30 --all", True, 1.7),
+    ("--period 33 --all", True, None),
+    ("--period 31-42 --count 3", True, None),
+]
+
+
+def host_flags(count: int) -> list[list[str]]:
+    """Return the flags that join `count` processes on this machine."""
+    if count == 1:
+        return [[]]
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    return [["--coordinator", address, "--hosts", str(count), "--host-index", str(host)] for host in range(count)]
+
+
+def _two_cores() -> list[int]:
+    """Return two of the processors allowed, on different physical cores if there are such."""
+    allowed = sorted(os.sched_getaffinity(0))
+    lists = {cpu: Path(f"/sys/devices/system/cpu/cpu{cpu}/topology/thread_siblings_list") for cpu in allowed}
+    physical = list({path.read_text() if path.exists() else cpu: cpu for cpu, path in lists.items()}.values())
+    return (physical if len(physical) >= 2 else allowed)[:2]
+
+
+def _swept(arguments: str, cores: list[int], cache: str) -> tuple[float, upo.Orbits]:
+    """Return the wall time and the result of a sweep with one process on each core."""
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_COMPILATION_CACHE_DIR": cache}
+    environment["JAX_ENABLE_COMPILATION_CACHE"] = "true"
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "upo_jax", "sweep", "henon", *arguments.split(), "--out", folder]
+        start = time.perf_counter()
+        processes = [
+            subprocess.Popen(["taskset", "-c", str(core), *command, *flags], env=environment, stdout=subprocess.DEVNULL)
+            for core, flags in zip(cores, host_flags(len(cores)))
+        ]
+        assert {process.wait() for process in processes} == {0}
+        return time.perf_counter() - start, upo.load(folder)
+
+
+def report() -> str:
+    rows, cores = [], _two_cores()
+    with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
+        for arguments, cached, target in _CASES:
+            (one, alone), (two, shared) = _swept(arguments, cores[:1], first), _swept(arguments, cores, second)
+            assert (alone, alone.reports) == (shared, shared.reports)
+            ratio = verdict(one / two, target) if target else f"{one / two:.3g}x"
+            cache = "used before" if cached else "empty"
+            rows.append([f"`{arguments}`", cache, f"{len(alone):,}", f"{one:.1f}", f"{two:.1f}", ratio])
+    method = (
+        "`upo sweep henon` on one single-core process and on two, from launch to exit, imports included.\n"
+        "The orbits and reports of the two are equal, bit for bit."
+    )
+    return table("Two hosts", method, ["Arguments", "Kernel cache", "Orbits", "One, s", "Two, s", "Ratio"], rows)
