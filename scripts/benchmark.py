@@ -2,7 +2,7 @@
 
     scripts/setup benchmark && .venv/bin/python scripts/benchmark.py [PART ...]
 
-It needs gcc, git and an idle machine, and takes most of an hour. With parts named, it replaces only their sections.
+It needs Linux, gcc, git and two idle cores, and takes over an hour. With parts named, it replaces only their sections.
 """
 
 import argparse
@@ -11,7 +11,7 @@ import platform
 import re
 from pathlib import Path
 
-from benchmark_parts import closing, flows, kernel, methods, release, scaling, searches, shares
+from benchmark_parts import closing, flows, hosts, kernel, methods, release, scaling, searches, seeds, shares
 
 from upo_jax.backend import devices
 
@@ -21,6 +21,8 @@ PARTS = {
     "shares": shares.report,
     "searches": searches.catalogues,
     "reach": searches.reach,
+    "seeds": seeds.report,
+    "hosts": hosts.report,
     "lorenz": flows.lorenz,
     "flows": flows.literature,
     "spellings": flows.spellings,

@@ -2,7 +2,7 @@
 
     .venv/bin/python scripts/recheck.py [--seeds 0 1 2] [CHECK ...]
 
-Each seed takes about a quarter of an hour. The exit status is 1 if anything is wrong.
+Each seed takes about three quarters of an hour. The exit status is 1 if anything is wrong.
 """
 
 import argparse
@@ -18,6 +18,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from soak import soak
 
 import upo_jax as upo
 from upo_jax.systems import gallery
@@ -160,7 +161,7 @@ CHECKS: dict[str, Callable[[int], Faults]] = {
     check.__name__: check
     for check in (
         *(henon, ikeda, exact_counts, best, records),
-        *(lorenz, rossler, kuramoto_sivashinsky, durations, duffing, stiff_ring, slopes, long_tests),
+        *(lorenz, rossler, kuramoto_sivashinsky, durations, duffing, stiff_ring, slopes, long_tests, soak),
     )
 }
 

@@ -9,12 +9,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import jax.numpy as jnp
-import numpy as np
 import pytest
 
 import upo_jax as upo
-from upo_jax.sweep import checkpoints, hosts, manifest
-from upo_jax.sweep.folder import Folder
+from upo_jax.sweep import checkpoints
 from upo_jax.sweep.manifest import Manifest
 from upo_jax.sweep.results import Results
 from upo_jax.systems.base import model_of
@@ -44,7 +42,9 @@ def stopped_within(last, out, **options):
 
 
 def snapshot(folder):
-    return {p: (p.is_file() and p.read_bytes(), p.stat().st_mtime_ns) for p in [folder, *folder.rglob("*")]}
+    """A lock's file shows its host's signs of life, so only its name counts."""
+    paths = [folder, *folder.rglob("*")]
+    return {p: p.parent.name == "locks" or (p.is_file() and p.read_bytes(), p.stat().st_mtime_ns) for p in paths}
 
 
 def endings(orbits):
@@ -324,25 +324,6 @@ def test_a_stored_loop_that_is_no_orbit_sends_its_period_back(tmp_path):
     assert len(upo.load(tmp_path / "period-00082.npz")) == 0
 
 
-@pytest.mark.parametrize("count", [1, 2, 3, 64])
-@pytest.mark.parametrize("catalogue", [False, True])
-def test_every_period_is_dealt_once(count, catalogue):
-    periods = [*range(10, 101), 10_000]
-    shares = hosts.deal(periods, count, catalogue)
-    assert len(shares) == count and all(share == sorted(share) for share in shares)
-    assert sorted(period for share in shares for period in share) == periods
-
-
-def test_a_host_that_cannot_see_the_first_ones_lock_refuses(finished):
-    with pytest.raises(upo.FileError, match="shared file system"):
-        Folder(finished).enter(1, manifest.read(finished / "sweep.json"), HENON)
-
-
-def test_shares_are_balanced():
-    assert np.ptp([sum(share) for share in hosts.deal(list(range(10, 101)), 4, False)]) <= 12
-    assert hosts.deal([20, 21, 22], 2, True) == [[22], [20, 21]]
-
-
 def test_the_command_logs_plain_lines_and_prints_the_result(tmp_path, upo_command, expected):
     status, out, err = upo_command("sweep", "henon", "--period", "6,8", "--count", 2, "--out", tmp_path / "a" / "b")
     assert (status, out) == (0, f"{expected}\n")
@@ -357,6 +338,9 @@ def test_the_command_logs_plain_lines_and_prints_the_result(tmp_path, upo_comman
         "--distributed --hosts 2",
         "--coordinator 127.0.0.1 --hosts 2 --host-index 0",
         "--coordinator 127.0.0.1:7777 --hosts 2 --host-index 2",
+        "--coordinator 127.0.0.1:7777 --hosts 2 --host-index 0 --wait 0",
+        "--distributed --gpus first",
+        "--gpus 0",
         "--all --count 2",
         "--param a=1.39",
     ],

@@ -20,14 +20,10 @@ _CASES = [
 ]
 
 
-def host_flags(count: int) -> list[list[str]]:
-    """Return the flags that join `count` processes on this machine."""
-    if count == 1:
-        return [[]]
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    return [["--coordinator", address, "--hosts", str(count), "--host-index", str(host)] for host in range(count)]
+def free_address() -> str:
+    """Return an address on this machine for a coordinator."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
 def _two_cores() -> list[int]:
@@ -44,10 +40,10 @@ def _swept(arguments: str, cores: list[int], cache: str) -> tuple[float, upo.Orb
     environment["JAX_ENABLE_COMPILATION_CACHE"] = "true"
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "upo_jax", "sweep", "henon", *arguments.split(), "--out", folder]
-        start = time.perf_counter()
+        joining, start = ["--coordinator", free_address(), "--hosts", "2", "--host-index"], time.perf_counter()
         processes = [
             subprocess.Popen(["taskset", "-c", str(core), *command, *flags], env=environment, stdout=subprocess.DEVNULL)
-            for core, flags in zip(cores, host_flags(len(cores)))
+            for core, flags in zip(cores, [[*joining, "0"], [*joining, "1"]] if len(cores) > 1 else [[]])
         ]
         assert {process.wait() for process in processes} == {0}
         return time.perf_counter() - start, upo.load(folder)

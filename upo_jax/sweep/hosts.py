@@ -63,7 +63,8 @@ def join_hosts(
     if _joined is not None or jax.distributed.is_initialized():
         raise InputError("The hosts are joined already. Call join_hosts once, and not jax.distributed.initialize.")
     chosen, wait = _gpus_of(gpus), _wait_of(wait)
-    options, process = _options(coordinator, hosts, index), Link()
+    options = _options(coordinator, hosts, index)
+    process = Link()
     atexit.register(process.close)
     try:
         host, size = process("join", options | {"initialization_timeout": int(2 * wait) + 60}, seconds=wait)

@@ -1,0 +1,287 @@
+"""Hosts as threads of one process, and the faults of a cluster's file systems and GPUs as mocks."""
+
+import ctypes
+import errno
+import os
+import sys
+import threading
+import time
+import types
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import upo_jax as upo
+from upo_jax.backend import sharing
+from upo_jax.files import atomic, passing
+from upo_jax.sweep import gpus, hosts, locks, waiting
+from upo_jax.sweep.board import Board, Lost
+from upo_jax.sweep.exchange import Exchange
+from upo_jax.sweep.team import Team
+
+HENON = upo.builtin("henon")
+HERE = threading.local()
+
+
+class Store:
+    """What the coordinator's key-value store does."""
+
+    def __init__(self):
+        self.notes, self.taken, self.lock, self.dead = {}, [], threading.Lock(), False
+
+    def __call__(self, method, name, note=None):
+        with self.lock:
+            if self.dead:
+                raise RuntimeError("UNAVAILABLE")
+            below = [pair for pair in self.notes.items() if pair[0].startswith(f"{name}/")]
+            if "dir" in method:
+                return below
+            if "delete" in method:
+                return [self.notes.pop(path, None) for path in [name, *dict(below)]]
+            if ("set" in method) == (name in self.notes):
+                raise RuntimeError("ALREADY_EXISTS" if "set" in method else "NOT_FOUND")
+            self.taken += [name] * ("get" in method)
+            return self.notes.setdefault(name, note)
+
+
+@pytest.fixture
+def store():
+    return Store()
+
+
+@pytest.fixture
+def on_hosts(store, monkeypatch):
+    """Return a function that runs an action on several hosts, and returns their futures."""
+
+    def run(size, action, patience=60):
+        def one(host):
+            HERE.host = host
+            return action(host)
+
+        monkeypatch.setattr(hosts, "team", lambda: Team(Board(store), "team", HERE.host, size, patience))
+        with ThreadPoolExecutor(size) as pool:
+            return [pool.submit(one, host) for host in range(size)]
+
+    return run
+
+
+def sweep(out, period=(6, 7), count=2, progress=False, **options):
+    return upo.sweep(HENON, period, out, count, progress=progress, **options)
+
+
+def stopping_at(words):
+    def stop(state):
+        if words in state.message:
+            raise ZeroDivisionError
+
+    return stop
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return upo.least_unstable(HENON, [6, 7], 2)
+
+
+def test_three_hosts_share_one_period_and_give_one_hosts_catalogue(on_hosts, store, tmp_path):
+    alone, rounds = upo.find_all(HENON, 14), [[], [], []]
+    assert len(alone) == 44
+    for future in on_hosts(3, lambda host: sweep(tmp_path, 14, None, rounds[host].append)):
+        assert (future.result(), future.result().reports) == (alone, alone.reports)
+    assert all(rounds) and len(store.taken) > 10
+    assert not [name for name in store.notes if "/batches/" in name]
+
+
+def test_a_batch_is_computed_once_and_known_by_its_inputs(store):
+    def squares(items):
+        def square(x):
+            computed.append(x)
+            return [np.full(2, x * x), np.arange(x)]
+
+        computed = []
+        with sharing.through(Exchange(Board(store), "batches")):
+            results = sharing.spread(square, items, lambda x: (np.array(x),))
+        assert [(a.tolist(), len(b)) for a, b in results] == [([x * x] * 2, x) for x in items]
+        return sorted(computed)
+
+    assert (squares([0, 2, 3]), squares([3, 4, 0])) == ([0, 2, 3], [4])
+    store.notes = {name: note for name, note in store.notes.items() if not name.endswith("result")}  # hosts that died
+    assert squares([2, 3]) == [2, 3]
+    store.dead = True
+    assert squares([2, 5]) == [2, 5]
+    with pytest.raises(Lost):
+        Board(store).read("any")
+
+
+def test_a_host_that_joins_and_is_never_ready_is_named(on_hosts, tmp_path):
+    first, _ = on_hosts(2, lambda host: host or sweep(tmp_path / "out"), patience=0.2)
+    with pytest.raises(upo.UpoError, match=r"Host 1 joined, but was not ready within 0\.2 s"):
+        first.result()
+    assert not (tmp_path / "out").exists()
+
+
+def test_hosts_with_other_arguments_refuse(on_hosts, tmp_path):
+    for future in on_hosts(2, lambda host: sweep(tmp_path, seed=host)):
+        with pytest.raises(upo.InputError, match="differ"):
+            future.result()
+
+
+def test_hosts_in_different_folders_refuse(on_hosts, tmp_path, monkeypatch):
+    monkeypatch.setattr(waiting, "FOLDER_LAG", 0.2)
+    for future in on_hosts(2, lambda host: sweep(tmp_path / str(host))):
+        with pytest.raises(upo.InputError, match="shared file system"):
+            future.result()
+
+
+def test_a_host_waits_for_files_that_nfs_still_hides(on_hosts, tmp_path, monkeypatch, expected):
+    listdir, hidden = os.listdir, {"out": 6, "results": 6}
+
+    def lagging(path):
+        if getattr(HERE, "host", 0) == 1 and hidden.get(name := Path(path).name):
+            hidden[name] -= 1
+            raise FileNotFoundError(errno.ENOENT, "No such file or directory")
+        return listdir(path)
+
+    monkeypatch.setattr(os, "listdir", lagging)
+    assert [future.result() for future in on_hosts(2, lambda _: sweep(tmp_path / "out"))] == [expected] * 2
+    assert not any(hidden.values())
+
+
+@pytest.mark.parametrize("sign", [b"\n", b""])
+def test_a_lock_that_outlived_its_machine_has_a_way_out(tmp_path, monkeypatch, expected, sign):
+    monkeypatch.setattr(locks, "_BEAT", 1e6)
+    (gone := locks.Locks(tmp_path / "locks")).acquire(3)
+    with pytest.raises(upo.FileError, match=r"in use.*5 minutes, or delete"):
+        sweep(tmp_path)
+    (path := tmp_path / "locks" / "host-3").write_bytes(sign)
+    os.utime(path, (time.time() - locks.LEASE - 1,) * 2)
+    if not sign:  # version 0.1 gave no signs of life, so only the user can tell
+        with pytest.raises(upo.FileError, match="in use"):
+            sweep(tmp_path)
+        path.unlink()
+    assert sweep(tmp_path) == expected
+    with pytest.raises(upo.FileError, match=r"lock.*was removed"):
+        gone.check()
+    gone.release()
+
+
+def test_a_living_host_keeps_its_lock(tmp_path, monkeypatch):
+    monkeypatch.setattr(locks, "_BEAT", 0.01)
+    (living := locks.Locks(tmp_path)).acquire(0)
+    os.utime(tmp_path / "host-0", (0, 0))
+    assert any((tmp_path / "host-0").stat().st_mtime for _ in waiting.tries(60)) and locks.Locks(tmp_path).held(0)
+    living.release()
+
+
+def test_a_sweep_that_lost_its_lock_stores_nothing_more(tmp_path):
+    def remove(state):
+        if state.message.startswith("period 6: round 1"):
+            (tmp_path / "locks" / "host-0").unlink()
+
+    with pytest.raises(upo.FileError, match="was removed"):
+        sweep(tmp_path, progress=remove)
+    assert not any(report.converged for report in upo.load(tmp_path).reports)
+
+
+@pytest.mark.parametrize("failures", [2, 1000])
+def test_a_read_error_sets_no_checkpoint_aside(tmp_path, monkeypatch, expected, failures):
+    with pytest.raises(ZeroDivisionError):
+        sweep(tmp_path, progress=stopping_at("period 7: round 1"))
+    read, left = Path.read_bytes, iter(range(failures))
+
+    def stale(path):
+        if path.parent.name == "checkpoints" and path.exists() and next(left, None) is not None:
+            raise OSError(errno.ESTALE, os.strerror(errno.ESTALE))
+        return read(path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "read_bytes", stale)
+        patch.setattr(passing, "_PAUSES", (0, 0, 0))
+        if failures > 3:
+            with pytest.raises(upo.FileError, match="Nothing is lost"):
+                sweep(tmp_path)
+        else:
+            assert sweep(tmp_path) == expected
+    assert not list(tmp_path.rglob("*.set-aside")) and sweep(tmp_path) == expected
+
+
+def written(path):
+    with atomic.replacing(path) as file:
+        file.write(b"new")
+    return path.read_bytes() == b"new"
+
+
+def test_a_file_that_another_host_removes_meanwhile_is_written(tmp_path, monkeypatch):
+    (path := tmp_path / "draft").touch()
+    stat = Path.stat
+
+    def then_removed(self, **options):
+        status = stat(self, **options)
+        if self == path:
+            self.unlink()
+        return status
+
+    monkeypatch.setattr(Path, "stat", then_removed)
+    assert written(path)
+
+
+def test_windows_waits_for_a_reader_and_macos_flushes_the_disk(tmp_path, monkeypatch):
+    replace, denials, calls = os.replace, iter(range(2)), []
+
+    def denied(*paths):
+        if next(denials, None) is not None:
+            raise PermissionError(errno.EACCES, "Access is denied")
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", denied)
+    monkeypatch.setattr(passing, "sys", types.SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(atomic, "sys", types.SimpleNamespace(platform="darwin"))
+    monkeypatch.setitem(sys.modules, "fcntl", types.SimpleNamespace(F_FULLFSYNC=51, fcntl=lambda _, n: calls.append(n)))
+    assert written(tmp_path / "result") and calls == [51, 51]
+
+
+@pytest.mark.parametrize(
+    ("sights", "shares"),
+    [
+        (["abcd", "efgh"], [[0, 1, 2, 3]] * 2),  # a process for each machine
+        (["abcd"] * 4, [[0], [1], [2], [3]]),  # --gpus-per-node
+        (["a", "b", "c"], [[0]] * 3),  # --gpus-per-task
+        (["abc", "", "abc"], [[0, 2], [], [1]]),
+        (["ab"] * 3, [[0], [1], [0]]),
+    ],
+)
+def test_hosts_that_see_the_same_gpus_split_them(sights, shares):
+    assert [gpus.share(list(map(list, sights)), host)[0] for host in range(len(sights))] == shares
+
+
+def test_gpus_are_known_by_the_drivers_names(monkeypatch):
+    def setting(value):
+        def call(target, *given):
+            getattr(target, "_obj", target).value = value(*given)
+            return 0
+
+        return call
+
+    driver = types.SimpleNamespace(cuInit=lambda _: 0, cuDeviceGetCount=setting(lambda: 2), cuDeviceGet=setting(int))
+    driver.cuDeviceGetUuid_v2 = setting(lambda device: bytes([device.value + 1] * 16))
+    monkeypatch.setattr(ctypes, "CDLL", lambda _: driver)
+    assert gpus.seen() == ["01" * 16, "02" * 16]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"coordinator": "127.0.0.1"}, "HOST:PORT"),
+        ({"coordinator": "127.0.0.1:7777", "hosts": 2}, "index"),
+        ({"coordinator": "127.0.0.1:7777", "hosts": 2, "index": 2}, "from 0"),
+        ({"gpus": "0"}, "gpus"),
+        ({"wait": -1}, "wait"),
+        ({}, "Open MPI 5"),
+    ],
+)
+def test_bad_ways_to_join_are_refused_at_once(monkeypatch, options, words):
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "2")
+    monkeypatch.setattr(hosts, "Link", None)
+    with pytest.raises(upo.UpoError, match=words):
+        upo.join_hosts(**options)
