@@ -73,7 +73,7 @@ def _soaked(runs: _Runs, scratch: Path, kills: int, rng: np.random.Generator) ->
     (expected, seconds), ends = runs.whole(scratch / "whole"), 0
     while True:
         out, last = scratch / f"killed-{ends}", kills <= 0
-        hosts = runs.start(out, rng.integers(1, 3), rng.choice([0, 0.2]), not last and rng.random() < _EARLY)
+        hosts = runs.start(out, int(rng.integers(1, 3)), rng.choice([0, 0.2]), not last and rng.random() < _EARLY)
         for turn, index in enumerate(rng.permutation(len(hosts))):
             hosts[index].join(_PATIENCE if last else rng.uniform(0, _WITHIN * seconds / (1 + 2 * turn)))
             if hosts[index].is_alive():

@@ -22,10 +22,10 @@ set -euo pipefail
 # Slurm runs a copy of this file, so the checkout is found from where the job was submitted.
 upo=${UPO:-$SLURM_SUBMIT_DIR/.venv/bin/upo}
 
-# Slurm requeues a pre-empted job by itself. This does the same shortly before the time limit.
+# Whether Slurm requeues a pre-empted job or cancels it is the site's choice (PreemptMode), and a cancelled one must be
+# submitted again. Shortly before the time limit, the job requeues itself.
 trap 'scontrol requeue "$SLURM_JOB_ID"; wait' USR1
 
-# If one task dies the others are stopped too, since a folder in use cannot be resumed. A shell runs its
-# traps only while it waits, hence the background.
-srun --kill-on-bad-exit=1 --cpus-per-task="$SLURM_CPUS_PER_TASK" "$upo" sweep "$@" --distributed &
+# If a task dies, the others take over its work. A shell runs its traps only while it waits, hence the background.
+srun --kill-on-bad-exit=0 --cpus-per-task="$SLURM_CPUS_PER_TASK" "$upo" sweep "$@" --distributed &
 wait $!

@@ -1,6 +1,7 @@
 """The `upo` command: results on standard output, all else on standard error, and a mistake on one line."""
 
 import contextlib
+import io
 import json
 import os
 import subprocess
@@ -8,9 +9,11 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
+import click
 import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 from reference import HENON_BEST
 
 import upo_jax as upo
@@ -267,6 +270,39 @@ def test_a_second_run_finds_its_kernels_in_the_cache(two_runs):
     (first, second), (stored, afterwards) = two_runs
     assert any("iterate_tiles" in name for name in stored) and afterwards == stored
     assert "cache hit for 'jit_iterate_tiles'" in second.err and second.out == first.out
+
+
+def test_a_kernel_that_was_cut_short_is_replaced(run, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    compilation_cache.reset_cache()
+
+    def compiling(*_, **__):
+        def cube(x):
+            return x**3
+
+        click.echo(jax.jit(cube)(2.0))
+
+    monkeypatch.setattr(cli.upo, "main", compiling)
+    assert run().out == "8.0\n"
+    (path,) = tmp_path.glob("upo-jax/jit_cube-*-cache")
+    path.write_bytes(path.read_bytes()[:40])
+    result = run()
+    assert (result.out, result.err) == ("8.0\n", "") and path.stat().st_size > 40
+
+
+def test_a_name_that_the_output_cannot_encode_is_escaped(run, tmp_path, monkeypatch):
+    name = "\N{GREEK SMALL LETTER ALPHA}"
+    upo.Orbits(provenance=upo.Provenance("greek", "map", {name: 1.4})).save(tmp_path / "greek.npz")
+    monkeypatch.setattr(sys, "stdout", narrow := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert run("show", str(tmp_path / "greek.npz")).status == 0 and rb"\u03b1" in narrow.buffer.getvalue()
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is full")
+def test_a_full_output_is_one_line():
+    with open("/dev/full", "w") as full:
+        ended = subprocess.run([sys.executable, "-m", "upo_jax", "--version"], stdout=full, stderr=subprocess.PIPE)
+    assert ended.returncode == 1 and ended.stderr.count(b"\n") == 1 and b"Cannot write the output" in ended.stderr
 
 
 def test_check_names_the_devices_and_gets_the_known_answers(run):

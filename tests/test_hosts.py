@@ -114,6 +114,26 @@ def test_a_batch_is_computed_once_and_known_by_its_inputs(store):
         Board(store).read("any")
 
 
+def test_a_failed_hosts_period_is_taken_over(on_hosts, tmp_path, expected):
+    failing = threading.Event()
+
+    def listener(host, state):
+        if host == 0:
+            assert failing.wait(60)
+        elif "round" in state.message:
+            failing.set()
+            raise ZeroDivisionError
+
+    first, second = on_hosts(2, lambda host: sweep(tmp_path, progress=lambda state: listener(host, state)))
+    assert isinstance(second.exception(), ZeroDivisionError)
+    assert (first.result(), first.result().reports) == (expected, expected.reports)
+
+
+def test_if_one_host_refuses_all_do(on_hosts, tmp_path):
+    futures = on_hosts(3, lambda host: sweep(tmp_path / "out", count=0 if host == 1 else 2))
+    assert all("count" in str(future.exception()) for future in futures) and not (tmp_path / "out").exists()
+
+
 def test_a_host_that_joins_and_is_never_ready_is_named(on_hosts, tmp_path):
     first, _ = on_hosts(2, lambda host: host or sweep(tmp_path / "out"), patience=0.2)
     with pytest.raises(upo.UpoError, match=r"Host 1 joined, but was not ready within 0\.2 s"):

@@ -175,6 +175,7 @@ def test_without_host_0_the_other_ends_its_period_and_says_so(start, tmp_path, e
     assert_same(resumed(tmp_path), expected)
 
 
+@pytest.mark.long
 def test_a_dead_hosts_period_is_taken_over(start, tmp_path, expected):
     survivor, other = stalled_pair(start, tmp_path, "--time-limit", "3600")
     other.kill()
@@ -182,6 +183,7 @@ def test_a_dead_hosts_period_is_taken_over(start, tmp_path, expected):
     assert outcome(survivor)[:2] == (0, f"{expected}\n")
 
 
+@pytest.mark.long
 def test_if_one_host_refuses_both_do(start, tmp_path):
     first, second = two_hosts()
     for status, out, err in map(outcome, [start(*first), start(*second, system="absent.py:system")]):
@@ -208,14 +210,11 @@ def test_a_host_that_never_comes_ends_the_wait():
 def test_a_signal_ends_the_wait_for_hosts(python, number, status):
     flags = two_hosts()[0]
     program = "import signal, upo_jax.cli; signal.signal(2, signal.default_int_handler); upo_jax.cli.main()"
-    process, port = (
-        python("-c", program, *["sweep", "henon", "--period", "6", "--out", "out"], *flags),
-        flags[1].split(":")[1],
-    )
+    process = python("-c", program, "sweep", "henon", "--period", "6", "--out", "out", *flags)
 
     def listening():
         with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", int(port))) == 0
+            return probe.connect_ex(("127.0.0.1", int(flags[1].split(":")[1]))) == 0
 
     assert any(listening() for _ in tries(PATIENCE))
     process.send_signal(number)
