@@ -284,10 +284,10 @@ def test_a_kernel_that_was_cut_short_is_replaced(run, tmp_path, monkeypatch):
         click.echo(jax.jit(cube)(2.0))
 
     monkeypatch.setattr(cli.upo, "main", compiling)
-    assert run().out == "8.0\n"
+    assert run("").out == "8.0\n"
     (path,) = tmp_path.glob("upo-jax/jit_cube-*-cache")
     path.write_bytes(path.read_bytes()[:40])
-    result = run()
+    result = run("")
     assert (result.out, result.err) == ("8.0\n", "") and path.stat().st_size > 40
 
 
@@ -295,7 +295,7 @@ def test_a_name_that_the_output_cannot_encode_is_escaped(run, tmp_path, monkeypa
     name = "\N{GREEK SMALL LETTER ALPHA}"
     upo.Orbits(provenance=upo.Provenance("greek", "map", {name: 1.4})).save(tmp_path / "greek.npz")
     monkeypatch.setattr(sys, "stdout", narrow := io.TextIOWrapper(io.BytesIO(), "cp1252"))
-    assert run("show", str(tmp_path / "greek.npz")).status == 0 and rb"\u03b1" in narrow.buffer.getvalue()
+    assert run("show greek.npz").status == 0 and rb"\u03b1" in narrow.buffer.getvalue()
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is full")
