@@ -62,7 +62,8 @@ def test_no_file_reaches_into_anothers_private_names():
         used = {node.attr for node in attributes} | {name.rpartition(".")[2] for name in imports(path)}
         return {f"{path.name}: {name}" for name in used - own if name.startswith("_") and not name.endswith("__")}
 
-    assert set().union(*map(foreign, ROOT.rglob("*.py"))) == set()
+    # Neither is ours: os._exit is public, and the use of JAX's internals has a test of its own.
+    assert set().union(*map(foreign, ROOT.rglob("*.py"))) == {"link.py: _exit", "link.py: _jax"}
 
 
 def test_only_the_entry_point_imports_the_command():

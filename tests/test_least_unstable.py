@@ -31,7 +31,7 @@ def test_table_1(method):
         assert orbit.exponents.sum() == pytest.approx(math.log(0.3), abs=1e-9)
 
 
-@pytest.mark.parametrize(("method", "seed"), [("auto", 1), ("stabilize", 2)])
+@pytest.mark.parametrize(("method", "seed"), [("auto", 1), pytest.param("stabilize", 2, marks=pytest.mark.long)])
 def test_ten_best(method, seed):
     periods = [1, 2, 3, 5, 7, 13, 19, 26, 28]
     orbits = upo.least_unstable(HENON, periods, count=10, method=method, seed=seed)

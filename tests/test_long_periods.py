@@ -33,7 +33,7 @@ def by_tips(system, period, orders=tangencies):
     return driver.result([period], "")[0]
 
 
-@pytest.mark.parametrize("period", [56, 95])
+@pytest.mark.parametrize("period", [56, pytest.param(95, marks=pytest.mark.long)])
 def test_tips_alone_meet_records_that_graze_a_tangency(period):
     orbit = by_tips(HENON, period)
     assert orbit.lyapunov < HENON_RECORDS[period] + 1e-6
@@ -67,6 +67,7 @@ def test_tips_serve_a_flows_return_map():
         assert upo.refine(HENON, orbit.points[0], 2 * period)[0].lyapunov == pytest.approx(orbit.lyapunov, abs=1e-7)
 
 
+@pytest.mark.long
 def test_replicas_agree_on_a_record():
     orbits = upo.least_unstable(HENON, 44)
     [orbit], [report] = orbits, orbits.reports

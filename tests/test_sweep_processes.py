@@ -161,6 +161,7 @@ def stalled_pair(start, folder, *more):
     return pair
 
 
+@pytest.mark.long
 def test_without_host_0_the_other_ends_its_period_and_says_so(start, tmp_path, expected):
     coordinator, survivor = stalled_pair(start, tmp_path, "--time-limit", "3600")
     coordinator.kill()
