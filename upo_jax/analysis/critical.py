@@ -67,7 +67,8 @@ def _jacobians(system: System, orbit: Orbit) -> np.ndarray:
     check_orbit(system, orbit)
     if not on_section(system, orbit):
         raise InputError(f"The orbit is not one of {system.name}'s return map. Refine it with its number of returns.")
-    jacobians = model_of(system).dynamics.exact.linearise(np.asarray(orbit.points).T)[2]
+    dynamics = model_of(system).dynamics
+    jacobians = dynamics.exact.linked(dynamics.quotient.folded(np.asarray(orbit.points)).T)[2]
     if not np.isfinite(jacobians).all():
         raise InputError(f"{system.name} has no finite derivative on this orbit, so it has no critical lambda.")
     return np.moveaxis(jacobians, -1, 0)

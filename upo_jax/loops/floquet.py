@@ -13,6 +13,10 @@ _DECOUPLED = 1e-13
 # A group's multipliers are taken from its product once their log moduli lie within this range.
 _NARROW = 7.0
 _MOST_PASSES = 64
+# After this many passes, what still couples directions across a gap of that range is rounding.
+_PARTING_PASSES = 6
+# Larger matrices than this are quicker one at a time, in LAPACK.
+_SMALL = 16
 _TINY = np.finfo(float).tiny
 
 
@@ -42,15 +46,19 @@ def _pass(jacobians: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndar
     dim, _, steps, count = jacobians.shape
     triangles = np.empty_like(jacobians)
     for i in range(steps):
+        if dim > _SMALL:
+            q, r = np.linalg.qr(np.moveaxis(jacobians[:, :, i], -1, 0) @ np.moveaxis(basis, -1, 0))
+            triangles[:, :, i], basis = np.moveaxis(r, 0, -1), np.moveaxis(q, 0, -1)
+            continue
         both = np.concatenate([product(jacobians[:, :, i], basis), identity(dim, (count,))], axis=1)
         triangularise(both, dim)
         triangles[:, :, i], basis = both[:, :dim], both[:, dim:].swapaxes(0, 1)
     return triangles, basis
 
 
-def _groups(turn: np.ndarray) -> np.ndarray:
-    """Number the diagonal blocks of matrices (dim, dim, n); return each direction's block, (dim, n)."""
-    cuts = [np.abs(turn[k:, :k]).max(axis=(0, 1)) < _DECOUPLED for k in range(1, len(turn))]
+def _groups(turn: np.ndarray, parted: np.ndarray) -> np.ndarray:
+    """Number the diagonal blocks of matrices (dim, dim, n), cut also where `parted`; return each direction's block."""
+    cuts = [(np.abs(turn[k:, :k]).max(axis=(0, 1)) < _DECOUPLED) | parted[k - 1] for k in range(1, len(turn))]
     return np.cumsum([np.zeros(turn.shape[-1], bool), *cuts], axis=0)
 
 
@@ -96,8 +104,9 @@ def _by_periodic_qr(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for passes_left in reversed(range(_MOST_PASSES)):
         triangles, final = _pass(jacobians, basis)
         turn = product(basis.swapaxes(0, 1), final)
-        groups = _groups(turn)
         growth = np.log(np.maximum(np.abs(np.einsum("iisn->isn", triangles)), _TINY)).sum(axis=1)
+        gaps = np.minimum.accumulate(growth)[:-1] - np.maximum.accumulate(growth[::-1])[-2::-1]
+        groups = _groups(turn, (gaps > _NARROW) & (passes_left < _MOST_PASSES - _PARTING_PASSES))
         apart = (groups[:, None] == groups) & (np.abs(growth[:, None] - growth) > _NARROW)
         done = ~apart.any(axis=(0, 1)) | (passes_left == 0)
         factors = np.concatenate([triangles[..., done], turn[:, :, None, done]], axis=2)
@@ -112,10 +121,10 @@ def _by_periodic_qr(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def multipliers(jacobians: np.ndarray, log_volume: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return the multipliers of loops (dim, dim, steps, n) as log moduli and phases (n, dim), largest first.
 
-    With `log_volume`, the log of a positive determinant, the smallest is taken from that and the others.
+    With `log_volume`, the complex log of the determinant, the smallest is taken from that and the others.
     """
     log_modulus, phase = _of_planes(jacobians) if len(jacobians) == 2 else _by_periodic_qr(jacobians)
     if log_volume is not None:
-        log_modulus[:, -1] = log_volume - log_modulus[:, :-1].sum(axis=1)
-        phase[:, -1] = np.conj(phase[:, :-1].prod(axis=1))
+        log_modulus[:, -1] = np.real(log_volume) - log_modulus[:, :-1].sum(axis=1)
+        phase[:, -1] = np.sign(np.cos(np.imag(log_volume))) * np.conj(phase[:, :-1].prod(axis=1))
     return log_modulus, phase

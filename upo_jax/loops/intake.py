@@ -35,7 +35,7 @@ def recognisable(shelf: Shelf) -> np.ndarray:
 
 def refined(dynamics: Dynamics, guesses: np.ndarray) -> Intake:
     """Return the verified prime orbits that guesses (n, period, dim) lead to."""
-    rough = closing.approach(dynamics.cheap, dynamics.space, guesses, newton.LONG_PATIENCE)
+    rough = closing.approach(dynamics.cheap, dynamics.space, dynamics.quotient.folded(guesses), newton.LONG_PATIENCE)
     return admit(dynamics, shelves.empty(dynamics, guesses.shape[1]), rough)
 
 
@@ -57,6 +57,7 @@ def admit(
     space, searching, met = dynamics.space, met is not None, np.zeros(0, int) if met is None else met
     if len(rough) == 0:
         return Intake(_hit(shelf, met), np.zeros(0, int), shelf[:0])
+    rough = replace(rough, loops=dynamics.quotient.folded(rough.loops))
     rough = rough[identity.is_prime(space, rough.loops, rough.radius)]
     key, keys = identity.keys(space, rough.loops), identity.keys(space, shelf.rough) if shelf.rough.size else shelf.key
     row, found = identity.matches(space, rough.loops, rough.radius, recognisable(shelf), shelf.radius, keys, key)
@@ -90,9 +91,11 @@ def _polished(dynamics: Dynamics, shelf: Shelf, rough: np.ndarray, draft: bool) 
 
     def part(loops: np.ndarray) -> sharing.Arrays:
         closed, flat = polish.polish(dynamics.exact, space, identity.from_first_point(space, loops))
+        closed = replace(closed, loops=dynamics.quotient.folded(closed.loops))
         # Just past a period doubling, only verifying can tell a loop from a shorter one run twice.
         sharp = np.inf if draft else max(identity.DEFAULT_RADIUS, 100 * dynamics.exact.noise)
         real = identity.is_prime(space, closed.loops, np.minimum(closed.radius, sharp)) & dynamics.moving(closed.loops)
+        real &= dynamics.quotient.phased(closed.loops)
         real &= space.contains(closed.loops, slack=0 if draft else closed.radius[:, None, None])
         closed, flat_loops = closed[real & ~flat], closed.loops[real & flat]
         row, met = identity.matches(space, closed.loops, closed.radius, shelf.loops, shelf.radius, shelf.key)
@@ -115,8 +118,14 @@ def adopt(dynamics: Dynamics, shelf: Shelf, wanted: int | None) -> Intake:
 
 
 def including(space: Space, intake: Intake, orbits: list[Shelf]) -> Intake:
-    """Return an intake with verified orbits from elsewhere, if they have its period, in place of their copies."""
+    """Return an intake with verified orbits from elsewhere, if they have its period, in place of their copies.
+
+    Those with no error are in doubt.
+    """
     for more in (part for part in orbits if len(part) and part.period == intake.shelf.period):
+        if np.isnan(more.error).any():
+            intake = intake._replace(doubts=Shelf.joined([intake.doubts, more]))
+            continue
         shelf = intake.shelf
         copies = identity.matches(space, more.loops, more.radius, shelf.loops, shelf.radius, shelf.key)[1]
         ranked = _ranked(shelf.without(copies), more, None)
@@ -148,7 +157,7 @@ def _promising(dynamics: Dynamics, shelf: Shelf, loops: np.ndarray, keep: int) -
     """Return the loops that would rank among the best, judged before the costly exact closing."""
 
     def exponents(loops: np.ndarray) -> np.ndarray:
-        _, times, jacobians = dynamics.cheap.linearise(loops.T)
+        _, times, jacobians = dynamics.cheap.linked(loops.T)
         return floquet.eigenvalues_of_product(jacobians)[0].max(axis=1) / times.sum(axis=0)
 
     inside = np.flatnonzero(dynamics.space.contains(loops, slack=100 * dynamics.cheap.error))

@@ -121,7 +121,7 @@ def _linearise_hosted(stepper: Stepper, linear: Linear, lanes: Lanes, period: in
     """Do what `linearise` does, for just the lanes that are going, with arrays that the host and a CPU share."""
     tile, lane = np.divmod(np.flatnonzero(batches.statuses(lanes, used) == GOING), linear.times.shape[-1])
     x = np.asarray(lanes.loops)[tile, :period, :, lane].T.astype(float)
-    image, times, jacobians = stepper.linearise(x)
+    image, times, jacobians = stepper.linked(x)
     kicks = np.asarray(lanes.monodromy)[tile, :, 0, lane].T[:, None] * (np.arange(period)[:, None] < _KICKED_STEPS)
     pushed = Marks(*np.asarray(lanes.marks)[tile, :, lane].T).push > 0
     defects = np.where(pushed, kicks, stepper.space.difference(image, np.roll(x, -1, axis=1), axis=0))

@@ -53,7 +53,7 @@ def _iterate(stepper: Stepper, space: Space, guesses: np.ndarray, first: int) ->
     x, source = space.reduced(np.ascontiguousarray(guesses.T), axis=0), first + np.arange(len(guesses))
     best, idle, noise, parts = np.full(len(source), np.inf), np.zeros(len(source)), noise_of(stepper, space, x), []
     for _ in range(MOST_STEPS):
-        image, times, jacobians = stepper.linearise(x)
+        image, times, jacobians = stepper.linked(x)
         defects = space.difference(image, np.roll(x, -1, axis=1), axis=0)
         residual, slope = _largest(defects), 1 + _largest(jacobians)
         lost, stalled = ~(residual * slope < 1 / np.finfo(float).eps), ~(residual < best / 2)

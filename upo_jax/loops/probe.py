@@ -36,12 +36,16 @@ class Response(Batch):
     others: np.ndarray  # (n,) the largest error of any exponent
 
 
-def kicked(dynamics: Dynamics, shelf: Shelf, strength: float = KICK) -> Response:
-    """Return how the shelf's loops answer kicks of `strength` times the noise."""
+def kicked(dynamics: Dynamics, shelf: Shelf, strength: float = KICK, shaped: bool = False) -> Response:
+    """Return how the shelf's loops answer kicks of `strength` times the noise.
+
+    A steep step amplifies its noise only in the directions that it stretches. `shaped` kicks do the same, and their
+    answers are judged by the shifts that they call for.
+    """
     coarse, space, rng = dynamics.coarse(), dynamics.space, np.random.default_rng(0)
 
     def linearised(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        image, times, jacobians = coarse.exact.linearise(x)
+        image, times, jacobians = coarse.exact.linked(x)
         return space.difference(image, np.roll(x, -1, axis=1), axis=0), times, jacobians
 
     x = np.ascontiguousarray(shelf.loops.T)
@@ -50,6 +54,9 @@ def kicked(dynamics: Dynamics, shelf: Shelf, strength: float = KICK) -> Response
     size = strength * np.maximum(polish.noise_of(dynamics.exact, space, x) * slope, shelf.residual)
     kicks = rng.normal(size=(2, *x.shape[:2], 1))
     kicks /= np.sqrt((kicks**2).mean(axis=0))  # so that no coordinate is spared
+    if shaped:
+        stretched = [applied(jacobians, kick + 0 * x) for kick in kicks[::-1] * [[[[1]]], [[[-1]]]]]
+        kicks = (kicks + stretched) / slope
     shifts = [solve_loop(jacobians, defects + size * kick, 1e-30, _GROWTH) for kick in kicks]
 
     linear, errors = dynamics.confirmed(x, times, slope), []
@@ -59,6 +66,9 @@ def kicked(dynamics: Dynamics, shelf: Shelf, strength: float = KICK) -> Response
         answer, times, tangents = linearised(moved)
         expected = defects + applied(jacobians, shift) - np.roll(shift, -1, axis=1)
         linear &= (np.abs(answer - expected) <= _LINEAR * size).all(axis=(0, 1))
+        if shaped:
+            further = solve_loop(jacobians, answer - expected, 1e-30, _GROWTH)
+            linear &= np.abs(further).max(axis=(0, 1)) <= _LINEAR * np.abs(shifts).max(axis=(0, 1, 2))
         if way < len(shifts):
             # Where a multiplier is exactly 1, no shift answers the kick at all.
             linear &= (np.abs(expected + size * kicks[way]) <= _LINEAR * size).all(axis=(0, 1))

@@ -1,26 +1,25 @@
 """A flow's orbits that are too unstable for its return map, which would amplify any start past all its digits.
 
-Such an orbit is closed as a *ring* of many short legs. Rings are proposed from trajectories that run backwards in time,
+Such an orbit is closed as a ring of short legs. Rings are proposed from trajectories that run backwards in time,
 which find what repels, and from forward ones that are swollen or shrunk, which find saddles nested in an attractor.
 """
 
 import threading
 import weakref
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from upo_jax.backend import devices
-from upo_jax.loops import floquet, identity, polish
+from upo_jax.loops import floquet, identity
 from upo_jax.loops import shelf as shelves
+from upo_jax.loops.intake import refined
+from upo_jax.loops.rings import LEGS, closed_rings, crossings
 from upo_jax.loops.shelf import Shelf
 from upo_jax.systems.dynamics import Dynamics, Legs
 from upo_jax.systems.flows.dynamics import FlowDynamics
-from upo_jax.systems.flows.integrate import RETURNED
-from upo_jax.systems.flows.stepper import FlowStepper
 
-_LEGS = 128
 # An orbit that a return stretches by less than this is left to the search.
 _STEEP = 100.0
 # Trajectories begin at this many points, settle for so many usual returns, and must come round within the last number.
@@ -47,59 +46,32 @@ class Ring(NamedTuple):
     orbit: Shelf  # of one loop; of none if it misses the section or the bounds
 
 
-@dataclass(frozen=True, eq=False)
-class _Leg(FlowStepper):
-    """A leg, as a map with one more coordinate: its duration, or else the phase of the forcing that it begins at."""
-
-    def legs(self, states: np.ndarray) -> Legs:
-        x, last = states[:-1].reshape(len(states) - 1, -1), states[-1].ravel()
-        if self.rule.returns:
-            return Legs(x, 0 * last, np.where((last > 0) & (last < self.args.timing.horizon / 16), last, np.nan))
-        length = self.args.timing.horizon / _LEGS
-        return Legs(x, length * (np.round(last / length) % _LEGS), length + 0 * last)
-
-    def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        legs, extent, dim = self.legs(x), self.args.extent, len(x) - 1
-        flight, autonomous = self.carried(*legs, dim), self.rule.returns
-        jacobians = np.zeros((dim + 1, dim + 1, len(legs.times)))
-        jacobians[:dim, :dim], jacobians[dim, dim] = self.tangents(flight), autonomous
-        jacobians[:dim, dim] = autonomous * flight.control.velocity * self.args.timing.step / extent[:, None]
-        image = np.vstack([flight.place.x, legs.times if autonomous else flight.place.t])
-        return image.reshape(x.shape), legs.times.reshape(x.shape[1:]), jacobians.reshape(dim + 1, *x.shape)
-
-
-def _closed(flow: FlowStepper, rings: np.ndarray) -> tuple[polish.Polished, _Leg]:
-    """Close rings (n, legs, dim + 1). Nothing fixes where an autonomous one begins, so it slides the least it can."""
-    space = flow.space.widened(flow.args.timing.step, 0 if flow.rule.returns else flow.args.timing.horizon)
-    leg = _Leg(flow.rule, flow.args, flow.cost / 8, max(flow.noise, flow.error / 1e3), flow.error)
-    return polish.converged(leg, space, rings), leg
-
-
 def _stretches(dynamics: FlowDynamics, sign: int, count: int) -> np.ndarray:
     """Return up to `count` rings from where trajectories end up, forwards or backwards in time."""
     space, box, forced = dynamics.space, dynamics.box, dynamics.section is None
     rough, step = replace(dynamics, exact=dynamics.cheap), sign * dynamics.wait
     x = np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (_STARTS, dynamics.dim)).T
+    x = dynamics.quotient.started(x)[0]
     for _ in range(_SETTLING):
         x = dynamics.cheap.carried(x, 0, step).place.x
         x = x[:, space.distance(x.T, box.mean(axis=1)) < _REACH]
     times = np.full(x.shape[1], step)
     if not forced:
-        path = rough.pieces_of(Legs(x, 0 * times, _LONGEST * times), _LEGS, 0)[0]
+        path = rough.pieces_of(Legs(x, 0 * times, _LONGEST * times), LEGS, 0)[0]
         gaps = space.distance(path.T, x.T[:, None]).T
         farthest = np.maximum.accumulate(gaps)
         back = (gaps < np.minimum(np.roll(gaps, -1, axis=0), farthest / 2)) & (farthest > _SHRUNK)
-        x, times = x[:, back.any(axis=0)], (_LONGEST * step * (1 + back.argmax(axis=0)) / _LEGS)[back.any(axis=0)]
+        x, times = x[:, back.any(axis=0)], (_LONGEST * step * (1 + back.argmax(axis=0)) / LEGS)[back.any(axis=0)]
     x, times = x[:, :count], times[:count]
-    nodes = np.concatenate([x[:, None], rough.pieces_of(Legs(x, 0 * times, times), _LEGS, 0)[0][:, :-1]], axis=1)
-    last = times / _LEGS * (np.arange(_LEGS)[:, None] if forced else np.full((_LEGS, 1), sign))
-    return np.concatenate([nodes, last[None]]).T[:, sign * np.arange(_LEGS)]
+    nodes = np.concatenate([x[:, None], rough.pieces_of(Legs(x, 0 * times, times), LEGS, 0)[0][:, :-1]], axis=1)
+    last = times / LEGS * (np.arange(LEGS)[:, None] if forced else np.full((LEGS, 1), sign))
+    return np.concatenate([nodes, last[None]]).T[:, sign * np.arange(LEGS)]
 
 
 def _proposed(dynamics: FlowDynamics) -> np.ndarray:
     room = int(_WORK / (_RETURNS_EACH * dynamics.dim * dynamics.cheap.cost))
     if room == 0:
-        return np.zeros((0, _LEGS, dynamics.dim + 1))
+        return np.zeros((0, LEGS, dynamics.dim + 1))
     rings, space = [_stretches(dynamics, -1, _KEPT[0])], dynamics.space
     for ring in _stretches(dynamics, 1, _KEPT[1]):
         arms = (ring - ring.mean(axis=0)) * np.append(space.modulus == 0, False)
@@ -108,31 +80,17 @@ def _proposed(dynamics: FlowDynamics) -> np.ndarray:
         points = np.random.default_rng(0).uniform(
             dynamics.box[:, 0], dynamics.box[:, 1], (_STARTS // 2, 1, dynamics.dim)
         )
-        phases = np.tile(dynamics.wait * np.arange(_LEGS)[:, None] / _LEGS, (len(points), 1, 1))
-        rings.insert(1, np.concatenate([np.repeat(points, _LEGS, axis=1), phases], axis=2))
+        phases = np.tile(dynamics.wait * np.arange(LEGS)[:, None] / LEGS, (len(points), 1, 1))
+        rings.insert(1, np.concatenate([np.repeat(points, LEGS, axis=1), phases], axis=2))
     return np.concatenate(rings)[:room]
-
-
-def _crossings(dynamics: FlowDynamics, legs: Legs) -> np.ndarray:
-    """Return a ring's points (period, dim) on the section."""
-    if dynamics.section is None:
-        return legs.starts.T[:1]
-    # Legs overlap, so that no crossing falls between two.
-    flight = dynamics.exact.flown(legs.starts, 0, 1.5 * legs.times, np.finfo(float).tiny, 0)
-    crossed, total = flight.control.status == RETURNED, legs.times.sum()
-    times = ((np.cumsum(legs.times) - legs.times + flight.place.t) % total)[crossed]
-    order = np.argsort(times)
-    return flight.place.x.T[crossed][
-        order[np.diff(times[order], prepend=times.max(initial=0) - total) > _CLOSED * total]
-    ]
 
 
 def _measured(dynamics: FlowDynamics, ring: np.ndarray) -> tuple[Legs, np.ndarray, np.ndarray, float] | None:
     """Return a ring closed exactly: its legs, its log multipliers and their phases (1, rank), and its residual."""
-    closed, leg = _closed(dynamics.exact, ring[None])
+    closed, leg = closed_rings(dynamics.exact, ring[None])
     if len(closed) == 0:
         return None
-    legs, short = leg.legs(closed.loops.T), replace(dynamics, pieces=-(-_LONGEST * dynamics.pieces // _LEGS))
+    legs, short = leg.legs(closed.loops.T), replace(dynamics, pieces=-(-_LONGEST * dynamics.pieces // LEGS))
     return legs, *floquet.multipliers(*short.tangents_of(legs, 1)), float(closed.residual[0])
 
 
@@ -141,14 +99,14 @@ def _verified(dynamics: FlowDynamics, ring: np.ndarray) -> Ring | None:
     if first is None or second is None:
         return None
     (legs, log_modulus, phase, residual), space, time = first, dynamics.space, first[0].times.sum()
-    loop, radius = space.reduced(_crossings(dynamics, legs))[None], np.array([max(_CLOSED, 100 * dynamics.exact.noise)])
+    loop, radius = space.reduced(crossings(dynamics, legs))[None], np.array([max(_CLOSED, 100 * dynamics.exact.noise)])
     gaps = space.distance(dynamics.fine.carried(*legs).place.x.T, np.roll(legs.starts.T, -1, axis=0))
     if not (gaps.max() <= radius[0] and np.abs(log_modulus).min() > _NEUTRAL):
         return None
     if loop.size == 0 or not (space.contains(loop) & identity.is_prime(space, loop, radius))[0]:
         return Ring(legs, shelves.empty(dynamics, 1))
     moved = abs(log_modulus[0, 0] / time - second[1][0, 0] / second[0].times.sum())
-    error = 4 * moved + _LEGS * dynamics.exact.error * max(1, log_modulus[0, 0]) / time
+    error = 4 * moved + LEGS * dynamics.exact.error * max(1, log_modulus[0, 0]) / time
     numbers = {"residual": np.array([residual]), "time": np.array([time]), "error": np.array([error])}
     orbit = shelves.unmeasured(dynamics, identity.from_first_point(space, loop))
     # It has been closed twice, and no round of a search could meet it again.
@@ -157,15 +115,36 @@ def _verified(dynamics: FlowDynamics, ring: np.ndarray) -> Ring | None:
     )
 
 
+def _in_quotient(dynamics: FlowDynamics, ring: Ring) -> Ring:
+    """Return a ring with the stretch of it that the return map closes in the quotient, or else with that in doubt."""
+    if len(whole := ring.orbit) == 0:
+        return ring
+    loop, space = dynamics.quotient.folded(whole.loops), dynamics.space
+    gaps = {q: space.distance(loop, np.roll(loop, q, axis=1)).max() for q in identity.divisors(whole.period)}
+    stretch = loop[:, : min(q for q, gap in gaps.items() if gap <= 2 * whole.radius[0])]
+    if len(orbit := refined(dynamics, stretch).shelf):
+        return Ring(ring.legs, replace(orbit, hits=2 * orbit.hits))
+    share = stretch.shape[1] / whole.period
+    doubt = shelves.unmeasured(dynamics, stretch)
+    return Ring(ring.legs, replace(doubt, time=share * whole.time, log_modulus=share * whole.log_modulus))
+
+
 def _searched(dynamics: FlowDynamics) -> list[Ring]:
-    closed, space, forced = _closed(dynamics.cheap, _proposed(dynamics))[0], dynamics.space, dynamics.section is None
+    if dynamics.group is not None:  # a ring closes only where an orbit is truly periodic, as none is under a shift
+        rings = [] if dynamics.exact.rule.conditions.shifts else _searched(dynamics.whole())
+        return [_in_quotient(dynamics, ring) for ring in rings]
+    closed, space, forced = (
+        closed_rings(dynamics.cheap, _proposed(dynamics))[0],
+        dynamics.space,
+        dynamics.section is None,
+    )
     if len(closed) == 0:
         return []
     growth = floquet.eigenvalues_of_product(closed.jacobians[..., :-1, :-1].transpose(2, 3, 1, 0))[0].max(axis=1)
     turns = np.maximum(1, np.floor(closed.times.sum(axis=1) / dynamics.wait))
     nodes = closed.loops[..., :-1]
     moves = space.distance(nodes, nodes[:, :1]).max(axis=1) > (_CLOSED if forced else _SHRUNK)
-    rings: list[Ring] = []
+    rings = []
     for ring in closed.loops[moves & (growth > turns * np.log(_STEEP))]:
         if not any(_holds(dynamics, known.legs, ring[0, :-1]) for known in rings):
             rings += filter(None, [_verified(dynamics, ring)])

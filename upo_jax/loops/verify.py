@@ -25,6 +25,7 @@ _STRENGTHS = (probe.KICK, 64 * probe.KICK)
 # loses. If not, its orbit's multiplier is less by the second factor with a chance of one in that factor's square.
 _GENTLE = 1.0
 _LUCK = 30.0
+_VAGUE = 1e-6  # an exponent's error
 # Orbits whose exponents are this near may be one.
 _SAME_EXPONENT = 1e-5
 # Once this many loops have been found on a continuum, others that float64 cannot judge are taken to lie there too.
@@ -124,16 +125,19 @@ def _floor(log_modulus: np.ndarray, time: np.ndarray) -> np.ndarray:
 def _probed(dynamics: Dynamics, closed: Shelf, strengths: tuple[float, ...] = _STRENGTHS) -> probe.Response:
     response = probe.Response(np.zeros(len(closed), bool), *np.full((3, len(closed)), np.inf))
 
-    def kicked(job: tuple[np.ndarray, float]) -> sharing.Arrays:
-        return probe.kicked(dynamics, closed[job[0]], job[1]).columns()
+    def kicked(job: tuple[np.ndarray, float, bool]) -> sharing.Arrays:
+        return probe.kicked(dynamics, closed[job[0]], *job[1:]).columns()
 
-    for strength in strengths:
-        rows = np.flatnonzero(~response.linear)
-        jobs = [(rows[chunk], strength) for chunk in shelves.chunks(dynamics, len(rows), closed.period)]
-        parts = sharing.spread(kicked, jobs, lambda job: (*closed[job[0]].columns(), job[1]), on_host=True)
-        for (chunk, _), part in zip(jobs, parts):
+    # A flow has no more digits to turn to, so what is still in doubt or vague gets kicks that are shaped to it.
+    tries = [(strength, False) for strength in strengths]
+    for strength, shaped in tries + [(strengths[0], True)] * dynamics.exact.rule.loops:
+        rows = np.flatnonzero(~response.linear | (shaped & (response.error > _VAGUE)))
+        jobs = [(rows[chunk], strength, shaped) for chunk in shelves.chunks(dynamics, len(rows), closed.period)]
+        parts = sharing.spread(kicked, jobs, lambda job: (*closed[job[0]].columns(), *job[1:]), on_host=True)
+        for (chunk, *_), part in zip(jobs, parts):
+            taken = part[0] | (not shaped)
             for column, values in zip(response.columns(), part):
-                column[chunk] = values
+                column[chunk[taken]] = values[taken]
     return response
 
 
@@ -152,9 +156,10 @@ def _settled(dynamics: Dynamics, one: Shelf, crowded: bool) -> Shelf:
     if not orbits:
         return one[:0]
     points, radius, log_modulus, phase, error = map(np.array, zip(*orbits))
-    loops, space = identity.from_first_point(dynamics.space, points), dynamics.space
+    log_modulus, phase = log_modulus[:, : dynamics.rank], phase[:, : dynamics.rank]  # a shift's is zero
+    loops, space = identity.from_first_point(dynamics.space, dynamics.quotient.folded(points)), dynamics.space
     time = np.full(len(loops), float(one.period))
-    images = dynamics.exact.linearise(loops.T)[0].T
+    images = dynamics.exact.linked(loops.T)[0].T
     residual = space.distance(images, np.roll(loops, -1, axis=1)).max(axis=1)
     error, like = np.maximum(error, _floor(log_modulus[:, 0], time)), one[np.zeros(len(loops), int)]
     key = identity.keys(space, loops)

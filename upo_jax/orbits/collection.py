@@ -173,7 +173,7 @@ def _joint_provenance(a: Provenance, b: Provenance) -> Provenance:
         p if p.extent or p.section else replace(p, extent=q.extent, wrap=p.wrap or q.wrap, section=q.section)
         for p, q in ((a, b), (b, a))
     )
-    for name in ("system", "kind", "params", "section"):
+    for name in ("system", "kind", "params", "section", "order", "shifts", "conserved"):
         if getattr(a, name) != getattr(b, name):
             raise InputError(
                 f"These results differ in {name}: {getattr(a, name)!r} and {getattr(b, name)!r}. "

@@ -17,7 +17,7 @@ MAX_SAMPLES = 10_000_000
 def curve(system: System, orbit: Orbit, samples: int = 500) -> np.ndarray:
     """Return a flow's orbit as (samples, dim), at the times `np.linspace(0, orbit.time, samples)`.
 
-    The curve begins and ends at the orbit's first point.
+    The curve begins at the orbit's first point, and ends there, or at its image under the orbit's symmetry and shift.
     """
     if model_of(checked(system)).kind == "map":
         raise InputTypeError(f"{system.name} is a map, whose orbits have no curve. Use orbit.points.")

@@ -29,7 +29,7 @@ def text(
     for table in _tables(orbits, provenance, reports, most):
         widths = [max(map(len, column)) for column in zip(*table)]
         lines += ["", *("  ".join(map(str.rjust, row, widths)) for row in table)]
-    remarks = notes(reports)
+    remarks = _remarks(provenance, reports)
     return "\n".join(lines + ["", *remarks] if remarks else lines)
 
 
@@ -42,7 +42,11 @@ def html(orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[Repo
     parts = [f"<p>{escape(_heading(orbits, provenance))}</p>"]
     for header, *body in _tables(orbits, provenance, reports, _MOST_ROWS):
         parts.append("<table>" + row(header, "th") + "".join(row(cells, "td") for cells in body) + "</table>")
-    return "\n".join(parts + [f"<p>{escape(note)}</p>" for note in notes(reports)])
+    return "\n".join(parts + [f"<p>{escape(note)}</p>" for note in _remarks(provenance, reports)])
+
+
+def _remarks(provenance: Provenance, reports: Sequence[Report]) -> list[str]:
+    return notes(reports) + ["Orbits that some shift fixes point by point are not sought."] * provenance.shifts
 
 
 def notes(reports: Sequence[Report]) -> list[str]:
@@ -89,6 +93,8 @@ def _heading(orbits: Sequence[Orbit], provenance: Provenance) -> str:
         details.append(f"times up to {provenance.max_time:g}")
     if provenance.section:
         details.append(f"section {provenance.section}")
+    if classes := [f"{provenance.order} symmetries"] * (provenance.order > 1) + ["shifts"] * provenance.shifts:
+        details.append(f"up to {' and '.join(classes)}")
     count = f"{len(orbits)} orbit{'' if len(orbits) == 1 else 's'}"
     return _printable(f"{count} of {title(provenance)}; {', '.join(details)}")
 
@@ -113,7 +119,8 @@ def _tables(
 def _orbit_table(orbits: Sequence[Orbit], timed: bool, most: int | None) -> list[list[str]]:
     shown = min(orbits[0].points.shape[1], _MOST_COORDINATES)
     header = ["period", "rank", *(["time"] if timed else []), "lyapunov", "multiplier", "stability"]
-    header += [f"x[{k}]" for k in range(shown)]
+    twisted, shifted = (any(getattr(orbit, name) for orbit in orbits) for name in ("symmetry", "shift"))
+    header += ["symmetry"] * twisted + ["shift"] * shifted + [f"x[{k}]" for k in range(shown)]
     ranks: Counter[int] = Counter()
     table = [header]
     for index, orbit in enumerate(orbits):
@@ -125,6 +132,8 @@ def _orbit_table(orbits: Sequence[Orbit], timed: bool, most: int | None) -> list
         table.append(
             [str(orbit.period), str(ranks[orbit.period]), *([f"{orbit.time:.9f}"] if timed else [])]
             + [known_digits(orbit.lyapunov, orbit.lyapunov_error, 9), _multiplier(orbit), orbit.stability]
+            + [",".join(map(str, orbit.symmetry)) or "-"] * twisted
+            + [f"{orbit.shift:z.8f}"] * shifted
             + [f"{x:z#.9g}" for x in orbit.points[0, :shown]]
         )
     return table

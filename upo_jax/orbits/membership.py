@@ -38,6 +38,10 @@ def check_orbits(system: System, orbits: Sequence[Orbit]) -> list[Legs]:
                 f"{subject} not close under {system.name}: {shape[1]} coordinates, where it has {system.dim}. "
                 "Give the system that the search had."
             )
+    group = model_of(system).conditions.group
+    for orbit in orbits:
+        if orbit.symmetry and max(orbit.symmetry) >= len(() if group is None else group.generators):
+            raise InputError(f"{subject} not close under {system.name}, which lacks a symmetry. {_REMEDY}")
     legs = []
     for start in range(0, len(orbits), _AT_ONCE):
         for found in _followed(model_of(system).dynamics, orbits[start : start + _AT_ONCE]):
@@ -47,10 +51,20 @@ def check_orbits(system: System, orbits: Sequence[Orbit]) -> list[Legs]:
     return legs
 
 
+def successors(dynamics: Dynamics, orbits: Sequence[Orbit]) -> np.ndarray:
+    """Return the point (n, dim) that follows each of the orbits' points. The last is followed by the first's image."""
+    following = np.concatenate([np.roll(orbit.points, -1, axis=0) for orbit in orbits])
+    ends, shifts = np.cumsum([len(o.points) for o in orbits]) - 1, np.array([orbit.shift for orbit in orbits])
+    for word in {orbit.symmetry for orbit in orbits} if dynamics.group is not None else ():
+        rows = [k for k, orbit in enumerate(orbits) if orbit.symmetry == word]
+        following[ends[rows]] = dynamics.quotient.applied(following[ends[rows]].T, word, shifts[rows]).T
+    return following
+
+
 def _followed(dynamics: Dynamics, orbits: Sequence[Orbit]) -> Iterator[Legs | str]:
     """Yield each orbit's legs, or else what is wrong with it."""
     loops, tolerance = [np.asarray(orbit.points) for orbit in orbits], max(_CLOSED, 10 * dynamics.exact.error)
-    targets, ends = np.concatenate([np.roll(x, -1, axis=0) for x in loops]), np.cumsum(list(map(len, loops)))
+    targets, ends, dynamics = successors(dynamics, orbits), np.cumsum(list(map(len, loops))), dynamics.whole()
     limits = np.repeat([_OVERTIME * float(orbit.time) for orbit in orbits], list(map(len, loops)))
     with np.errstate(all="ignore"):
         images, times = dynamics.steps_to(np.concatenate(loops).T, targets.T, limits, tolerance)
@@ -87,5 +101,5 @@ def on_section(system: System, orbit: Orbit) -> bool:
     """Return whether the system's own steps lead from each of an orbit's points to the next."""
     dynamics, loop = model_of(system).dynamics, np.asarray(orbit.points)
     with np.errstate(all="ignore"):
-        gaps = dynamics.space.distance(dynamics.exact.advance(loop.T)[0].T, np.roll(loop, -1, axis=0))
+        gaps = dynamics.space.distance(dynamics.whole().exact.advance(loop.T)[0].T, successors(dynamics, [orbit]))
     return bool(gaps.max() <= max(_CLOSED, 10 * dynamics.exact.error))

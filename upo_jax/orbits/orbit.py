@@ -27,16 +27,18 @@ class Orbit:
     """A prime periodic orbit and its stability.
 
     Attributes:
-        points: (period, dim) float64; for a flow, the section crossings.
+        points: (period, dim) float64, each the image of the one before; for a flow, the section crossings.
         period: The prime period; for a flow, the number of returns.
         time: The duration, equal to `period` for a map.
         multipliers: Complex Floquet multipliers by falling modulus, without an autonomous flow's
-            trivial one.
+            trivial one, and without one for a shift and for each conserved quantity.
         exponents: log|multipliers| / time, finite even where a multiplier under- or overflows; -inf where
             it is exactly zero.
         residual: The largest one-step closing error, relative to the extent of each coordinate.
         lyapunov_error: How far `lyapunov` may be from the true orbit's. NaN where that was not recorded.
             It takes no part in comparing orbits.
+        symmetry: The indices of the system's `symmetries`, in the order applied, that carry the start to the end.
+        shift: The angle, from -pi to pi, of the shift that follows them.
     """
 
     points: np.ndarray
@@ -46,6 +48,8 @@ class Orbit:
     exponents: np.ndarray
     residual: float
     lyapunov_error: float = field(default=float("nan"), compare=False)
+    symmetry: tuple[int, ...] = field(default=(), metadata={"static": True})
+    shift: float = 0.0
 
     def __post_init__(self) -> None:
         for array in (self.points, self.multipliers, self.exponents):
@@ -80,7 +84,8 @@ class Orbit:
         if not isinstance(self.exponents, np.ndarray):
             return f"Orbit(period={self.period}, time={self.time}, exponents={self.exponents})"
         lyapunov = known_digits(self.lyapunov, self.lyapunov_error, 8)
+        twist = f"symmetry={self.symmetry}, " * bool(self.symmetry) + f"shift={self.shift:.9g}, " * bool(self.shift)
         return (
-            f"Orbit(period={self.period}, time={self.time:.10g}, lyapunov={lyapunov}, "
+            f"Orbit(period={self.period}, time={self.time:.10g}, {twist}lyapunov={lyapunov}, "
             f"{self.stability}, through {np.array2string(self.points[0], precision=8, threshold=6)})"
         )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from upo_jax.loops.verdicts import IN_DOUBT, NOT_ISOLATED, TOO_THIN
+from upo_jax.systems.base import System, model_of
 from upo_jax.systems.space import Space
 from upo_jax.version import __version__
 
@@ -27,7 +28,8 @@ REMEDIES = {
     "or resume a sweep by duration on one host",
     INTERRUPTED: "interrupted, so orbits may be missing; run it again to the end",
     NOT_ISOLATED: "periodic points are not isolated, and are not listed: as far as can be resolved they form a "
-    "continuum; if the system has an invariant or a symmetry, fix its value or remove it",
+    "continuum; give a flow's invariant as conserved and level, and a continuous symmetry as shift, beside any other "
+    "symmetries",
     TOO_THIN: "a chain of periodic points is too thin to resolve, and is not listed: it is not isolated to within "
     "the rounding of the system's constants; perturb the system more strongly, or ask for shorter periods",
     IN_DOUBT: "loops close that may be no orbits, and are not listed: they lie too near a bifurcation or a jump for "
@@ -54,6 +56,9 @@ class Provenance:
         version: The version of upo-jax.
         max_multiplier: The cutoff of `find_below`; None for other searches.
         max_time: The longest duration that was sought in an autonomous flow, or None.
+        order: The number of elements that the system's `symmetries` generate.
+        shifts: Whether it has a `shift`.
+        conserved: The number of its conserved quantities, whose level is among the parameters.
     """
 
     system: str = "unknown"
@@ -68,6 +73,9 @@ class Provenance:
     version: str = __version__
     max_multiplier: float | None = None
     max_time: float | None = None
+    order: int = 1
+    shifts: bool = False
+    conserved: int = 0
 
 
 @dataclass(frozen=True)
@@ -109,6 +117,14 @@ class Report:
     def converged(self) -> bool:
         """Whether the stopping rule ended the search. This is evidence, and no proof."""
         return self.ended == CONVERGED
+
+
+def origin_of(system: System) -> Provenance:
+    """Return what a result records of a system that has not been surveyed."""
+    model = model_of(system)
+    group, conditions = model.conditions.group, model.conditions
+    counts: Any = {"order": 1 if group is None else len(group.words), "conserved": conditions.conserved}
+    return Provenance(system.name, model.kind, system.params, shifts=conditions.shifts, **counts)
 
 
 def space_of(provenance: Provenance, dim: int) -> Space:

@@ -10,9 +10,9 @@ from upo_jax.errors import InputError, InputTypeError
 from upo_jax.orbits import display
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.orbit import Orbit
-from upo_jax.orbits.records import Provenance
+from upo_jax.orbits.records import Provenance, origin_of
 from upo_jax.systems import checks
-from upo_jax.systems.base import System, model_of
+from upo_jax.systems.base import System
 
 Drawable = Orbit | Iterable[Orbit]
 
@@ -24,9 +24,7 @@ def result_of(orbits: Any, system: System | None = None) -> Orbits:
     listed = list(orbits) if isinstance(orbits, Iterable) else [orbits]
     if isinstance(orbits, str) or not all(isinstance(orbit, Orbit) for orbit in listed):
         raise InputTypeError(f"Expected a search's result or some of its orbits, but got {orbits!r:.60}.")
-    return Orbits(
-        listed, Provenance(system.name, model_of(system).kind, system.params) if system else Provenance(system="")
-    )
+    return Orbits(listed, origin_of(system) if system else Provenance(system=""))
 
 
 def title_of(orbits: Orbits) -> str:

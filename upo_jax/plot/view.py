@@ -55,10 +55,12 @@ class View:
 
     def orbit(self, orbit: Orbit) -> np.ndarray:
         """Return what is drawn of an orbit, (n, axes). A curve has a row of NaN where it crosses a seam."""
-        if self.returns:
-            return self._pairs(orbit.points, np.roll(orbit.points, -1, axis=0))
         if self.system is None or not self.curves:
-            return orbit.points[:, self.axes]
+            # A system with symmetries shows the points that represent its attractor, and so those of the orbits.
+            points = (
+                orbit.points if self.system is None else model_of(self.system).dynamics.quotient.folded(orbit.points)
+            )
+            return self._pairs(points, np.roll(points, -1, axis=0)) if self.returns else points[:, self.axes]
         path = curve(self.system, orbit, samples=min(_SAMPLES * orbit.period, _MOST_SAMPLES))[:, self.axes]
         modulus = model_of(self.system).dynamics.space.modulus[self.axes]
         jumps = ((modulus > 0) & (np.abs(np.diff(path, axis=0)) > modulus / 2)).any(axis=1)

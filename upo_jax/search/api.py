@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from upo_jax.backend import devices
 from upo_jax.errors import InputError, UpoWarning
+from upo_jax.loops import halfway
 from upo_jax.loops.intake import refined
 from upo_jax.orbits import display
 from upo_jax.orbits.collection import Orbits
-from upo_jax.orbits.records import CONVERGED, INTERRUPTED, PERIOD_LIMIT, TIME_LIMIT, Provenance, Report
+from upo_jax.orbits.records import CONVERGED, INTERRUPTED, PERIOD_LIMIT, TIME_LIMIT, Report, origin_of
 from upo_jax.orbits.shelved import orbits_of
 from upo_jax.search import settings
 from upo_jax.search.cutoff import Cutoff
@@ -155,8 +156,7 @@ def _search(
     periods = plan.periods or begun or [1]
     if driver is not None:
         return warned(plan.finished(driver.result(periods, cut_short)), stacklevel=4)
-    system = plan.system
-    provenance = Provenance(system.name, model_of(system).kind, system.params, plan.seed, plan.method, dtype=plan.dtype)
+    provenance = replace(origin_of(plan.system), seed=plan.seed, method=plan.method, dtype=plan.dtype)
     return warned(Orbits((), provenance, [Report(period, cut_short, plan.count) for period in periods]), stacklevel=4)
 
 
@@ -190,8 +190,9 @@ def refine(system: System, guess: ArrayLike, period: Periods | None = None) -> O
     for length in periods:
         loops = guesses if period is None else terrain.loops_from(guesses, length)
         with np.errstate(all="ignore"):
+            loops = halfway.improved(terrain.dynamics, guesses if period is not None else guesses[:, 0], loops)
             intake = refined(terrain.dynamics, loops)
-        orbits += orbits_of(intake.shelf)
+        orbits += orbits_of(terrain.dynamics, intake.shelf)
         tally = Tally(ended=CONVERGED).noting(intake, terrain.space)
         doubts = tuple((doubt[0], doubt[2:]) for doubt in tally.doubts)
         ended = tally.status(CONVERGED, bool(doubts))

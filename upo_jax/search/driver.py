@@ -23,7 +23,7 @@ from upo_jax.loops.polish import Closed
 from upo_jax.loops.shelf import Shelf
 from upo_jax.loops.steep import steep_rings
 from upo_jax.orbits.collection import Orbits
-from upo_jax.orbits.records import Provenance, Report
+from upo_jax.orbits.records import Provenance, Report, origin_of
 from upo_jax.orbits.shelved import orbits_of
 from upo_jax.search import replicas
 from upo_jax.search.library import Library
@@ -51,17 +51,8 @@ def provenance_of(system: System, method: str, seed: int | None, dtype: str) -> 
     """Return what a result records of its origin."""
     dynamics = model_of(system).dynamics
     extent, wrap = dynamics.space.extent.tolist(), [m or None for m in dynamics.space.modulus.tolist()]
-    return Provenance(
-        system.name,
-        model_of(system).kind,
-        system.params,
-        seed,
-        method,
-        tuple(extent),
-        tuple(wrap),
-        dynamics.section,
-        dtype,
-    )
+    geometry: Any = {"extent": tuple(extent), "wrap": tuple(wrap), "section": dynamics.section}
+    return replace(origin_of(system), seed=seed, method=method, dtype=dtype, **geometry)
 
 
 def _halves(period: int) -> set[int]:
@@ -138,7 +129,7 @@ class Driver(ABC):
             once, missing = int((shelf.hits == 1).sum()), self.missing(shelf, tally)
             evidence = tally.candidates, tally.quiet, once, missing, tally.rungs, doubts
             status = tally.status(otherwise, bool(doubts)) if self.has_ended(key) else otherwise
-            orbits += orbits_of(shelf)
+            orbits += orbits_of(self.terrain.dynamics, shelf)
             votes = tally.replicas, tally.agreed, self.effort
             reports.append(Report(period, status, self.wanted, len(shelf), *evidence, *votes))
         return Orbits(orbits, self.provenance, reports)

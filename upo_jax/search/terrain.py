@@ -45,6 +45,7 @@ class Terrain:
         if self.space.bounds is None:
             spread += 2 * log_uniform(rng, *_MARGINS, count)[:, None]
         offset = spread * rng.uniform(-0.5, 0.5, (count, self.dynamics.dim))
+        offset *= np.ptp(self.dynamics.box, axis=1) / self.space.extent
         return self.space.moved(np.broadcast_to(self.dynamics.box.mean(axis=1), offset.shape), offset)
 
     def evolve(

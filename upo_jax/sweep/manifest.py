@@ -54,6 +54,7 @@ class Manifest:
             "bounds": self.region.get("bounds"),
             # The provenance also holds the angles that were found, unless the region has no wrap of its own.
             "wrap": self.region.get("wrap", list(origin.wrap)),
+            "symmetries, shift and conserved": [origin.order, origin.shifts, origin.conserved],
             "goal": "all orbits (--all)" if self.count is None else "the least unstable orbits (--count)",
             "max_time": origin.max_time,
             "method": origin.method,

@@ -1,11 +1,14 @@
 """A system made ready for searching: its steppers, its geometry and where its trajectories go."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from upo_jax.errors import InputError
+from upo_jax.systems.conditions.group import Group
+from upo_jax.systems.conditions.quotient import Quotient
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import Stepper
 
@@ -45,6 +48,24 @@ class Dynamics:
     def rank(self) -> int:
         """The number of an orbit's multipliers."""
         return self.dim
+
+    @property
+    def group(self) -> Group | None:
+        return self.exact.rule.conditions.group
+
+    @property
+    def quotient(self) -> Quotient:
+        return replace(self.exact.quotient, space=self.space)
+
+    @cached_property
+    def _without_group(self) -> Self:
+        parts: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(self)}
+        parts = {name: part.whole() for name, part in parts.items() if isinstance(part, Stepper)}
+        return replace(self, **parts)
+
+    def whole(self) -> Self:
+        """Return these dynamics with no symmetries, whose steps are true stretches of trajectory."""
+        return self if self.group is None else self._without_group
 
     def draft(self) -> "Dynamics":
         """Return these dynamics with the cheap stepper taken as exact, for orbits that only seed others."""

@@ -86,6 +86,66 @@ def lorenz96(x: jax.Array, forcing: float = 8.0) -> jax.Array:
     return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + forcing
 
 
+def kuramoto_sivashinsky_ring(r: jax.Array, length: float = 22.0) -> jax.Array:
+    """Kuramoto-Sivashinsky on a ring, 20 complex modes: u' = -u u_x - u_xx - u_xxxx; up to shifts and reflection"""
+    k = np.repeat(np.arange(1.0, len(r) // 2 + 1), 2)
+    # The state is (Re a_1, Im a_1, Re a_2, ...), and this grid squares u without aliasing.
+    points, q = 3 * len(r) // 2 + 1, 2 * np.pi * k / length
+    phases = np.outer(2 * np.pi * np.arange(points) / points, k) + np.pi / 2 * (np.arange(len(r)) % 2)
+    u = 2 * np.cos(phases) @ r
+    return (q**2 - q**4) * r - q / 2 * ((np.sin(phases) / points).T @ u**2)
+
+
+def _ring_shift(r: jax.Array, angle: jax.Array) -> jax.Array:
+    (x, y), turns = r.reshape(-1, 2).T, angle * np.arange(1.0, len(r) // 2 + 1)
+    return jnp.stack([x * jnp.cos(turns) - y * jnp.sin(turns), x * jnp.sin(turns) + y * jnp.cos(turns)], 1).ravel()
+
+
+def _ring(f: Callable[..., Any], p: dict[str, Any]) -> Flow:
+    x0, signs = 0.3 * np.sin(np.arange(1.0, 41) ** 2) * 0.7 ** np.arange(40), np.tile([-1.0, 1.0], 20)
+    return Flow(f, x0, params=p, symmetries=[lambda r: signs * r], shift=_ring_shift)
+
+
+def henon_heiles(r: jax.Array) -> jax.Array:
+    """Henon-Heiles flow: H = (px^2 + py^2 + x^2 + y^2) / 2 + x^2 y - y^3 / 3, at the level H = 1/8"""
+    x, y, px, py = r
+    return jnp.array([px, py, -x - 2 * x * y, -y - x**2 + y**2])
+
+
+def _energy(r: jax.Array) -> jax.Array:
+    x, y, px, py = r
+    return (px**2 + py**2 + x**2 + y**2) / 2 + x**2 * y - y**3 / 3
+
+
+def _henon_heiles(f: Callable[..., Any], p: dict[str, Any]) -> Flow:
+    bounds = [(-0.87, 0.87), (-0.5, 1.0), (-0.58, 0.58), (-0.58, 0.58)]  # of the well, up to the energy of escape
+    return Flow(f, params=p, bounds=bounds, conserved=_energy, level=1 / 8)
+
+
+_MOON = 1.215058560962404e-2
+
+
+def _potential(q: jax.Array, mu: float) -> jax.Array:
+    x, y, z = q
+    earth, moon = (jnp.sqrt((x - place) ** 2 + y**2 + z**2) for place in (-mu, 1 - mu))
+    return (x**2 + y**2) / 2 + (1 - mu) / earth + mu / moon
+
+
+def three_body(r: jax.Array, mu: float = _MOON) -> jax.Array:
+    """Restricted three-body problem, Earth and Moon, in their rotating frame, at a level of 2 U - v^2; section y"""
+    pull = jax.grad(_potential)(r[:3], mu)
+    return jnp.array([r[3], r[4], r[5], pull[0] + 2 * r[4], pull[1] - 2 * r[3], pull[2]])
+
+
+def _jacobi(r: jax.Array, mu: float) -> jax.Array:
+    return 2 * _potential(r[:3], mu) - (r[3] ** 2 + r[4] ** 2 + r[5] ** 2)
+
+
+def _three_body(f: Callable[..., Any], p: dict[str, Any]) -> Flow:
+    bounds = [(-1.5, 1.5), (-1.5, 1.5), (-0.5, 0.5), (-2.0, 2.0), (-2.0, 2.0), (-2.0, 2.0)]
+    return Flow(f, params=p, bounds=bounds, section=lambda r: r[1], conserved=_jacobi, level=3.1)
+
+
 def _lorenz(f: Callable[..., Any], p: dict[str, Any]) -> Flow:
     return Flow(f, [1.0, 1.0, 20.0], params=p, section=lambda r: r[2] - (p.get("rho", 28.0) - 1))
 
@@ -112,6 +172,9 @@ _GALLERY: dict[str, tuple[Callable[..., Any], Callable[..., System]]] = {
         lambda f, p: Flow(f, 0.1 / np.arange(1, 17), params=p, section=lambda a: a[0]),
     ),
     "lorenz96": (lorenz96, _lorenz96),
+    "kuramoto_sivashinsky_ring": (kuramoto_sivashinsky_ring, _ring),
+    "henon_heiles": (henon_heiles, _henon_heiles),
+    "three_body": (three_body, _three_body),
 }
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from upo_jax.systems import bases
 from upo_jax.systems.angles import Cut
 from upo_jax.systems.dynamics import Dynamics
 
@@ -18,8 +19,23 @@ class MapDynamics(Dynamics):
 
     cuts: tuple[Cut, ...] = ()
 
+    @property
+    def rank(self) -> int:
+        return max(1, self.dim - self.exact.rule.conditions.neutral_count)
+
     def draft(self) -> Dynamics:
         return self
+
+    def tangent_maps(
+        self, loops: np.ndarray, times: np.ndarray, jacobians: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        if not self.exact.rule.conditions.shifts:
+            return jacobians, None
+        if self.dim == 1:
+            return np.ones_like(jacobians), None
+        # The Jacobians may be those at other images of these points.
+        before = bases.across(self.quotient.neutral(loops.T))
+        return bases.between(before, self.exact.linked(loops.T)[2], np.roll(before, -1, axis=2)), None
 
     def moving(self, loops: np.ndarray) -> np.ndarray:
         """Return which closed loops are orbits, and not the limit from the wrong side of a jump.

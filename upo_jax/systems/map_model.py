@@ -41,8 +41,8 @@ class MapRule(Rule):
     def width(self) -> int:
         return 2 ** int(np.clip(np.log2(2**20 / (self.dim * (self.f.cost + self.dim))), 4, 12))
 
-    def step(self, x: jax.Array, args: Args) -> tuple[jax.Array, jax.Array]:
-        return self.reduced(self.f(x, 0, args.params, self.for_cpu), args), jnp.ones((), x.dtype)
+    def moved(self, x: jax.Array, args: Args) -> tuple[jax.Array, jax.Array]:
+        return self.f(x, 0, args.params, self.for_cpu), jnp.ones((), x.dtype)
 
 
 class MapModel(Model):
@@ -51,8 +51,8 @@ class MapModel(Model):
     kind = "map"
 
     def change(self, params: Mapping[str, Any]) -> None:
-        super().change(params)
         self.__dict__.pop("_reductions", None)  # a parameter may be a modulus
+        super().change(params)
 
     @cached_property
     def _reductions(self) -> Reductions:
@@ -101,8 +101,9 @@ class MapModel(Model):
         return Space(np.ptp(box, axis=1), modulus, seam, self.bounds), box
 
     def _stepper(self, space: Space) -> Stepper:
-        rule = MapRule(self.traced, tuple(bool(m) for m in space.modulus), False)
-        return Stepper(rule, self.args(space), self.traced.cost)
+        rule = MapRule(self.traced, tuple(bool(m) for m in space.modulus), False, conditions=self.conditions)
+        group = self.conditions.group
+        return Stepper(rule, self.args(space), self.traced.cost + (0 if group is None else group.cost))
 
     def cheap_stepper(self) -> Stepper:
         return self._stepper(self.geometry()[0])  # needs no survey, so x0 may even escape

@@ -1,11 +1,12 @@
 """Maps: systems in discrete time."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from upo_jax.systems.base import System
+from upo_jax.systems.conditions.claims import Claimed
 from upo_jax.systems.map_model import MapModel
 from upo_jax.systems.model import Wrap
 
@@ -21,6 +22,9 @@ class Map(System):
             in it. It serves repellers and conservative maps. Give x0, bounds or both.
         wrap: Each coordinate's modulus, or None for one that is no angle. An angle that f itself
             reduces, as with `%`, is recognised without it.
+        symmetries: Functions g(x) that commute with f, and generate a finite group. An orbit then ends where it
+            first meets an image of its start, and each class of symmetric orbits appears once.
+        shift: A continuous symmetry h(x, angle), of period 2 pi. Orbits are then periodic up to a shift.
         name: The name that results record; by default, f's.
 
     Example:
@@ -37,6 +41,8 @@ class Map(System):
         params: Mapping[str, Any] | None = None,
         bounds: ArrayLike | None = None,
         wrap: Wrap = None,
+        symmetries: Sequence[Callable[..., Any]] | None = None,
+        shift: Callable[..., Any] | None = None,
         name: str | None = None,
     ) -> None:
-        super().__init__(MapModel(f, x0, params, bounds, wrap, name))
+        super().__init__(MapModel(f, x0, params, bounds, wrap, name, Claimed(symmetries, shift)))

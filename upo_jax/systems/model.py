@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,9 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from upo_jax.backend import devices, function
-from upo_jax.errors import InputTypeError
+from upo_jax.errors import InputError, InputTypeError
 from upo_jax.systems import checks
-from upo_jax.systems.definition import Source
+from upo_jax.systems.conditions import claims
+from upo_jax.systems.conditions.claims import Claimed, Subject
+from upo_jax.systems.conditions.level import LEVEL, Level
+from upo_jax.systems.conditions.quotient import Conditions
+from upo_jax.systems.definition import Definition, Source
 from upo_jax.systems.dynamics import Dynamics
 from upo_jax.systems.parameters import Parameters, choices
 from upo_jax.systems.space import Space
@@ -21,11 +26,17 @@ from upo_jax.systems.stepper import Args, Stepper
 
 Wrap = Sequence[float | None] | float | None
 
+# Claims are tested at this many points and three more for each coordinate, within this share of x0's size.
+_SAMPLES = 64
+_AROUND = 0.3
+
 
 class Model(ABC):
     """A map or a flow. It does not change once made; `with_params` gives a changed copy."""
 
     kind: str
+    conditions = Conditions()
+    conserved: Definition | None = None
 
     def __init__(
         self,
@@ -35,6 +46,7 @@ class Model(ABC):
         bounds: ArrayLike | None,
         wrap: Wrap,
         name: str | None,
+        claimed: Claimed,
     ) -> None:
         if not callable(f):
             raise InputTypeError(f"f must be a function of the state, but is {f!r:.60}.")
@@ -44,13 +56,64 @@ class Model(ABC):
         self.wrap = checks.moduli(wrap, self.dim)
         timed = self.kind == "forced flow"
 
-        def call(x: jax.Array, t: jax.Array, keywords: dict[str, Any]) -> Any:
-            return f(*((x, t) if timed else (x,)), **keywords)
+        self._has_level = leveled = claimed.conserved is not None
 
+        def call(x: jax.Array, t: jax.Array, keywords: dict[str, Any]) -> Any:
+            own = {name: value for name, value in keywords.items() if not (leveled and name == LEVEL)}
+            return f(*((x, t) if timed else (x,)), **own)
+
+        if leveled:
+            params, source = self._with_level(params, claimed)
+        elif claimed.level is not None:
+            raise InputError("level is a value of conserved, which is missing. Give that function too.")
         self.definition = Source(call, self.name, self.dim, (self.dim,)).defined(self._choices(params))
         self.traced = self.definition.traced(self.parameters)
         self._named = set(params or {})
         function.warn_of_single_precision(self.traced, self.parameters.vector(), self.name)
+        if leveled:
+            self.conserved = source.defined(self._conserved_choices())
+        self._symmetries = claims.traced_symmetries(claimed, self.dim)
+        self._impose()
+
+    def _with_level(self, params: Mapping[str, Any] | None, claimed: Claimed) -> tuple[dict[str, Any], Source]:
+        """Return the parameters with the level among them, and the function that is zero on it."""
+        values = self._choices(params)[0].values
+        claimed = claimed._replace(level=values.get(LEVEL, claimed.level))
+        level, source = claims.level_and_source(claimed, self.x0, self.dim, values)
+        return dict(params or {}) | {LEVEL: level}, source
+
+    def _conserved_choices(self) -> list[Parameters]:
+        """It may hand the parameters to `math`, and then only the level is traced."""
+        return [self.parameters, Parameters(self.parameters.values, (LEVEL,))]
+
+    def level_along(self, layout: Parameters, varied: tuple[str, ...] | None = None) -> Level | None:
+        """Return the level as a function of `layout`'s vector."""
+        if self.conserved is None:
+            return None
+        return Level(self.conserved.traced(layout, varied), self.conserved.source.shape[0])
+
+    def subject(self) -> Subject:
+        """Return the system with points all over its bounds, or else round x0."""
+        rng, (space, box) = np.random.default_rng(0), self.geometry()
+        if self.bounds is None:
+            assert self.x0 is not None
+            size = np.where(self.x0 == 0, np.abs(self.x0).max() or 1.0, np.abs(self.x0))
+            space, box = self.geometry(self.x0[:, None] + _AROUND * size[:, None] * [-1, 1])
+            space = replace(space, extent=np.where(space.modulus > 0, space.modulus, np.abs(self.x0).max() or 1.0))
+        points = rng.uniform(box[:, 0], box[:, 1], (_SAMPLES + 3 * self.dim, self.dim))
+        return Subject(self.name, self.traced, self.kind == "map", self.parameters.vector(), space, points)
+
+    def _impose(self) -> None:
+        """Test what the user claims of the system, and make it the conditions of every step."""
+        self.conditions, level = Conditions(), self.level_along(self.parameters)
+        if level is None and not self._symmetries:
+            return
+        subject = self.subject()
+        conditions = Conditions(self._symmetries.group(subject), level)
+        claims.refuse_false(subject, conditions)
+        if level is not None:
+            claims.on_level(subject, level, subject.points, self.bounds)
+        self.conditions = conditions
 
     def with_params(self, **params: Any) -> Self:
         """Return the same system with some parameters changed. This compiles nothing again."""
@@ -68,7 +131,15 @@ class Model(ABC):
         return self.traced.calls_back
 
     def _choices(self, params: Mapping[str, Any] | None) -> list[Parameters]:
-        return list(choices(self.f, 1 + (self.kind == "forced flow"), params, self.name))
+        leading = 1 + (self.kind == "forced flow")
+        if not self._has_level or not isinstance(params, Mapping | None):
+            return list(choices(self.f, leading, params, self.name))
+        own = dict(params or {})
+        level = {LEVEL: checks.real_array(own.pop(LEVEL), LEVEL)[()]} if LEVEL in own else {}
+        ways = list(choices(self.f, leading, own, self.name))
+        if LEVEL in ways[0].values:
+            raise InputError(f"{self.name} has a parameter named level, the name that conserved needs. Rename it.")
+        return [Parameters(way.values | level, tuple(sorted({*way.traced, *level}))) for way in ways]
 
     def change(self, params: Mapping[str, Any]) -> None:
         """Give a fresh copy its parameters."""
@@ -76,11 +147,19 @@ class Model(ABC):
         self.definition, self._named = self.definition.changed(self._choices(params)), set(params)
         if self.definition.frozen is not before:
             self.traced = self.definition.traced(self.parameters)
+        if self.conserved is not None:
+            self.conserved = self.conserved.changed(self._conserved_choices())
+        self._impose()
 
     @cached_property
     def dynamics(self) -> Dynamics:
         """What a survey shows. It is a task of its own, so that a deadline or Ctrl-C ends it."""
-        return devices.spread(lambda _: self.survey(), [None], on_host=True)[0]
+        dynamics = devices.spread(lambda _: self.survey(), [None], on_host=True)[0]
+        if self.conditions:  # they were tested near x0 alone
+            rng, (low, high) = np.random.default_rng(0), dynamics.box.T
+            points = rng.uniform(low, high, (4 * _SAMPLES, self.dim))
+            claims.refuse_false(self.subject()._replace(points=points), self.conditions)
+        return dynamics
 
     @abstractmethod
     def survey(self) -> Dynamics:

@@ -12,6 +12,7 @@ import numpy as np
 from upo_jax.backend import devices, tuning
 from upo_jax.backend.function import Traced
 from upo_jax.errors import InputError
+from upo_jax.systems.conditions.quotient import Conditions, Quotient, composed
 from upo_jax.systems.space import Space
 
 # Up to this dimension each coordinate is an array of its own, which XLA keeps in vector registers.
@@ -53,6 +54,7 @@ class Rule(ABC):
     angles: tuple[bool, ...]
     for_cpu: bool  # whether a search kernel may use the CPU's tricks
     in_strides: bool = field(default=False, kw_only=True)  # whether it runs on an accelerator, which tests seldom
+    conditions: Conditions = field(default_factory=Conditions, kw_only=True)
 
     loops: ClassVar[bool] = False  # whether a step is itself a loop, as a flow's is
 
@@ -72,7 +74,8 @@ class Rule(ABC):
     @property
     def native(self) -> bool:
         """Whether a loop over this rule can be compiled to one native function."""
-        return self.for_cpu and self.f.native and self.dim <= SMALL_DIM and tuning.has_native_loops()
+        plain = self.for_cpu and self.f.native and not self.conditions
+        return plain and self.dim <= SMALL_DIM and tuning.has_native_loops()
 
     @property
     @abstractmethod
@@ -80,8 +83,13 @@ class Rule(ABC):
         """The number of points in one call of the Jacobian kernel."""
 
     @abstractmethod
+    def moved(self, x: jax.Array, args: Args) -> tuple[jax.Array, jax.Array]:
+        """Return where the system takes a point (dim,), and the time taken; NaN if nowhere."""
+
     def step(self, x: jax.Array, args: Args) -> tuple[jax.Array, jax.Array]:
-        """Return the image of a point (dim,), with angles reduced, and the time taken; NaN if none."""
+        """Return `moved` under the conditions, with angles reduced."""
+        image, time = self.moved(self.conditions.started(x, args), args)
+        return self.reduced(self.conditions.ended(image, args), args), time
 
     def linearised(self, x: jax.Array, args: Args) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Return `step` and its Jacobian (dim, dim)."""
@@ -145,6 +153,25 @@ class Stepper:
         dim = len(x)
         image, time, jacobian = self.call(_linearise, self.rule, self.rule.width, x.reshape(dim, -1))
         return image.reshape(x.shape), time.reshape(x.shape[1:]), jacobian.reshape(dim, *x.shape)
+
+    def linked(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Linearise loops (dim, period, ...). Each step ends on the symmetric image that is nearest to the next point.
+
+        So no loop is lost for lying at the edge of the representatives' domain.
+        """
+        image, time, jacobian = self.linearise(x)
+        if self.rule.conditions.group is None:
+            return image, time, jacobian
+        image, turn = self.quotient.ended(image, np.roll(x, -1, axis=1))
+        return image, time, composed(turn, jacobian)
+
+    @property
+    def quotient(self) -> Quotient:
+        return Quotient(self.rule.conditions, self.args.params, self.space)
+
+    def whole(self) -> Self:
+        """Return this stepper with no symmetries."""
+        return replace(self, rule=replace(self.rule, conditions=replace(self.rule.conditions, group=None)))
 
     def call(self, kernel: Callable[..., Any], static: Any, width: int, *arrays: np.ndarray) -> list[np.ndarray]:
         compiled = devices.compiled(kernel, False)

@@ -39,7 +39,8 @@ def on_attractor(dynamics: Dynamics, orbits: Sequence[Orbit]) -> np.ndarray | No
     reach = max(_GAPS * np.quantile(tree.query(visited, 2)[0][:, 1], _WIDE), _NEAR)
 
     def near(points: np.ndarray) -> np.ndarray:
-        return np.isfinite(tree.query(dynamics.space.embedded(points), distance_upper_bound=reach)[0])
+        flat = dynamics.space.embedded(dynamics.quotient.folded(points))
+        return np.isfinite(tree.query(flat, distance_upper_bound=reach)[0])
 
     on = near(np.array([orbit.points[0] for orbit in orbits]))
     on[~on] = [near(orbits[index].points).any() for index in np.flatnonzero(~on).tolist()]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from upo_jax.analysis.averages import completeness, observables
+from upo_jax.analysis.averages import boundary, completeness, observables
 from upo_jax.analysis.averages.attractor import on_attractor
 from upo_jax.analysis.averages.estimate import Estimate, error_of
 from upo_jax.analysis.averages.series import ByPeriod, ByStability, Series
@@ -18,6 +18,7 @@ from upo_jax.orbits import display
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.membership import check_orbits
 from upo_jax.orbits.orbit import Orbit
+from upo_jax.orbits.records import origin_of
 from upo_jax.systems import checks
 from upo_jax.systems.base import System, checked, model_of
 
@@ -62,6 +63,11 @@ class CycleExpansion:
         if not isinstance(orbits, Orbits):
             raise InputTypeError(f"orbits must be a result of find_all or find_below, but is {orbits!r:.60}.")
         check_orbits(system, orbits)
+        if orbits.reports and (theirs := orbits.provenance.order) != (ours := origin_of(system).order):
+            raise InputError(
+                f"The orbits were sought with {theirs} symmetries, and {system.name} has {ours}. Give the system that "
+                "the search had."
+            )
         saddles, remarks = _saddles(orbits)
         on = on_attractor(model_of(system).dynamics, saddles)
         self._attracts = on is not None and bool(on.any())
@@ -125,7 +131,8 @@ class CycleExpansion:
         """Return log |det(1 - M^r)|, with no multiplier raised to a power that could overflow."""
         angle = np.angle([orbit.multipliers for orbit in self._cycles])
         logs = repeats[:, None] * (-np.abs(self._log_modulus) + 1j * angle)[cycles]
-        return repeats * self._log_expansion[cycles] + np.log(np.abs(np.expm1(logs))).sum(axis=1)
+        plain = repeats * self._log_expansion[cycles] + np.log(np.abs(np.expm1(logs))).sum(axis=1)
+        return boundary.corrected(model_of(self._system).dynamics, self._cycles, cycles, repeats, plain)
 
     @cached_property
     def _zeros(self) -> np.ndarray:

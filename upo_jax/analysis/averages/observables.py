@@ -14,6 +14,7 @@ from upo_jax.errors import InputError, InputTypeError
 from upo_jax.orbits.membership import check_orbits
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.systems.base import System, model_of
+from upo_jax.systems.conditions import claims
 from upo_jax.systems.dynamics import Legs
 from upo_jax.systems.flows import quadrature
 
@@ -23,6 +24,10 @@ _POINT_LANES = 4096
 def sums(system: System, orbits: Sequence[Orbit], observable: Callable[..., Any]) -> np.ndarray:
     """Return the observable's sum or integral round each orbit."""
     compiled, points = traced(system, observable), np.concatenate([orbit.points for orbit in orbits])
+    if (group := model_of(system).conditions.group) is not None:
+        remedy = "Average it over the symmetries first, or use a system without them."
+        samples = np.concatenate([points[:_POINT_LANES], model_of(system).subject().points])
+        claims.refuse_change(group, samples, lambda x: claims.values_of(compiled, x, 1.0), "the observable", remedy)
     flow, counts = model_of(system).kind != "map", [orbit.period for orbit in orbits]
     with devices.on_host():
         if flow:

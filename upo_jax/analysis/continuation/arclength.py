@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from upo_jax.analysis.continuation import spectrum
-from upo_jax.analysis.continuation.family import family_of
+from upo_jax.analysis.continuation.family import family_of, twist_of
 from upo_jax.analysis.continuation.step import Family, Step, factors
 from upo_jax.backend import devices
 from upo_jax.loops.linear import solve_loop
@@ -39,25 +39,27 @@ class Node(NamedTuple):
     times: np.ndarray  # (period,)
     residual: float
     travel: float  # roughly how far a flow's orbit moves, in extents; infinite for other systems
+    shift: float
 
 
-def _lanes(family: Family, args: Args, x: jax.Array, planes: jax.Array) -> list[jax.Array]:
-    def lane(x: jax.Array, plane: jax.Array) -> list[jax.Array]:
+def _lanes(family: Family, args: Args, x: jax.Array, planes: jax.Array, links: jax.Array) -> list[jax.Array]:
+    def lane(x: jax.Array, plane: jax.Array, link: jax.Array) -> list[jax.Array]:
         direction = np.eye(len(args.params))[family.moving[0]]
         step, change = jax.jvp(
-            lambda params: family.step(x, args._replace(params=params), plane), (args.params,), (direction,)
+            lambda params: family.step(x, args._replace(params=params), plane, link), (args.params,), (direction,)
         )
         # Chunks hold arrays only, so a field that this kind of system lacks travels as an empty one.
         return [change.image / args.extent, *(change.image[:0] if part is None else part for part in step)]
 
-    return jax.vmap(lane, in_axes=-1, out_axes=-1)(x, planes)
+    return jax.vmap(lane, in_axes=-1, out_axes=-1)(x, planes, links)
 
 
 class Curve:
     """The closing condition of one period, as a curve through the space of loops and one parameter."""
 
-    def __init__(self, system: System, parameter: str, planes: np.ndarray, unit: float) -> None:
-        self._family_of = functools.cache(functools.partial(family_of, system, (parameter,)))
+    def __init__(self, system: System, parameter: str, orbit: Orbit, planes: np.ndarray, unit: float) -> None:
+        twist, self._links = twist_of(system, orbit)
+        self._family_of = functools.cache(functools.partial(family_of, system, (parameter,), twist))
         self._dynamics: Any = model_of(system).dynamics
         self._planes, self._unit, period = planes, unit, len(planes)
         self._period, (self._family, self._args, _) = period, self._family_of(self.free)
@@ -100,6 +102,14 @@ class Curve:
         """Return a point's loop (period, dim)."""
         return point[:-1].reshape(self._period, -1) * self._loop_unit
 
+    def asymmetry(self, node: Node) -> np.ndarray:
+        """Return how a loop differs from itself half a period later."""
+        loop = self.loop(node.point)
+        later = np.roll(loop, len(loop) // 2, axis=0)
+        if self._dynamics.group is not None:
+            later = self._dynamics.quotient.matched(later.T, loop.T)[0].T
+        return self.space.difference(loop, later).ravel()
+
     def value(self, point: np.ndarray) -> float:
         """Return a point's value of the parameter."""
         return float(point[-1] * self._unit)
@@ -111,7 +121,8 @@ class Curve:
         multipliers.imag = np.where(node.phase.imag == 0, 0, modulus * node.phase.imag)
         points = self.space.reduced(self.loop(node.point))
         time = float(node.times.sum())
-        return Orbit(points, self._period, time, multipliers, node.log_modulus / time, node.residual)
+        twist: Any = {"symmetry": self._family.twist.forth, "shift": node.shift}
+        return Orbit(points, self._period, time, multipliers, node.log_modulus / time, node.residual, **twist)
 
     def corrected(self, guess: np.ndarray, normal: np.ndarray, heading: np.ndarray) -> Node | None:
         """Return the node in the plane through `guess` normal to `normal`, its tangent along `heading`.
@@ -150,7 +161,8 @@ class Curve:
         """Return a loop's steps, its defects (period, dim), and their derivatives by the parameter."""
         params, loop = self._params_at(point), self.space.reduced(self.loop(point))
         kernel, args = devices.compiled(_lanes, False), self._args._replace(params=params)
-        parts = devices.in_chunks(lambda *lanes: kernel(self._family, args, *lanes), _LANES, loop.T, self._planes.T)
+        columns = loop.T, self._planes.T, self._links.T
+        parts = devices.in_chunks(lambda *lanes: kernel(self._family, args, *lanes), _LANES, *columns)
         drift, *leaves = (np.moveaxis(part, -1, 0) for part in parts)
         steps = Step(*(leaf if leaf.size else None for leaf in leaves))
         return steps, self.space.difference(steps.image, np.roll(loop, -1, axis=0)), drift * self._unit
@@ -166,7 +178,8 @@ class Curve:
         log_modulus, phase = spectrum.multipliers_of(np.asarray(factors(steps)), log_volume)
         time = float(steps.time.sum())
         travel = np.inf if steps.velocity is None else time * np.abs(steps.velocity).max()
-        return Node(point, tangent / np.linalg.norm(tangent), log_modulus, phase, steps.time, float(residual), travel)
+        tangent, shift = tangent / np.linalg.norm(tangent), float(self._family.shift(self.loop(point), steps))
+        return Node(point, tangent, log_modulus, phase, steps.time, float(residual), travel, shift)
 
 
 def interpolated(a: Node, b: Node, share: float) -> tuple[np.ndarray, np.ndarray]:

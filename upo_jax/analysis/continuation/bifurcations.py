@@ -68,11 +68,7 @@ def _crossing(curve: Curve, a: Node, b: Node, k: int) -> Event | None:
 
 def _turn(curve: Curve, a: Node, b: Node, crossed: bool) -> Event:
     """Return where the parameter turns back. At a fold a multiplier crosses +1; at a pitchfork it only touches."""
-
-    def asymmetry(node: Node) -> np.ndarray:
-        loop = curve.loop(node.point)
-        return curve.space.difference(loop, np.roll(loop, len(loop) // 2, axis=0)).ravel()
-
+    asymmetry = curve.asymmetry
     if not crossed and len(curve.loop(a.point)) % 2 == 0 and asymmetry(a) @ asymmetry(b) < 0:
         return Event(MERGED, _located(curve, a, b, lambda node: asymmetry(a) @ asymmetry(node)))
     return Event(FOLD if crossed else BRANCH_POINT, _located(curve, a, b, lambda node: node.tangent[-1]))

@@ -6,6 +6,7 @@ closed orbit, so none passes through Newton's iterations.
 
 import functools
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from upo_jax.analysis.continuation import spectrum
-from upo_jax.analysis.continuation.family import check_names, family_of, first_planes
+from upo_jax.analysis.continuation.family import check_names, family_of, first_planes, twist_of
 from upo_jax.analysis.continuation.step import Family, Step, factors
 from upo_jax.backend import devices
 from upo_jax.errors import InputError, InputTypeError
@@ -40,6 +41,7 @@ class _Start(NamedTuple):
 
     points: Any
     planes: Any
+    links: Any
 
 
 def differentiable(system: System, orbit: Orbit) -> Callable[[Mapping[str, Any]], Orbit]:
@@ -64,8 +66,9 @@ def differentiable(system: System, orbit: Orbit) -> Callable[[Mapping[str, Any]]
     """
     planes = first_planes(checked(system), orbit)
     _refuse_lost_exponent(system)
-    start = _Start(np.asarray(orbit.points), planes)
-    family_along = functools.cache(lambda names: family_of(system, names, free=planes.size > 0))
+    twist, links = twist_of(system, orbit)
+    start = _Start(np.asarray(orbit.points), planes, links)
+    family_along = functools.cache(lambda names: family_of(system, names, twist, free=planes.size > 0))
 
     def orbit_at(params: Mapping[str, Any]) -> Orbit:
         if not (jax.enable_x64.value and devices.x64_everywhere()):
@@ -128,12 +131,12 @@ def _orbit(family: Family, args: Args, start: _Start, params: jax.Array) -> Orbi
     # Capped, since an infinity would turn the derivatives of all the other fields into NaN.
     modulus = jnp.exp(jnp.minimum(log_modulus, np.log(np.finfo(float).max) - 1))
     fields: Any = points, len(points), time, modulus * phase, log_modulus / time, lax.stop_gradient(residual)
-    return Orbit(*fields)
+    return replace(Orbit(*fields), symmetry=family.twist.forth, shift=family.shift(points, steps))
 
 
 @functools.partial(jax.jit, static_argnums=0)  # so that the integrator is traced once, however often it is used
-def _steps(family: Family, args: Args, planes: jax.Array, x: jax.Array, params: jax.Array) -> Step:
-    return jax.vmap(family.step, (0, None, 0))(x, args._replace(params=params), planes)
+def _steps(family: Family, args: Args, start: _Start, x: jax.Array, params: jax.Array) -> Step:
+    return jax.vmap(family.step, (0, None, 0, 0))(x, args._replace(params=params), start.planes, start.links)
 
 
 def _defects(family: Family, args: Args, x: jax.Array, images: jax.Array) -> jax.Array:
@@ -160,10 +163,10 @@ class _Walk(NamedTuple):
     evaluations: Any
 
 
-def _advanced(family: Family, args: Args, planes: jax.Array, params: jax.Array, walk: _Walk) -> _Walk:
+def _advanced(family: Family, args: Args, start: _Start, params: jax.Array, walk: _Walk) -> _Walk:
     """Take one Newton step; then lengthen the stride if the loop has closed, or halve it if it will not."""
     aim = jnp.minimum(walk.reached + walk.stride, 1)
-    steps = _steps(family, args, planes, walk.x, params + (1 - aim) * (args.params - params))
+    steps = _steps(family, args, start, walk.x, params + (1 - aim) * (args.params - params))
     defects = _defects(family, args, walk.x, steps.image)
     shifts = _shifts(steps.jacobian, defects)
     size, residual = jnp.abs(shifts).max(), jnp.abs(defects).max()
@@ -188,6 +191,7 @@ def _advanced(family: Family, args: Args, planes: jax.Array, params: jax.Array, 
 
 
 def _is_prime(family: Family, args: Args, x: jax.Array) -> jax.Array:
+    x = jax.vmap(family.rule.conditions.ended, (0, None))(x, args)
     gaps = [_defects(family, args, x, jnp.roll(x, shorter - 1, axis=0)) for shorter in identity.divisors(len(x))[:-1]]
     return jnp.all(jnp.array([jnp.abs(gap).max() > _MERGED for gap in gaps], bool))
 
@@ -199,10 +203,10 @@ def _closed(family: Family, args: Args, start: _Start, params: jax.Array) -> tup
     def going(walk: _Walk) -> jax.Array:
         return (walk.reached < 1) & (walk.stride >= _SHORTEST_STRIDE) & (walk.evaluations < _MOST_EVALUATIONS)
 
-    x, planes = start
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(functools.partial(_steps, family), args, planes, x, params))
+    x = start.points
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(functools.partial(_steps, family), args, start, x, params))
     walk = _Walk(x, np.float64(0), 0 * x, np.float64(1), x, np.float64(_LONGEST_SHIFT), blank, np.int64(0))
-    walk = lax.while_loop(going, functools.partial(_advanced, family, args, planes, params), walk)
+    walk = lax.while_loop(going, functools.partial(_advanced, family, args, start, params), walk)
     sound = (walk.reached == 1) & _is_prime(family, args, walk.closed)
     return jax.tree.map(lambda array: jnp.where(sound, array, jnp.nan), (walk.closed, walk.steps))
 
@@ -218,7 +222,7 @@ def _closed_jvp(family: Family, primals: Any, tangents: Any) -> Any:
         # The first pass finds how the points move, and the second how their steps change with them.
         def newton(_: Any, state: Any) -> Any:
             dx = state[0]
-            d_steps = jax.jvp(functools.partial(_steps, family, args, start.planes), (x, params), (dx, direction))[1]
+            d_steps = jax.jvp(functools.partial(_steps, family, args, start), (x, params), (dx, direction))[1]
             defects = (d_steps.image - jnp.roll(dx, -1, axis=0)) / args.extent
             return dx + _shifts(steps.jacobian, defects) * args.extent, d_steps
 

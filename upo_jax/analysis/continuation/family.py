@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from upo_jax.analysis.continuation.flow_family import FlowFamily
-from upo_jax.analysis.continuation.step import Family
+from upo_jax.analysis.continuation.step import Family, Twist
 from upo_jax.errors import InputError
-from upo_jax.orbits.membership import check_orbit, on_section
+from upo_jax.orbits.membership import check_orbit, on_section, successors
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.systems.base import System, along, model_of
 from upo_jax.systems.flows.model import FlowModel
@@ -23,7 +23,7 @@ from upo_jax.systems.stepper import Args
 
 # Returns may grow this much longer than the survey allowed for, as they do towards a homoclinic orbit.
 _LONGER_RETURNS = 8
-# A relative change of the parameters that shows whether a forcing period depends on them.
+# A relative change of the parameters that shows whether what is claimed of a system depends on them.
 _NUDGE = 1e-3
 
 
@@ -35,7 +35,7 @@ def check_names(system: System, names: Any) -> None:
             raise InputError(f"Unknown parameter {name!r:.60} of {system.name}. {remedy}.")
 
 
-def family_of(system: Any, varied: tuple[str, ...], free: bool) -> tuple[Family, Args, Parameters]:
+def family_of(system: Any, varied: tuple[str, ...], twist: Twist, free: bool) -> tuple[Family, Args, Parameters]:
     """Return the family along some parameters, its numbers, and the layout of `args.params`.
 
     The steps of a `free` flow end on planes of their own.
@@ -49,18 +49,20 @@ def family_of(system: Any, varied: tuple[str, ...], free: bool) -> tuple[Family,
     timed, size = model_of(system).kind == "forced flow", len(layout.vector())
     exact = dynamics.exact
     moving = tuple(int(k) for entries in _some(layout, np.arange(size), varied).values() for k in entries.flat)
-    rule = replace(exact.rule, f=model_of(system).definition.traced(layout, varied))
+    conditions = replace(exact.rule.conditions, level=model_of(system).level_along(layout, varied))
+    rule = replace(exact.rule, f=model_of(system).definition.traced(layout, varied), conditions=conditions)
+    if timed or conditions:
+        _refuse_broken_claims(system, {name: values[name] for name in varied})
     args = exact.args._replace(params=layout.vector())
     if model_of(system).kind == "map":
-        return Family(rule, moving, exact.noise), args, layout
+        return Family(rule, moving, exact.noise, twist=twist), args, layout
     forcing = cast(FlowModel, model_of(system)).forcing
     forcing_period = None if forcing is None else forcing.traced(layout, varied)
-    if timed:
-        _refuse_fixed_forcing(system, {name: values[name] for name in varied})
-    else:
+    if not timed:
         args = args._replace(timing=args.timing._replace(horizon=_LONGER_RETURNS * args.timing.horizon))
     rule = replace(rule, section=Across()) if free else rule
-    return FlowFamily(rule, moving, exact.noise, dynamics.pieces, dynamics.resolved, forcing_period), args, layout
+    family = FlowFamily(rule, moving, exact.noise, dynamics.pieces, dynamics.resolved, forcing_period, twist=twist)
+    return family, args, layout
 
 
 def first_planes(system: System, orbit: Orbit) -> np.ndarray:
@@ -74,12 +76,22 @@ def first_planes(system: System, orbit: Orbit) -> np.ndarray:
     return np.zeros((orbit.period, 0)) if on_section(system, orbit) else dynamics.planes_of(legs)
 
 
+def twist_of(system: System, orbit: Orbit) -> tuple[Twist, np.ndarray]:
+    """Return what closes an orbit, and the `link` (period, 2) of each of its steps."""
+    dynamics, links, start = model_of(system).dynamics, np.zeros((orbit.period, 2)), np.asarray(orbit.points[:1]).T
+    if (group := dynamics.group) is None:
+        return Twist(), links
+    (element,) = dynamics.quotient.matched(successors(dynamics, [orbit])[-1:].T, start)[1]
+    links[-1] = 1, dynamics.quotient.phases(start)[0]
+    return Twist(tuple(orbit.symmetry), group.words[element]), links
+
+
 def _some(layout: Parameters, vector: Any, names: tuple[str, ...]) -> dict[str, Any]:
     keywords = layout.keywords(vector)
     return {name: keywords[name] for name in names}
 
 
-def _refuse_fixed_forcing(system: System, values: dict[str, Any]) -> None:
-    """A flow checks its forcing period whenever it is made, so make one close by."""
+def _refuse_broken_claims(system: System, values: dict[str, Any]) -> None:
+    """A system checks its forcing period and its conditions whenever it is made, so make one close by."""
     with jax.core.eval_context():
         system.with_params(**{name: value + _NUDGE * np.where(value == 0, 1, value) for name, value in values.items()})

@@ -45,7 +45,7 @@ class FlowFamily(Family):
     resolved: bool
     forcing_period: Traced | None  # None if the flow has none, or a fixed one
 
-    def step(self, x: jax.Array, args: Args, plane: jax.Array) -> Step:
+    def moved(self, x: jax.Array, args: Args, plane: jax.Array) -> Step:
         rule, zero = self.rule, jnp.zeros(1)
         after, section = (plane[0], plane[1:]) if len(plane) else (0.0, args.timing.section)
         if rule.returns:
@@ -66,13 +66,13 @@ class FlowFamily(Family):
             place = jax.tree.map(lambda part: part + jnp.where(sound, 0, np.nan), end.value)
             tangents = end.slopes.x[..., 0].T / args.extent[:, None]
             velocity = rule.held(place.x[:, 0], place.t[0], args.params, control.modes[:, 0]) / args.extent
-            return (place, tangents @ jacobian), (tangents, velocity)
+            return (place, tangents @ jacobian), (tangents, velocity, rule.conditions.neutral(place.x[:, 0], args))
 
         first = Place(x[:, None], zero), jnp.eye(len(x))
-        (end, jacobian), (tangents, velocity) = lax.scan(piece, first, jnp.arange(self.pieces, dtype=float))
+        (end, jacobian), (tangents, velocity, neutral) = lax.scan(piece, first, jnp.arange(self.pieces, dtype=float))
         image, time = rule.reduced(end.x[:, 0], args), end.t[0]
         log_volume = None if self.resolved else self._log_volume(x, time, args)
-        return Step(image, time, jacobian, tangents, velocity if rule.returns else None, log_volume)
+        return Step(image, time, jacobian, tangents, velocity if rule.returns else None, log_volume, neutral)
 
     def _log_volume(self, x: jax.Array, time: jax.Array, args: Args) -> jax.Array:
         rule, args = (

@@ -50,7 +50,7 @@ def follow(
     Args:
         system: The `Map` or `Flow` that the orbit belongs to. The branch starts at its parameters.
         orbit: One orbit of a result.
-        parameter: The name of a scalar parameter.
+        parameter: The name of a scalar parameter, or "level" for the value of a conserved quantity.
         stop: The value to follow the orbit to.
         back: The value at which to give up a branch that has turned back. By default it lies as far
             behind the start as `stop` lies ahead.
@@ -70,7 +70,7 @@ def follow(
     system = along(system, (parameter,))
     with devices.on_host(), np.errstate(all="ignore"):
         # A signed unit makes the last coordinate rise towards `stop`.
-        curve = Curve(system, parameter, planes, stop - start)
+        curve = Curve(system, parameter, orbit, planes, stop - start)
         point = curve.point(np.asarray(orbit.points), start)
         first = curve.corrected(point, _onward(point), _onward(point))
         if first is None:

@@ -1,11 +1,15 @@
 """One exact step of a system, with its linearisation, in pure JAX."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from upo_jax.systems import bases
+from upo_jax.systems.conditions.group import Word
+from upo_jax.systems.conditions.quotient import Conditions, log_volume_of, with_jacobian
 from upo_jax.systems.stepper import Args
 
 
@@ -18,6 +22,16 @@ class Step(NamedTuple):
     tangents: Any  # (pieces, dim, dim): the Jacobian's factors
     velocity: Any = None  # (pieces, dim): an autonomous flow's, where each piece ends
     log_volume: Any = None  # the log determinant, where the factors cannot resolve it
+    neutral: Any = None  # (pieces, count, dim): the other directions that have no multiplier
+    turn: Any = None  # (dim, dim): the Jacobian of the symmetry that follows the pieces
+    phase: Any = None  # of the image before that symmetry
+
+
+class Twist(NamedTuple):
+    """The symmetry that carries an orbit's start to its end, and the one that carries it back."""
+
+    forth: Word = ()
+    back: Word = ()
 
 
 @dataclass(frozen=True)
@@ -27,15 +41,48 @@ class Family:
     rule: Any
     moving: tuple[int, ...]  # the entries of `args.params` that it has derivatives by
     noise: float
+    twist: Twist = field(default_factory=Twist, kw_only=True)
 
-    def step(self, x: jax.Array, args: Args, plane: jax.Array) -> Step:
+    def moved(self, x: jax.Array, args: Args, plane: jax.Array) -> Step:
+        """Return the step with no regard to the conditions, but for their neutral directions."""
+        image, time, jacobian = replace(self.rule, conditions=Conditions()).linearised(x, args)
+        jacobian = jacobian * args.extent / args.extent[:, None]
+        return Step(image, time, jacobian, jacobian[None], neutral=self.rule.conditions.neutral(image, args)[None])
+
+    def step(self, x: jax.Array, args: Args, plane: jax.Array, link: jax.Array) -> Step:
         """Return the step from a point (dim,). It can be differentiated in forward mode.
 
-        A flow's step ends on its section, unless it has a `plane` of its own, as `planes_of` gives them.
+        A flow's step ends on its section, unless it has a `plane` of its own, as `planes_of` gives them. `link` says
+        whether it is a loop's last, which the twist carries back to the start, and what phase that has.
         """
-        image, time, jacobian = self.rule.linearised(x, args)
-        jacobian = jacobian * args.extent / args.extent[:, None]
-        return Step(image, time, jacobian, jacobian[None])
+        conditions, group = self.rule.conditions, self.rule.conditions.group
+        if not conditions:
+            return self.moved(x, args, plane)._replace(neutral=None)
+        x, first = with_jacobian(lambda x: conditions.started(x, args), x, args.extent)
+        step = self.moved(x, args, plane)
+        step = step._replace(jacobian=step.jacobian @ first, neutral=step.neutral if step.neutral.size else None)
+        if group is None:
+            return step
+
+        def carried_back(x: jax.Array) -> jax.Array:
+            back = group.applied(x, self.twist.back)
+            return jnp.where(link[0] > 0, group.applied(back, (), link[1] - group.phase(back)), x)
+
+        image, turn = with_jacobian(carried_back, step.image, args.extent)
+        if step.log_volume is not None:
+            before, after = (conditions.neutral(point, args) for point in (step.image, image))
+            joint = log_volume_of(conditions, turn, before, after, jnp)
+            step = step._replace(log_volume=step.log_volume + jnp.where(link[0] > 0, joint, 0))
+        ends = {"image": self.rule.reduced(image, args), "phase": group.phase(step.image)}
+        return step._replace(jacobian=turn @ step.jacobian, turn=turn, **ends)
+
+    def shift(self, points: Any, steps: Step) -> Any:
+        """Return a closed loop's `Orbit.shift`."""
+        if not self.rule.conditions.shifts:
+            return 0.0
+        group = self.rule.conditions.group
+        angle = steps.phase[-1] - group.phase(group.applied(points[0], self.twist.forth))
+        return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
 @jax.jit
@@ -43,11 +90,13 @@ def factors(steps: Step) -> jax.Array:
     """Return matrices (count, rank, rank) whose product has the multipliers of a loop as eigenvalues."""
     dim = steps.image.shape[-1]
     tangents = steps.tangents.reshape(-1, dim, dim)
-    if steps.velocity is None:
-        return tangents
+    if steps.turn is not None:
+        tangents = tangents.at[0].set(tangents[0] @ steps.turn[-1])
     # The flow carries its own direction along, so the trivial multiplier goes with that direction.
-    v = steps.velocity.reshape(-1, dim)
-    v = v / jnp.linalg.norm(v, axis=1, keepdims=True)
-    v = v.at[:, 0].add(jnp.where(v[:, 0] < 0, -1, 1))
-    across = (jnp.eye(dim) - v[:, :, None] * v[:, None] / jnp.abs(v[:, :1, None]))[:, :, 1:]
+    parts = [part.reshape(len(tangents), -1, dim) for part in (steps.velocity, steps.neutral) if part is not None]
+    if not parts:
+        return tangents
+    if len(neutral := jnp.concatenate(parts, axis=1).transpose(1, 2, 0)) >= dim:
+        return jnp.ones((1, 1, 1)) + 0 * tangents[0, 0, 0]
+    across = jnp.moveaxis(bases.across(neutral, jnp), -1, 0)
     return across.mT @ tangents @ jnp.roll(across, 1, axis=0)

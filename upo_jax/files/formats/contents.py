@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from upo_jax.errors import InputError
 from upo_jax.files.reading import Unreadable
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.records import Provenance, Report
+from upo_jax.systems.conditions.group import Word
 
 # Each array's type and number of axes.
 ARRAYS: dict[str, tuple[type, int]] = {
@@ -20,6 +22,21 @@ ARRAYS: dict[str, tuple[type, int]] = {
     "exponents": (np.float64, 2),
     "lyapunov_error": (np.float64, 1),
 }
+
+
+class Twists(NamedTuple):
+    """What carries the orbits' starts to their ends."""
+
+    words: list[Word]
+    symmetry: np.ndarray  # (n,) indices of those
+    shift: np.ndarray  # (n,)
+
+    @classmethod
+    def of(cls, symmetries: Sequence[Word], shifts: np.ndarray) -> "Twists | None":
+        """Return None if every orbit ends where it began."""
+        words = {word: index for index, word in enumerate(sorted(set(symmetries)))}
+        indices = np.array([words[word] for word in symmetries], np.int64)
+        return cls(list(words), indices, shifts) if any(words) or shifts.any() else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +53,7 @@ class Contents:
     exponents: np.ndarray  # (n, m)
     lyapunov_error: np.ndarray  # (n,); NaN where the file has none
     caveat: str | None = None  # what the reader should be warned of
+    twists: Twists | None = None
 
     def __post_init__(self) -> None:
         self._check_shapes()
@@ -55,8 +73,9 @@ class Contents:
             values = [getattr(orbit, name) for orbit in orbits]
             join = np.concatenate if name == "points" else np.array
             arrays[name] = join(values).astype(dtype) if values else np.empty((0,) * ndim, dtype)
+        twists = Twists.of([tuple(o.symmetry) for o in orbits], np.array([o.shift for o in orbits], float))
         try:
-            return cls(provenance, list(reports), **arrays, caveat=None)
+            return cls(provenance, list(reports), **arrays, caveat=None, twists=twists)
         except Unreadable as fault:
             raise InputError(f"Cannot save these orbits: {fault.cause}. Leave out what is wrong.") from None
 
@@ -65,15 +84,22 @@ class Contents:
         """The row of `points` at which each orbit begins."""
         return np.cumsum(self.period) - self.period
 
+    @property
+    def words(self) -> list[Word]:
+        return [] if self.twists is None else self.twists.words
+
     def orbits(self) -> list[Orbit]:
         """Unpack the orbits."""
         scalars = (
             array.tolist() for array in (self.starts, self.period, self.time, self.residual, self.lyapunov_error)
         )
+        twists: list[Any] = [()] * len(self.period)
+        if self.twists is not None:
+            twists = [(self.words[int(k)], shift) for k, shift in zip(self.twists.symmetry, self.twists.shift.tolist())]
         return [
-            Orbit(self.points[start : start + period], period, time, multipliers, exponents, residual, error)
-            for start, period, time, residual, error, multipliers, exponents in zip(
-                *scalars, self.multipliers, self.exponents
+            Orbit(self.points[start : start + period], period, time, multipliers, exponents, residual, error, *twist)
+            for start, period, time, residual, error, multipliers, exponents, twist in zip(
+                *scalars, self.multipliers, self.exponents, twists
             )
         ]
 
@@ -85,10 +111,14 @@ class Contents:
             rows = sum(self.period.tolist()) if name == "points" else len(self.period)
             if len(array) != rows:
                 raise Unreadable(f"'{name}' has {len(array)} rows, but the periods call for {rows}")
+        if self.twists is not None and {array.shape for array in self.twists[1:]} != {self.period.shape}:
+            raise Unreadable("'symmetry' and 'shift' do not have one number for each orbit")
 
     def _check_widths(self) -> None:
         dim, m = self.points.shape[1], self.multipliers.shape[1]
-        if self.exponents.shape[1] != m or not max(dim - 1, 1) <= m <= dim:
+        # Orbits that were put together by hand carry no record of their system's conditions.
+        fewest = dim - 1 - self.provenance.shifts - self.provenance.conserved if self.provenance.extent else 1
+        if self.exponents.shape[1] != m or not max(fewest, 1) <= m <= dim:
             raise Unreadable(f"{m} multipliers and {self.exponents.shape[1]} exponents do not fit dimension {dim}")
         for name in ("extent", "wrap"):
             if (length := len(getattr(self.provenance, name))) not in (0, dim):
@@ -106,6 +136,9 @@ class Contents:
         require(self.residual >= 0, "a residual that is negative or NaN")
         require(~np.isnan(self.exponents).any(axis=1), "an exponent that is NaN")
         require(~(self.lyapunov_error < 0), "an error that is negative")
+        if self.twists is not None:
+            require(np.isin(self.twists.symmetry, np.arange(len(self.words))), "a symmetry that is not listed")
+            require(np.isfinite(self.twists.shift), "a shift that is not finite")
 
 
 def complex_from(pairs: np.ndarray) -> np.ndarray:

@@ -12,20 +12,20 @@ import numpy as np
 
 from upo_jax.files import text_table
 from upo_jax.files.formats import csv_checks, csv_notes, header
-from upo_jax.files.formats.contents import Contents, complex_from
+from upo_jax.files.formats.contents import Contents, Twists, complex_from
 from upo_jax.files.formats.csv_rows import Table
 from upo_jax.files.reading import Unreadable
 
 _KEYS = ["orbit", "period", "point"]
-_ENTRIES = ("format", "format_version", "provenance", "reports", "size", "checks")
+_ENTRIES = ("format", "format_version", "provenance", "reports", "symmetries", "size", "checks")
 _ERROR = "lyapunov_error"
 
 
 def write(file: BinaryIO, contents: Contents) -> None:
     dim, m = contents.points.shape[1], contents.multipliers.shape[1]
-    entries = header.encode(contents.provenance, contents.reports)
+    entries = header.encode(contents.provenance, contents.reports, contents.words)
     entries["size"] = {"orbits": len(contents.period), "dim": dim, "multipliers": m}
-    details = _details(m, errors=not np.isnan(contents.lyapunov_error).all())
+    details = _details(m, bool(contents.words), errors=not np.isnan(contents.lyapunov_error).all())
     entries["checks"] = csv_checks.sums(_columns(contents, details))
     names = [*_KEYS, *_coordinates(dim), "lyapunov", *details, "stability"]
     file.write("\n".join([*csv_notes.to_lines(entries), ",".join(names), ""]).encode("ascii"))
@@ -42,7 +42,9 @@ def read(file: BinaryIO) -> Contents:
         raise Unreadable("it is cut short, or has lost its header row 'orbit,period,point,...'")
     count, dim, m = _size(entries, table)
     checks = header.entry(entries, "checks", dict)
-    names = _details(m, errors=_ERROR in checks)
+    if bool(words := header.words_of(entries)) != ("shift" in checks):
+        raise Unreadable("its '# symmetries' line is missing", "Keep the lines that begin with # in the file.")
+    names = _details(m, bool(words), errors=_ERROR in checks)
     numbers, rows, details = table.numbers(_KEYS + _coordinates(dim), names)
     _check_cells(numbers, rows)
     details = details[np.argsort(rows[rows[:, 2] == 0, 0])]
@@ -57,6 +59,7 @@ def read(file: BinaryIO) -> Contents:
         multipliers=complex_from(details[:, 2 : 2 + 2 * m]),
         exponents=details[:, 2 + 2 * m : 2 + 3 * m].copy(),
         lyapunov_error=details[:, -1] if _ERROR in names else np.full(len(details), np.nan),
+        twists=Twists(words, *details[:, 2 + 3 * m :].T[:2]) if words else None,
     )
     if caveat := csv_checks.verify(_columns(contents, names), checks):
         return replace(contents, caveat=caveat, lyapunov_error=np.full(len(details), np.nan))
@@ -67,15 +70,17 @@ def _coordinates(dim: int) -> list[str]:
     return [f"x{k}" for k in range(dim)]
 
 
-def _details(m: int, errors: bool) -> list[str]:
+def _details(m: int, twisted: bool, errors: bool) -> list[str]:
     """Name the columns that only an orbit's first row fills; repeating them would triple the file."""
     multipliers = [f"multiplier{k}_{part}" for k in range(m) for part in ("re", "im")]
-    return ["time", "residual", *multipliers, *(f"exponent{k}" for k in range(m)), *[_ERROR] * errors]
+    exponents = [f"exponent{k}" for k in range(m)]
+    return ["time", "residual", *multipliers, *exponents, *["symmetry", "shift"] * twisted, *[_ERROR] * errors]
 
 
 def _detail_values(contents: Contents, names: list[str]) -> np.ndarray:
     parts = contents.multipliers.view(np.float64)
-    columns = [contents.time, contents.residual, parts, contents.exponents, contents.lyapunov_error]
+    twists: Any = () if contents.twists is None else contents.twists[1:]
+    columns = [contents.time, contents.residual, parts, contents.exponents, *twists, contents.lyapunov_error]
     return np.column_stack(columns)[:, : len(names)]
 
 

@@ -2,6 +2,8 @@
 
 import json
 import math
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import MISSING, fields
 from types import NoneType, UnionType
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
@@ -11,10 +13,13 @@ import numpy as np
 from upo_jax.errors import InputTypeError
 from upo_jax.files.reading import Unreadable, shown
 from upo_jax.orbits.records import Provenance, Report
+from upo_jax.systems.conditions.group import Word
 
 FORMAT = "upo-jax orbits"
 # Raise this only when an older reader would misread a file. It ignores fields that it does not know.
-VERSION = 1
+VERSION = 2
+# Version 2 added these to the provenance. A result that needs none is still written as version 1.
+_CONDITIONS = ("order", "shifts", "conserved")
 
 # Strict JSON has no such numbers, so they are written as these strings.
 NOT_FINITE = ("inf", "-inf", "nan")
@@ -24,14 +29,29 @@ _TAG = "$float"
 _Record = TypeVar("_Record", Provenance, Report)
 
 
-def encode(provenance: Provenance, reports: list[Report]) -> dict[str, Any]:
-    """Return the header."""
+def encode(provenance: Provenance, reports: list[Report], words: Sequence[Word] = ()) -> dict[str, Any]:
+    """Return the header. `words` are the symmetries that orbits end on, if any ends on one or on a shift."""
+    origin = plain(vars(provenance)) | {"params": plain(provenance.params, tagged=True)}
+    first = not words and all(origin[name] == getattr(Provenance, name) for name in _CONDITIONS)
     return {
         "format": FORMAT,
-        "format_version": VERSION,
-        "provenance": plain(vars(provenance)) | {"params": plain(provenance.params, tagged=True)},
+        "format_version": 1 if first else VERSION,
+        "provenance": {name: value for name, value in origin.items() if not (first and name in _CONDITIONS)},
         "reports": [plain(vars(report)) for report in reports],
-    }
+    } | ({"symmetries": plain(words)} if words else {})
+
+
+def word_of(value: Any) -> Word:
+    """Return JSON data as an orbit's symmetry."""
+    with suppress(ValueError):
+        if min(word := _typed(value, tuple[int, ...]), default=0) >= 0:
+            return word
+    raise Unreadable(f"an orbit's symmetry cannot be {shown(value)}")
+
+
+def words_of(header: dict[str, Any]) -> list[Word]:
+    """Return the symmetries that a header lists."""
+    return list(map(word_of, entry({"symmetries": []} | header, "symmetries", list)))
 
 
 def decode(header: object) -> tuple[Provenance, list[Report]]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from upo_jax.files import text_table
 from upo_jax.files.formats import header
-from upo_jax.files.formats.contents import Contents, complex_from
+from upo_jax.files.formats.contents import Contents, Twists, complex_from
 from upo_jax.files.reading import Unreadable, shown
 from upo_jax.orbits.orbit import Orbit
 
@@ -17,8 +17,8 @@ _REQUIRED = ("period", "time", "residual", "points", "multipliers", "exponents")
 
 def text(contents: Contents) -> str:
     """Return the whole document."""
-    entries = header.encode(contents.provenance, contents.reports)
-    entries["orbits"] = map(_encoded, contents.orbits())
+    entries = header.encode(contents.provenance, contents.reports, contents.words)
+    entries["orbits"] = (_encoded(orbit, bool(contents.words)) for orbit in contents.orbits())
     parts = []
     for name, value in entries.items():
         if name in ("reports", "orbits"):
@@ -55,10 +55,16 @@ def read(file: BinaryIO) -> Contents:
         multipliers=complex_from(pairs.reshape(len(orbits), -1)),
         exponents=_floats(column["exponents"], "exponents", ndim=2),
         lyapunov_error=_floats([orbit.get("lyapunov_error", "nan") for orbit in orbits], "lyapunov_error", ndim=1),
+        twists=_twists(orbits) if "symmetries" in document else None,
     )
 
 
-def _encoded(orbit: Orbit) -> dict[str, Any]:
+def _twists(orbits: list[dict[str, Any]]) -> Twists | None:
+    words = [header.word_of(orbit.get("symmetry")) for orbit in orbits]
+    return Twists.of(words, _floats([orbit.get("shift") for orbit in orbits], "shift", ndim=1))
+
+
+def _encoded(orbit: Orbit, twisted: bool) -> dict[str, Any]:
     exponents = header.plain(orbit.exponents)
     return {
         "period": orbit.period,
@@ -66,6 +72,7 @@ def _encoded(orbit: Orbit) -> dict[str, Any]:
         "lyapunov": exponents[0],
         **({} if np.isnan(orbit.lyapunov_error) else {"lyapunov_error": header.plain(orbit.lyapunov_error)}),
         "stability": orbit.stability,
+        **({"symmetry": list(orbit.symmetry), "shift": orbit.shift} if twisted else {}),
         "residual": header.plain(orbit.residual),
         "points": orbit.points.tolist(),
         "multipliers": header.plain(orbit.multipliers.view(np.float64).reshape(-1, 2)),

@@ -3,19 +3,22 @@
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from upo_jax.files.formats import header
-from upo_jax.files.formats.contents import ARRAYS, Contents
+from upo_jax.files.formats.contents import ARRAYS, Contents, Twists
 from upo_jax.files.passing import is_passing
 from upo_jax.files.reading import Unreadable, shown
 
+_TWISTS = {"symmetry": (np.int64, 1), "shift": (np.float64, 1)}
+
 
 def write(file: BinaryIO, contents: Contents) -> None:
-    text = json.dumps(header.encode(contents.provenance, contents.reports))
-    np.savez(file, header=np.array(text), **{name: getattr(contents, name) for name in ARRAYS})
+    text = json.dumps(header.encode(contents.provenance, contents.reports, contents.words))
+    twists = {} if contents.twists is None else {name: getattr(contents.twists, name) for name in _TWISTS}
+    np.savez(file, header=np.array(text), **{name: getattr(contents, name) for name in ARRAYS}, **twists)
 
 
 def read(file: BinaryIO) -> Contents:
@@ -23,8 +26,11 @@ def read(file: BinaryIO) -> Contents:
         archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
     with archive:
         text = str(_member(archive, "header")) if "header" in archive else ""
-        provenance, reports = header.decode(header.parse(text) if text.startswith("{") else None)
-        return Contents(provenance, reports, **{name: _array(archive, name) for name in ARRAYS}, caveat=None)
+        entries: Any = header.parse(text) if text.startswith("{") else None
+        (provenance, reports), words = header.decode(entries), header.words_of(entries)
+        twists = Twists(words, *(_array(archive, name) for name in _TWISTS)) if words else None
+        arrays = {name: _array(archive, name) for name in ARRAYS}
+        return Contents(provenance, reports, **arrays, caveat=None, twists=twists)
 
 
 def _array(archive: Mapping[str, np.ndarray], name: str) -> np.ndarray:
@@ -32,7 +38,7 @@ def _array(archive: Mapping[str, np.ndarray], name: str) -> np.ndarray:
         return np.full(_array(archive, "period").shape, np.nan)
     if name not in archive:
         raise Unreadable(f"its array '{name}' is missing")
-    array, dtype = _member(archive, name), np.dtype(ARRAYS[name][0])
+    array, dtype = _member(archive, name), np.dtype((ARRAYS | _TWISTS)[name][0])
     if not np.can_cast(array.dtype, dtype, "equiv"):  # either byte order will do
         raise Unreadable(f"its array '{name}' holds {array.dtype}, not {dtype}")
     return array.astype(dtype, copy=False)

@@ -11,6 +11,7 @@ import numpy as np
 
 from upo_jax.loops import polish
 from upo_jax.search.request import Offer, Order, Request
+from upo_jax.systems.conditions.quotient import composed
 from upo_jax.systems.dynamics import Legs
 from upo_jax.systems.flows.integrate import ELAPSED, RETURNED
 from upo_jax.systems.flows.stepper import FlowStepper
@@ -28,16 +29,21 @@ _CELL = 0.1
 class _Leg(FlowStepper):
     """The legs of loops (dim + 1, legs, n), whose last coordinate is a fixed duration. A return's last has its own."""
 
-    def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def linked(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         dim, length, place = len(x) - 1, x[-1].ravel(), np.repeat(np.arange(x.shape[1]) % _LEGS, x.shape[2])
         last, t = (place == _LEGS - 1) & self.rule.returns, place * length
         until, after = (
             np.where(last, self.args.timing.horizon, t + length),
             np.where(last, np.nextafter(t, np.inf), np.inf),
         )
-        flight = self.flown(x[:-1].reshape(dim, -1), t, until, after, dim)
+        starts, first = self.quotient.started(x[:-1].reshape(dim, -1))
+        flight = self.flown(starts, t, until, after, dim)
         image = np.where(flight.control.status == np.where(last, RETURNED, ELAPSED), flight.place.x, np.nan)
-        jacobians = np.pad(self.tangents(flight), [(0, 1), (0, 1), (0, 0)]).reshape(dim + 1, *x.shape)
+        jacobians, ends = composed(self.tangents(flight), first), place == _LEGS - 1
+        following = np.roll(x[:-1], -1, axis=1).reshape(dim, -1)
+        image[:, ends], turn = self.quotient.ended(image[:, ends], following[:, ends])
+        jacobians[..., ends] = composed(turn, jacobians[..., ends])
+        jacobians = np.pad(jacobians, [(0, 1), (0, 1), (0, 0)]).reshape(dim + 1, *x.shape)
         return np.concatenate([image.reshape(x[:-1].shape), np.roll(x[-1:], -1, axis=1)]), x[-1], jacobians
 
 
@@ -57,7 +63,7 @@ def _starts(request: Request) -> np.ndarray:
 def _patched(request: Request) -> Offer:
     dynamics: Any = request.terrain.dynamics
     cheap, space = dynamics.cheap, dynamics.space
-    x = _starts(request).T
+    x = dynamics.quotient.started(_starts(request).T)[0]
     times = cheap.advance(x)[1]
     nodes = replace(dynamics, exact=cheap).pieces_of(Legs(x, 0 * times, times * (1 - 1 / _LEGS)), _LEGS - 1, 0)[0]
     states = np.concatenate([np.concatenate([x[:, None], nodes], axis=1), np.tile(times / _LEGS, (1, _LEGS, 1))])

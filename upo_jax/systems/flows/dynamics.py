@@ -6,6 +6,8 @@ from functools import cached_property, reduce
 import numpy as np
 
 from upo_jax.backend import devices
+from upo_jax.systems import bases
+from upo_jax.systems.conditions.quotient import composed, log_volume_of
 from upo_jax.systems.dynamics import Dynamics, Legs
 from upo_jax.systems.flows import quadrature
 from upo_jax.systems.flows.integrate import RETURNED
@@ -29,18 +31,6 @@ _PARTS = 8
 _MOST_CUTS = 3
 
 
-def _across(velocity: np.ndarray) -> np.ndarray:
-    """Return orthonormal bases (dim, dim - 1, ...) of the planes normal to velocities (dim, ...)."""
-    v = velocity / np.linalg.norm(velocity, axis=0)
-    v[0] += np.copysign(1, v[0])
-    unit = np.eye(len(v)).reshape(len(v), len(v), *(1 for _ in v.shape[1:]))
-    return (unit - v[:, None] * v / np.abs(v[0]))[:, 1:]
-
-
-def _between(before: np.ndarray, tangents: np.ndarray, after: np.ndarray) -> np.ndarray:
-    return np.einsum("ji...,jk...->ik...", after, np.einsum("ij...,jk...->ik...", tangents, before))
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FlowDynamics(Dynamics):
     """A flow made ready for searching."""
@@ -52,16 +42,24 @@ class FlowDynamics(Dynamics):
     crossings: list[np.ndarray]  # the times at which each of the survey's trajectories returned
     wait: float  # the usual time of a return
     resolved: bool  # whether the pieces are short enough for the strongest contraction
+    loose: FlowStepper | None = None  # gives the multipliers, where the exact stepper's tangents are too dear
 
     @property
     def rank(self) -> int:
-        return self.dim - (self.section is not None)
+        return max(1, self.dim - self._neutral_count)
+
+    @property
+    def _neutral_count(self) -> int:
+        return (self.section is not None) + self.exact.rule.conditions.neutral_count
 
     def coarse(self) -> "FlowDynamics":
-        scheme = self.exact.args.timing.scheme
-        exact = self.exact.retimed(scheme=scheme._replace(tolerance=_COARSER * scheme.tolerance))
+        def coarser(stepper: FlowStepper) -> FlowStepper:
+            scheme = stepper.args.timing.scheme
+            return stepper.retimed(scheme=scheme._replace(tolerance=_COARSER * scheme.tolerance))
+
         # Where a piece is one step, its length sets the error.
-        return replace(self, exact=exact, pieces=-(-2 * self.pieces // 3))
+        pieces = -(-2 * self.pieces // 3)
+        return replace(self, exact=coarser(self.exact), loose=self.loose and coarser(self.loose), pieces=pieces)
 
     def backdrop(self) -> np.ndarray:
         return self.trajectory
@@ -117,39 +115,50 @@ class FlowDynamics(Dynamics):
 
     def tangents_of(self, legs: Legs, count: int) -> tuple[np.ndarray, np.ndarray | None]:
         """Return `tangent_maps` for `count` loops, whose first legs come first, then their second ones, and so on."""
+        if self.loose is not None:
+            return replace(self, exact=self.loose, fine=self.loose, loose=None).tangents_of(legs, count)
+        if self._neutral_count >= self.dim:  # nothing is left to perturb
+            return np.ones((1, 1, 1, count)), None
         ends, velocity, tangents = (
             part.reshape(*part.shape[:-1], -1, count).swapaxes(-2, -3).reshape(*part.shape[:-2], -1, count)
             for part in self.pieces_of(legs, self.pieces, self.dim)
         )
-        after = self._bases(velocity)
-        before = np.roll(after, 1, axis=2)
+        after = self._bases(ends, velocity)
+        starts, before, joints = np.roll(ends, 1, axis=1), np.roll(after, 1, axis=2), np.zeros(count)
+        if self.group is not None:  # a symmetry carries each leg's end to the next one's start
+            last, first = starts[:, :: self.pieces], legs.starts.reshape(self.dim, -1, count)
+            turn, drifts = self.quotient.ended(last, first)[1], map(self.quotient.neutral, (last, first))
+            joints = log_volume_of(self.exact.rule.conditions, turn, *drifts).sum(axis=0)
+            before[:, :, :: self.pieces], last[:] = composed(turn, before[:, :, :: self.pieces]), first
         if self.resolved:
-            return _between(before, tangents, after), None
+            return bases.between(before, tangents, after), None
         phases, times = (np.repeat(part.reshape(-1, count), self.pieces, axis=0) for part in legs[1:])
         phases += times / self.pieces * (np.arange(len(times)) % self.pieces)[:, None]
-        pieces = Legs(np.roll(ends, 1, axis=1), phases, times / self.pieces)
+        pieces = Legs(starts, phases, times / self.pieces)
         log_volume = quadrature.log_volumes(self.fine, legs).reshape(-1, count).sum(axis=0)
-        return self._sharpened(pieces, before, tangents, after, _MOST_CUTS), log_volume
+        return self._sharpened(pieces, before, tangents, after, _MOST_CUTS), log_volume + joints
 
-    def _bases(self, velocity: np.ndarray) -> np.ndarray:
-        """The flow carries its own direction along, so the trivial multiplier goes with that direction."""
-        return _across(velocity) if self.section is not None else np.eye(self.dim)[..., None, None] + 0 * velocity
+    def _bases(self, x: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+        """The flow carries its own direction along, so the trivial multiplier goes with that; others likewise."""
+        neutral = [*[velocity] * (self.section is not None), *self.quotient.neutral(x)]
+        return bases.across(neutral) if neutral else np.eye(self.dim)[..., None, None] + 0 * velocity
 
     def _sharpened(
         self, legs: Legs, before: np.ndarray, tangents: np.ndarray, after: np.ndarray, cuts: int
     ) -> np.ndarray:
         """Return tangent maps between bases, anew from shorter pieces wherever even their largest part was lost."""
-        maps = _between(before, tangents, after)
+        maps = bases.between(before, tangents, after)
         lost = np.abs(maps).max(axis=(0, 1)) < _FAINT * np.maximum(np.abs(tangents).max(axis=(0, 1)), 1)
         if cuts == 0 or not lost.any():
             return maps
         legs = Legs(*(part[..., lost] for part in legs))
         ends, velocity, tangents = self.pieces_of(legs, _PARTS, self.dim)
-        bases = np.concatenate([before[:, :, None, lost], self._bases(velocity[:, :-1]), after[:, :, None, lost]], 2)
+        within = self._bases(ends[:, :-1], velocity[:, :-1])
+        frames = np.concatenate([before[:, :, None, lost], within, after[:, :, None, lost]], 2)
         times = np.tile(legs.times / _PARTS, (_PARTS, 1))
         starts = np.concatenate([legs.starts[:, None], ends[:, :-1]], axis=1)
         parts = Legs(starts, legs.phases + times * np.arange(_PARTS)[:, None], times)
-        factors = self._sharpened(parts, bases[:, :, :-1], tangents, bases[:, :, 1:], cuts - 1)
+        factors = self._sharpened(parts, frames[:, :, :-1], tangents, frames[:, :, 1:], cuts - 1)
         maps[..., lost] = reduce(np.matmul, factors.transpose(2, 3, 0, 1)[::-1]).transpose(1, 2, 0)
         return maps
 
@@ -164,7 +173,9 @@ class FlowDynamics(Dynamics):
 
     def planes_of(self, legs: Legs) -> np.ndarray:
         """Return, for each leg of one orbit, a time after which it next meets the plane `Across` its end, and that."""
-        planes, nodes = self._planes(np.roll(legs.starts, -1, axis=1)), self.pieces_of(legs, 4 * _NODES, 0)[0][:, :-1]
+        nodes = self.pieces_of(legs, 4 * _NODES, 0)[0]
+        ends = np.roll(legs.starts, -1, axis=1) if self.group is None else nodes[:, -1]
+        planes, nodes = self._planes(ends), nodes[:, :-1]
         gaps = self.space.difference(nodes, planes[self.dim :, None], axis=0) * self.space.extent[:, None, None]
         shares = np.arange(1, 4 * _NODES)[:, None] / (4 * _NODES)
         above = np.where((planes[: self.dim, None] * gaps).sum(axis=0) >= 0, shares, 0).max(axis=0)

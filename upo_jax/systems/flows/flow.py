@@ -1,11 +1,12 @@
 """Flows: systems in continuous time, seen through their return map."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from upo_jax.systems.base import System
+from upo_jax.systems.conditions.claims import Claimed
 from upo_jax.systems.flows.model import FlowModel
 from upo_jax.systems.model import Wrap
 
@@ -15,7 +16,10 @@ class Flow(System):
 
     Args:
         f: The vector field, a JAX function from shape (dim,) to (dim,).
-        x0, params, bounds, wrap, name: As for `Map`. The bounds confine the section crossings.
+        x0, params, bounds, wrap, symmetries, shift, name: As for `Map`. The bounds confine the section crossings.
+        conserved: A function of x that the flow keeps constant, such as the energy; or an array of several. It is
+            given those of f's parameters that it names.
+        level: The value of `conserved` that the search keeps to; by default, x0's. It becomes a parameter, "level".
         section: A scalar function of x; a return is a crossing from negative to positive. By default a
             plane is chosen from the trajectory, and recorded in the result.
         forcing_period: The period T of f in t; the flow then returns at t = 0, T, 2T, ... If T depends on
@@ -51,7 +55,11 @@ class Flow(System):
         atol: float | None = None,
         max_step: float | None = None,
         segments: int | None = None,
+        symmetries: Sequence[Callable[..., Any]] | None = None,
+        shift: Callable[..., Any] | None = None,
+        conserved: Callable[..., Any] | None = None,
+        level: ArrayLike | None = None,
         name: str | None = None,
     ) -> None:
-        common = f, x0, params, bounds, wrap, name
+        common = f, x0, params, bounds, wrap, name, Claimed(symmetries, shift, conserved, level)
         super().__init__(FlowModel(common, section, forcing_period, (solver, rtol, atol, max_step), segments))

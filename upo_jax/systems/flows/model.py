@@ -11,6 +11,8 @@ from jax.extend.core import jaxpr_as_fun
 from upo_jax.backend import devices, function
 from upo_jax.errors import InputError, InputTypeError
 from upo_jax.systems import checks
+from upo_jax.systems.conditions import claims
+from upo_jax.systems.conditions.linear import Action
 from upo_jax.systems.definition import Definition, Source
 from upo_jax.systems.dynamics import Dynamics
 from upo_jax.systems.flows import sections, setup
@@ -76,6 +78,14 @@ class FlowModel(Model):
         if section is not None:
             self.section = function.trace(lambda x, t, _: section(x), "section", self.dim, 0, ())
             function.warn_of_single_precision(self.section, np.zeros(0), "section")
+            self._refuse_changing_section(self.section)
+
+    def _refuse_changing_section(self, section: function.Traced) -> None:
+        """Else the images of an orbit would make other returns than the orbit does."""
+        if (group := self.conditions.group) is not None:
+            remedy = "Give a section that every symmetry keeps, such as a level of the distance from an axis, or none."
+            points = self.subject().points
+            claims.refuse_change(group, points, lambda x: claims.values_of(section, x), "the section", remedy)
 
     @property
     def calls_back(self) -> bool:
@@ -153,5 +163,13 @@ class FlowModel(Model):
     def survey(self) -> Dynamics:
         section: sections.Section | None = sections.Plane() if self.section is None else sections.Own(self.section)
         section = None if self.kind == "forced flow" else sections.Peaks() if self._at_peaks else section
-        setting = Setting(section, self.period, self._patience, self._chosen)
+        action = None
+        if (group := self.conditions.group) is not None and isinstance(section, sections.Plane | sections.Peaks):
+            section, action = sections.InvariantPeaks(), Action.fitted(group, self.subject().points)
+            if action.elements is None:
+                raise InputError(
+                    f"The symmetries of {self.name} are not linear, so no section that they keep can be chosen. Give "
+                    "one, and the periods to search."
+                )
+        setting = Setting(section, self.period, self._patience, self._chosen, action)
         return setup.prepared(self, setting, self._solving)

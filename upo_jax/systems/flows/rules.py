@@ -64,6 +64,10 @@ class FlowRule(Rule):
     def returns(self) -> bool:
         return self.section is not None
 
+    @property
+    def section_size(self) -> int:
+        return 0 if self.section is None else self.section.size(self.dim)
+
     def velocity(self, x: jax.Array, t: Any, params: Any) -> jax.Array:
         """Return the vector field."""
         return spelling.plain(self.f)(x, t, params, self.for_cpu)
@@ -87,14 +91,18 @@ class FlowRule(Rule):
             )
         return jnp.concatenate(parts)
 
-    def arrived(self, place: Place, control: Control, extent: Any) -> Any:
-        """Return which lanes have made a return. An equilibrium makes none."""
+    def arrived(self, place: Place, control: Control, extent: Any, drift: Any = None) -> Any:
+        """Return which lanes have made a return. An equilibrium makes none, nor a wave that only moves by `drift`."""
         if self.section is None:
             return control.status == ELAPSED
-        return (control.status == RETURNED) & (abs(control.velocity / extent[:, None]).sum(axis=0) * place.t > AT_REST)
+        velocity = control.velocity / extent[:, None]
+        if drift is not None:
+            velocity = velocity - drift * (drift * velocity).sum(axis=0) / (drift * drift).sum(axis=0)
+        return (control.status == RETURNED) & (abs(velocity).sum(axis=0) * place.t > AT_REST)
 
-    def step(self, x: jax.Array, args: Args) -> tuple[jax.Array, jax.Array]:
+    def moved(self, x: jax.Array, args: Args) -> tuple[jax.Array, jax.Array]:
         start, given = Place(x[:, None], jnp.zeros(1, x.dtype)), Given(args.params, args.timing.horizon[None])
         place, control = integrate.advanced(self, args, start, given, integrate.fresh(self, args.timing, start.x, 0))
-        failure = jnp.where(self.arrived(place, control, args.extent)[0], 0, np.nan).astype(x.dtype)
-        return self.reduced(place.x[:, 0], args) + failure, place.t[0] + failure
+        drift = self.conditions.neutral(place.x[:, 0], args)[0, :, None] if self.conditions.shifts else None
+        failure = jnp.where(self.arrived(place, control, args.extent, drift)[0], 0, np.nan).astype(x.dtype)
+        return place.x[:, 0] + failure, place.t[0] + failure

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from upo_jax.backend.function import Traced
+from upo_jax.systems.conditions.group import embedded
 from upo_jax.systems.space import Space
-from upo_jax.systems.stepper import Args, Rule
+from upo_jax.systems.stepper import SMALL_DIM, Args, Rule
 
 GIVEN = "given"
 # Every coordinate has about this weight in the function whose peaks are taken, so that no orbit keeps it constant.
@@ -38,8 +39,12 @@ class Section(ABC):
         return {GIVEN: np.zeros(0)}
 
     def size(self, dim: int) -> int:
-        """Return how many numbers it has."""
+        """Return how many numbers each lane carries for it."""
         return 0
+
+    def blank(self, angles: tuple[bool, ...]) -> np.ndarray:
+        """Return zeros for all its numbers."""
+        return np.zeros(self.size(len(angles)))
 
 
 def _dot(a: Any, b: Any) -> jax.Array:
@@ -113,6 +118,21 @@ class Peaks(Section):
             for k in range(dim)
             for sign, word in ((1, "maxima"), (-1, "minima"))
         }
+
+
+@dataclass(frozen=True)
+class InvariantPeaks(Section):
+    """The maxima of a quadratic function that the symmetries keep. Its numbers are the matrix of its gradient."""
+
+    def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
+        flat, rate = jax.jvp(lambda x: embedded(x, args.geometry[1], rule.angles), (x,), (velocity(),))
+        matrix = args.timing.section.reshape(len(flat), -1)
+        if rule.dim <= SMALL_DIM:
+            return -_dot([_dot(row, flat) + row[-1] for row in matrix], rate)
+        return -((jnp.matmul(matrix[:, :-1], flat, precision="highest") + matrix[:, -1]) * rate).sum()
+
+    def blank(self, angles: tuple[bool, ...]) -> np.ndarray:
+        return np.zeros((count := len(angles) + sum(angles)) * (count + 1))
 
 
 @dataclass(frozen=True)

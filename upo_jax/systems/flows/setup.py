@@ -32,6 +32,8 @@ _MOST_RETURNS = 0.8
 _CHEAP_NOISE = 1e-10
 # In many dimensions tangents are nearly all of the work, and those that only steer Newton's method get this tolerance.
 _SLOPE_TOLERANCE = 1e-7
+# So do those of the multipliers, if an exact return's would take more multiply-adds than this.
+_DEAREST_TANGENTS = 5e9
 # A tolerance that rounding defeats is loosened, as far as this.
 _LOOSEST = 1e-9
 # A return has at least this many steps. To show what they would jump over, the survey takes the second number, and
@@ -195,4 +197,5 @@ def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
         crossings=[track.times for track in survey.crossed],
         wait=wait,
         resolved=resolved,
+        loose=exact.for_slopes if own.cost * flow.dim > _DEAREST_TANGENTS and solving.tolerance is None else None,
     )

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from upo_jax.backend import devices, resident, tiles
+from upo_jax.systems.conditions.quotient import Conditions, composed
 from upo_jax.systems.flows import integrate
 from upo_jax.systems.flows.integrate import GOING, Control, Dual, Given, Place
 from upo_jax.systems.flows.rules import FlowRule
@@ -36,7 +37,7 @@ class Flight(NamedTuple):
 
 @functools.cache
 def _layout(rule: FlowRule, columns: int) -> tuple[Any, list[tuple[slice, tuple[int, ...]]]]:
-    dim, section = rule.dim, 0 if rule.section is None else rule.section.size(rule.dim)
+    dim, section = rule.dim, rule.section_size
     control = Control(*np.zeros(8), *map(np.zeros, (dim, rule.switch_count, section)))
     blank = Flight(Place(np.zeros(dim), 0), Place(np.zeros((columns, dim)), np.zeros(columns)), 0, control)
     leaves, structure = jax.tree.flatten(blank)
@@ -84,7 +85,8 @@ class FlowStepper(Stepper):
         flight.place.x[:], flight.place.t[:], flight.until[:] = x, t, until
         flight.slopes.x[:] = np.diag(self.args.extent)[:columns, :, None]
         flight.control.after[:], flight.control.h[:] = after, self.args.timing.step
-        flight.control.section[:] = self.args.timing.section[:, None] if section is None else section
+        own = flight.control.section
+        own[:] = self.args.timing.section[: len(own), None] if section is None else section
         return rows
 
     @functools.cached_property
@@ -93,7 +95,8 @@ class FlowStepper(Stepper):
 
     def turned(self, rows: np.ndarray, columns: int, turns: int, few: int = 0) -> np.ndarray:
         """Return the rows after one call of the kernel. They must fit in it."""
-        rule, width, count = replace(self.rule, for_cpu=True, in_strides=False), self.rule.width, rows.shape[1]
+        rule = replace(self.rule, for_cpu=True, in_strides=False, conditions=Conditions())
+        width, count = self.rule.width, rows.shape[1]
         used = -(-count // width)
         padded = np.full((len(rows), used * width), np.nan)  # whose status is not that of a lane that is going
         padded[:, :count] = rows
@@ -124,11 +127,19 @@ class FlowStepper(Stepper):
                     rows[:, lanes] = self.turned(rows.take(lanes, axis=1), columns, turns, few)
         return flight
 
-    def _returned(self, x: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray, Flight]:
-        flight = self.flown(x.reshape(len(x), -1), 0, self.args.timing.horizon, 0, columns)
-        failure = np.where(self.rule.arrived(flight.place, flight.control, self.args.extent), 0, np.nan)
-        image = self.space.reduced(flight.place.x + failure, axis=0)
-        return image.reshape(x.shape), (flight.place.t + failure).reshape(x.shape[1:]), flight
+    def _returned(self, x: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray, Any]:
+        """Do what the rule's step does. Return the images, the times, and with `columns` the Jacobians."""
+        quotient = self.quotient
+        start, first = quotient.started(x.reshape(len(x), -1))
+        flight = self.flown(start, 0, self.args.timing.horizon, 0, columns)
+        drift = quotient.neutral(flight.place.x)[0] if self.rule.conditions.shifts else None
+        failure = np.where(self.rule.arrived(flight.place, flight.control, self.args.extent, drift), 0, np.nan)
+        image, last = quotient.ended(flight.place.x + failure)
+        jacobians = (composed(last, self.tangents(flight), first) + failure).reshape(len(x), *x.shape) if columns else 0
+        return image.reshape(x.shape), (flight.place.t + failure).reshape(x.shape[1:]), jacobians
+
+    def whole(self) -> Self:
+        return replace(super().whole(), for_slopes=self.for_slopes and self.for_slopes.whole())
 
     def tangents(self, flight: Flight) -> np.ndarray:
         """Return a flight's tangent maps (dim, dim, n), in extents."""
@@ -138,14 +149,13 @@ class FlowStepper(Stepper):
         if self.for_slopes is not None:
             image, time = self.advance(x)
             return image, time, self.for_slopes.linearise(x)[2]
-        image, time, flight = self._returned(x, len(x))
-        return image, time, self.tangents(flight).reshape(len(x), *x.shape) + 0 * time
+        return self._returned(x, len(x))
 
     def advance(self, x: np.ndarray) -> list[np.ndarray]:
         return list(self._returned(x, 0)[:2])
 
     def carried(self, x: np.ndarray, t: Any, duration: Any, columns: int = 0) -> Flight:
-        """Follow points (dim, n) for a duration, whatever the section. A lane that fails is NaN."""
+        """Follow points (dim, n) for a duration, whatever the section and the conditions. A lane that fails is NaN."""
         flight = self.flown(x, t, t + duration, np.inf, columns)
         for array in (*flight.place, flight.slopes.x):
             array[..., flight.control.status != integrate.ELAPSED] = np.nan

@@ -9,6 +9,8 @@ import numpy as np
 
 from upo_jax.backend import devices
 from upo_jax.errors import InputError, UpoWarning
+from upo_jax.systems.conditions import claims
+from upo_jax.systems.conditions.linear import Action
 from upo_jax.systems.dynamics import SLOWING, UNSLOWED, drifting, escape_error, range_of, refuse_drift
 from upo_jax.systems.flows import sections
 from upo_jax.systems.flows.integrate import FAILED, GOING, SLIDING, Timing
@@ -54,9 +56,13 @@ class Local(NamedTuple):
     def decay(self) -> np.ndarray:
         return np.minimum(np.einsum("nii->ni", self.jacobians).mean(axis=0), 0)
 
+    @property
+    def rest(self) -> float:
+        """The fastest rate but for the decay on the diagonal."""
+        return np.quantile(np.abs(np.linalg.eigvals(self.jacobians - np.diag(self.decay))).max(axis=1), 0.95)
+
     def stiff_method(self) -> Method:
-        rest = np.abs(np.linalg.eigvals(self.jacobians - np.diag(self.decay))).max(axis=1)
-        mild = _MILDER * np.quantile(rest, 0.95) < np.median(self.fastest)
+        mild = _MILDER * self.rest < np.median(self.fastest)
         return Diagonal() if mild and self.jacobians.shape[1] > SMALL_DIM else Implicit()
 
 
@@ -67,6 +73,7 @@ class Setting(NamedTuple):
     period: float  # of the forcing
     patience: float  # the least time that a return is waited for
     chosen: str | None  # a section that an earlier survey chose
+    action: Action | None = None  # the symmetries that a section must be chosen for
 
 
 @dataclass(frozen=True)
@@ -87,9 +94,15 @@ def starts_of(flow: Model) -> tuple[np.ndarray, np.ndarray]:
     rng, shape = np.random.default_rng(0), (_LANES, flow.dim)
     if flow.x0 is None:
         assert flow.bounds is not None
-        return rng.uniform(flow.bounds[:, 0], flow.bounds[:, 1], shape), np.ptp(flow.bounds, axis=1)
-    size = np.where(flow.x0 == 0, np.abs(flow.x0).max() or 1.0, np.abs(flow.x0))
-    return flow.x0 + _SHAKE * size * rng.normal(size=shape) * (np.arange(_LANES) > 0)[:, None], size
+        starts, size = rng.uniform(flow.bounds[:, 0], flow.bounds[:, 1], shape), np.ptp(flow.bounds, axis=1)
+    else:
+        size = np.where(flow.x0 == 0, np.abs(flow.x0).max() or 1.0, np.abs(flow.x0))
+        starts = flow.x0 + _SHAKE * size * rng.normal(size=shape) * (np.arange(_LANES) > 0)[:, None]
+    if (level := flow.conditions.level) is not None:
+        subject = flow.subject()
+        points, bounds = (subject.points, flow.bounds) if flow.x0 is None else (starts, None)
+        starts = np.resize(claims.on_level(subject, level, points, bounds), shape)
+    return starts, size
 
 
 def scales_of(points: np.ndarray, extent: np.ndarray) -> np.ndarray:
@@ -106,7 +119,7 @@ def _jacobians(rule: FlowRule, params: jax.Array, x: jax.Array, t: jax.Array) ->
 def _heights(rule: FlowRule, args: Args, x: jax.Array) -> tuple[jax.Array]:
     def height(x: jax.Array) -> jax.Array:
         assert rule.section is not None
-        return rule.section.height(rule, x, lambda: rule.velocity(x, 0, args.params), args.timing, args)
+        return rule.section.height(rule, x, lambda: rule.velocity(x, 0, args.params), args.timing.section, args)
 
     return (jax.vmap(height, in_axes=-1)(x),)
 
@@ -125,7 +138,8 @@ def _linearised(flow: Model, tracks: list[Track]) -> Local:
 def first_stepper(flow: Model, setting: Setting) -> FlowStepper:
     """Return the stepper that a survey begins with. It compiles nothing."""
     size, rule = starts_of(flow)[1], FlowRule(flow.traced, flow.angles, True, setting.section)
-    section = np.zeros(0 if setting.section is None else setting.section.size(flow.dim))
+    rule = replace(rule, conditions=flow.conditions)
+    section = np.zeros(0) if setting.section is None else setting.section.blank(flow.angles)
     scheme, longest = (
         Midpoint().scheme(Midpoint.searching[0], False, np.zeros(flow.dim)),
         setting.period / 8,
@@ -143,12 +157,15 @@ def _bounded(flow: Model, tracker: Tracker) -> list[Track]:
             f"{flow.name} slides along a switch at {where}: the field points at it from both sides. Sliding is not "
             "supported. Smooth the switch, as jnp.tanh(x / 1e-4) does jnp.sign(x)."
         )
-    if flow.x0 is not None:
+    if flow.x0 is not None and flow.conditions.level is None:
         sizes = np.array([np.abs(track.points).max() for track in tracks])
         if tracker.status[0] == FAILED or not sizes[0] < _ESCAPED * starts_of(flow)[1].max():
             raise escape_error(flow.x0, flow.name)
         return [track for track, size in zip(tracks, sizes) if size <= 10 * sizes[0] or sizes[0] == 0]
     space, box = flow.geometry()
+    if flow.bounds is None:  # a level has no attractor, and trajectories may well leave from beside any orbit
+        first = tracks[0].points[0]
+        space, box = flow.geometry(first[:, None] + np.abs(first).max() * np.array([-0.5, 0.5]))
     near = [space.distance(track.points, box.mean(axis=1)) < FAR for track in tracks]
     return [track.part(np.logical_and.accumulate(rows)) for track, rows in zip(tracks, near)]
 
@@ -159,11 +176,12 @@ def _evened(tracks: list[Track]) -> np.ndarray:
     return np.stack([track.points[np.linspace(0, len(track.times) - 1, steps).astype(int)] for track in tracks], 1)
 
 
-def _resting(tracks: list[Track], angles: np.ndarray) -> np.ndarray:
-    """Return which trajectories have come to rest."""
-    whole = np.ptp(np.concatenate([track.points for track in tracks]), axis=0)
+def _resting(tracks: list[Track], stepper: FlowStepper) -> np.ndarray:
+    """Return which trajectories have come to rest, or travel as a wave."""
+    whole, angles = np.ptp(np.concatenate([track.points for track in tracks]), axis=0), stepper.space.modulus
     whole = np.where(angles > 0, angles, whole)
-    return np.array([(np.ptp(track.quarters()[-1], axis=0) <= 10 * AT_REST * whole).all() for track in tracks])
+    ends = (stepper.quotient.folded(track.quarters()[-1]) for track in tracks)
+    return np.array([(np.ptp(points, axis=0) <= 10 * AT_REST * whole).all() for points in ends])
 
 
 def _adapted(flow: Model, stepper: FlowStepper, tracks: list[Track]) -> tuple[FlowStepper, Local]:
@@ -186,14 +204,21 @@ def _adapted(flow: Model, stepper: FlowStepper, tracks: list[Track]) -> tuple[Fl
 
 
 def _examined(flow: Model, setting: Setting, stepper: FlowStepper, tracks: list[Track], local: Local) -> Survey:
-    space, box = flow.geometry(range_of(_evened(tracks), chaotic=True))
+    points = _evened(tracks)
+    if flow.conditions.group is not None:  # the box holds both the trajectories and what represents them
+        points = np.concatenate([points, stepper.quotient.folded(points)], axis=1)
+    space, box = flow.geometry(range_of(points, chaotic=True))
+    if isinstance(stepper.rule.method, Diagonal) and flow.bounds is None:
+        # A mode that decays at once is slaved, and may be so small that the field's rounding fills its last digits.
+        slaved = np.maximum(1, -local.decay / max(local.rest, 1 / tracks[0].times[-1])) ** 2
+        space = replace(space, extent=space.extent * np.where(space.modulus > 0, 1, slaved))
     stepper = replace(stepper, args=flow.args(space, stepper.args.timing))
     if setting.section is None:
         return Survey(stepper, tracks, local, space, box, None, [])
     kernel, rule = devices.compiled(_heights), replace(stepper.rule, method=Midpoint())
 
     def crossed(tracks: list[Track], numbers: np.ndarray) -> list[Track]:
-        args, points = stepper.args._replace(timing=numbers), np.concatenate([track.points for track in tracks])
+        args, points = stepper.retimed(section=numbers).args, np.concatenate([track.points for track in tracks])
         heights = devices.in_chunks(lambda x: kernel(rule, args, x), 2**14, points.T)[0]
         parts = np.split(heights, np.cumsum([len(track.times) for track in tracks])[:-1])
         return [track.crossings(part, space.extent) for track, part in zip(tracks, parts)]
@@ -203,9 +228,10 @@ def _examined(flow: Model, setting: Setting, stepper: FlowStepper, tracks: list[
         gaps = waits(crossed(moving, choices[name]))
         return round(gaps.std() / gaps.mean() + 1 / np.sqrt(len(gaps)), 2) if len(gaps) else np.inf
 
-    moving = [track.late() for track, rests in zip(tracks, _resting(tracks, flow.modulus)) if not rests] or tracks
+    moving = [track.late() for track, rests in zip(tracks, _resting(tracks, stepper)) if not rests] or tracks
     middle = np.quantile(np.concatenate([track.points for track in moving]), [0.02, 0.98], axis=0).mean(axis=0)
-    choices = setting.section.choices(space, np.where(space.modulus > 0, space.seam + space.modulus / 2, middle))
+    middle = np.where(space.modulus > 0, space.seam + space.modulus / 2, middle)
+    choices = setting.section.choices(space, middle) if setting.action is None else setting.action.invariants(space)
     if setting.chosen in choices:
         choices = {setting.chosen: choices[setting.chosen]}
     elif isinstance(setting.section, sections.Plane):
@@ -244,7 +270,7 @@ def surveyed(flow: Model, setting: Setting) -> Survey:
         if not over and steps < 8 * _STEPS[0]:
             continue
         survey = _examined(flow, setting, stepper, tracks, local)
-        turns, resting = _turns(survey, setting.period), bool(_resting(tracks, flow.modulus).all())
+        turns, resting = _turns(survey, setting.period), bool(_resting(tracks, stepper).all())
         # What seems to rest under explicit steps may be the slow part of a stiff motion.
         over |= resting and steps >= 32 * _STEPS[0] and setting.section is not None
         over |= turns == 0 and steps >= _STEPS[1] // 8 and not stepper.rule.method.stiff and _steady(survey)
@@ -256,11 +282,12 @@ def surveyed(flow: Model, setting: Setting) -> Survey:
 def _check(flow: Model, setting: Setting, survey: Survey, resting: bool, sliding: bool) -> None:
     """Say what stands in the way of a search."""
     own, returns = survey.tracks[0], len(waits(survey.crossed)) > 0 or survey.section is None
-    if flow.x0 is not None and (flow.bounds is None or not returns):
+    if flow.x0 is not None and ((flow.bounds is None and flow.conditions.level is None) or not returns):
         refuse_drift(flow.x0, flow.name, own.quarters(), flow.modulus, UNSLOWED if returns else SLOWING)
     if resting and survey.section is not None and (flow.bounds is None or not returns):
         place = np.array2string(own.points[-1], precision=6, suppress_small=True, threshold=8)
-        fate = f"The trajectories of {flow.name} settle on an equilibrium, near {place}"
+        rest = "an equilibrium" + " or a travelling wave" * flow.conditions.shifts
+        fate = f"The trajectories of {flow.name} settle on {rest}, near {place}"
         remedy = "Change x0 or the parameters, or give bounds round the orbits that you seek."
         if not returns:
             raise InputError(f"{fate}, and make no returns. {remedy}")

@@ -1,0 +1,60 @@
+"""Draw orbits of the built-in systems that have symmetries or a level, into results/. It takes about five minutes."""
+
+from pathlib import Path
+
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+from paper_parts.common import new_axes, save_figure
+
+import upo_jax as upo
+
+RESULTS = Path(__file__).resolve().parents[1] / "results"
+
+# The first modes of points near two orbits of Cvitanovic, Davidchack and Siminos (2010).
+_RING_GUESSES = [
+    [-0.17, -0.2, 0.33, 0.65, -0.1, 0.17, 0.16, 0.3, -0.03, 0.05, 0.05, 0.05],
+    [0.0, -0.43, 0.42, -0.16, -0.49, -0.02, -0.04, 0.08, 0.06, 0.07, 0.01, -0.03],
+]
+
+
+def henon_heiles() -> None:
+    flow = upo.builtin("henon_heiles")
+    ax = upo.plot.orbits(upo.find_all(flow, max_time=8), flow, coordinates=(0, 1), ax=new_axes())
+    ax.set_aspect("equal")
+    save_figure(ax, RESULTS / "henon_heiles.png")
+
+
+def three_body() -> None:
+    flow, ax = upo.builtin("three_body", level=3.17753765840264), new_axes()
+    (orbit,) = upo.refine(flow, [0.8249, 0, 0, 0, 0.1113, 0], period=1)
+    branch = upo.follow(flow, orbit, "level", 3.0)
+    for k in np.abs(branch.values - np.linspace(branch.values[0], 3.0, 6)[:, None]).argmin(axis=1):
+        path = upo.curve(flow.with_params(level=branch.values[k]), branch.orbits[k])
+        ax.plot(path[:, 0], path[:, 1], label=f"{branch.values[k]:.3f}")
+    ax.plot(1 - flow.params["mu"], 0, "ko")
+    ax.annotate("Moon", (1 - flow.params["mu"], 0), (6, 6), textcoords="offset points")
+    ax.set(xlabel="x", ylabel="y", title="Earth and Moon: the Lyapunov orbits round L1", xlim=(0.65, 1.25), aspect=1)
+    ax.legend(title="Jacobi constant", loc="upper right")
+    save_figure(ax, RESULTS / "three_body.png")
+
+
+def ring() -> None:
+    flow, place = upo.builtin("kuramoto_sivashinsky_ring"), np.linspace(0, 2 * np.pi, 200)
+    orbits = upo.refine(flow, np.pad(_RING_GUESSES, [(0, 0), (0, flow.dim - len(_RING_GUESSES[0]))]), period=1)
+    figure, axes = plt.subplots(1, len(orbits), figsize=(7, 4), layout="constrained")
+    for ax, orbit in zip(axes, orbits):
+        modes = upo.curve(flow, orbit, 200).copy().view(complex)
+        u = 2 * (modes @ np.exp(1j * np.outer(np.arange(1, modes.shape[1] + 1), place))).real
+        image = ax.imshow(u, "RdBu_r", aspect="auto", vmin=-3, vmax=3, origin="lower", extent=(0, 22, 0, orbit.time))
+        ending = "ends reflected" if orbit.symmetry else f"ends shifted by {abs(orbit.shift):.4f} rad"
+        ax.set(xlabel="x", ylabel="t", title=f"T = {orbit.time:.4f}\n{ending}")
+    figure.colorbar(image, label="u")
+    save_figure(axes[0], RESULTS / "kuramoto_sivashinsky_ring.png")
+
+
+if __name__ == "__main__":
+    matplotlib.use("agg")
+    henon_heiles()
+    three_body()
+    ring()
