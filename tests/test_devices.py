@@ -116,6 +116,24 @@ def test_a_stiff_and_switched_flows_step_lowers(method):
     assert "stablehlo.while" in text and "custom_call" not in text and ("f64" in text) == (dtype == "float64")
 
 
+def test_a_step_with_symmetries_and_a_level_lowers_and_gives_the_hosts_answer():
+    def turned(r, angle):
+        x, y = r.reshape(2, 2).T
+        return jnp.stack([jnp.cos(angle) * x - jnp.sin(angle) * y, jnp.sin(angle) * x + jnp.cos(angle) * y], 1).ravel()
+
+    claims = {"symmetries": [lambda r: r * np.array([1, -1, 1, -1])], "shift": turned}
+    energy = {"conserved": lambda r: (r[2:] ** 2).sum() / 2 + (r[:2] ** 2).sum() ** 2 / 4}
+    field = lambda r: jnp.concatenate([r[2:], -(r[:2] ** 2).sum() * r[:2]])  # noqa: E731
+    flow = model_of(upo.Flow(field, [1, 0, 0.5, 0.5], section=lambda r: (r[:2] * r[2:]).sum(), **claims, **energy))
+    stepper = survey.first_stepper(flow, survey.Setting(sections.Own(flow.section), 20.0, 0, None)).retimed(step=0.05)
+    step, x = rewrite.kept_single(lambda rule, x, args: rule.step(x, args)), np.array([0.3, -0.9, 0.6, 0.2])
+    gpu, tpu = stepper.on("gpu", "float64"), stepper.on("tpu", "float32")
+    assert "f32" not in lowered(step, "gpu", gpu.rule, x, gpu.args)
+    assert_suits_a_tpu(lowered(step, "tpu", tpu.rule, x.astype("float32"), tpu.args))
+    image = jax.jit(step, static_argnums=0)(tpu.rule, x.astype("float32"), tpu.args)[0]
+    np.testing.assert_allclose(image, stepper.advance(x[:, None])[0][:, 0], atol=1e-3)
+
+
 def test_the_cpu_has_its_tricks():
     stepper = STEPPERS["standard"]().on("cpu", "float64")
     operands = np.zeros((4, 2, 32)), np.zeros((4, 2, 2)), np.zeros(3, np.int32)
