@@ -17,25 +17,29 @@ from upo_jax.search.proposers.trajectories import trajectories
 HENON = upo.builtin("henon")
 
 
+# About one round in five meets a record, and rounding decides which.
+ROUNDS = 32
+
+
 class TipsAlone(ranking.Ranking):
     def uses_drafts(self):
         return False
 
     def next_round(self, key, task, request):
         task = self.advanced(key, task, request, self.orders(request, 512), keep=16)
-        return ended(task, "converged" if task.tally.rounds == 8 else None)
+        return ended(task, "converged" if task.tally.rounds == self.rounds else None)
 
 
-def by_tips(system, period, orders=tangencies):
+def by_tips(system, period, orders=tangencies, rounds=8):
     driver = TipsAlone(system, "auto", 0, "float64", 1)
-    driver.orders = orders
+    driver.orders, driver.rounds = orders, rounds
     list(driver.run(period))
     return driver.result([period], "")[0]
 
 
 @pytest.mark.parametrize("period", [56, pytest.param(95, marks=pytest.mark.long)])
 def test_tips_alone_meet_records_that_graze_a_tangency(period):
-    orbit = by_tips(HENON, period)
+    orbit = by_tips(HENON, period, rounds=ROUNDS)
     assert orbit.lyapunov < HENON_RECORDS[period] + 1e-6
     assert orbit.exponents.sum() == pytest.approx(math.log(0.3), abs=1e-9)
 
@@ -46,7 +50,9 @@ def test_tips_are_found_in_any_coordinates():
         x, y = 1.4 - x * x + 0.3 * y, x
         return 1000 / 3 * jnp.array([2 * x + y, x - y])
 
-    assert by_tips(upo.Map(turned, [100.0, 0.0]), 56).lyapunov == pytest.approx(HENON_RECORDS[56], abs=1e-6)
+    assert by_tips(upo.Map(turned, [100.0, 0.0]), 56, rounds=ROUNDS).lyapunov == pytest.approx(
+        HENON_RECORDS[56], abs=1e-6
+    )
 
 
 @pytest.mark.long

@@ -1,6 +1,7 @@
 """Fields that jump or kink, in the state or in time, against exact solutions."""
 
 import math
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,10 @@ import upo_jax as upo
 from upo_jax.analysis.averages import observables
 from upo_jax.backend import function, jaxprs, spelling
 from upo_jax.backend.switches import switches_of
+from upo_jax.loops import probe
+from upo_jax.loops.intake import refined
 from upo_jax.systems import gallery
+from upo_jax.systems.base import model_of
 
 NONE = np.zeros(0)
 # Each switches at 1, and nowhere else between 0.9 and 1.1.
@@ -140,6 +144,13 @@ def test_an_orbit_that_a_finer_integration_refutes_is_not_listed():
         assert listed.time == pytest.approx(math.tau + delay, abs=1e-8)
     with pytest.raises(upo.InputError, match="Give a longer one"):
         upo.refine(bumped(max_step=1e-9), [0, -3.0], 1)
+
+
+def test_a_time_is_confirmed_where_only_the_coarse_integration_feels_a_pulse():
+    dynamics = model_of(bumped(max_step=5e-3)).dynamics
+    shelf = refined(dynamics, np.array([[[0, -3.0]]])).shelf
+    assert probe.kicked(dynamics, shelf).linear[0]
+    assert not probe.kicked(dynamics, replace(shelf, time=np.array([math.tau]))).linear[0]
 
 
 def test_a_narrow_observable_is_not_stepped_over():

@@ -85,7 +85,7 @@ class _Interpreter:
             return [RULES["exp"](-(operands[0] ** 2))]
         if name in jaxprs.CALLS:
             return self.run(params[jaxprs.CALLS[name]], operands)
-        if name == "call_hi_primitive" and type(params["_prim"]).__name__ == "SearchSorted" and operands[0].ndim == 1:
+        if jaxprs.is_search(eqn) and operands[0].ndim == 1:
             return [np.searchsorted(operands[0], operands[1], params["_prim"].side)]
         if name == "cond":
             return self.run(params["branches"][int(operands[0])], operands[1:])

@@ -124,3 +124,8 @@ def _zero(value: Any, symbolic: bool) -> Any:
 
 def _chosen(values: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
     return [value for value, flag in zip(values, flags) if flag]
+
+
+def is_search(eqn: JaxprEqn) -> bool:
+    """Return whether an equation is `searchsorted`, which newer releases of JAX keep as one operation."""
+    return eqn.primitive.name == "call_hi_primitive" and type(eqn.params["_prim"]).__name__ == "SearchSorted"

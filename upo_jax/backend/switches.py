@@ -93,6 +93,16 @@ class _Reader:
         order = self._decided(jnp.argsort(key, axis), gaps)
         return [arranged(x, order) for x in operands]
 
+    def _placed(self, table: jax.Array, x: jax.Array, truth: jax.Array) -> jax.Array:
+        """Return the places of numbers in a sorted table (n,)."""
+
+        def inside(mode: jax.Array) -> jax.Array:
+            low, high = (jnp.take(table, mode.astype(int) + side, mode="clip") for side in (-1, 0))
+            between = (x - low) * (high - x) / jnp.where(high > low, high - low, 1)
+            return jnp.where(mode < 0.5, high - x, jnp.where(mode > len(table) - 0.5, x - low, between))
+
+        return self._decided(truth, inside).astype(truth.dtype)
+
     def _switched(self, eqn: JaxprEqn, operands: list[Any]) -> Any:
         """Return the result of an operation on real numbers that move, or None if it is smooth."""
         name, (x, *rest) = eqn.primitive.name, operands
@@ -147,6 +157,8 @@ class _Reader:
                 return self.run(body, operands, moving)
         elif operands and jnp.issubdtype(jnp.result_type(operands[0]), jnp.floating):
             operands = list(map(jnp.asarray, operands))
+            if jaxprs.is_search(eqn) and operands[0].ndim == 1:
+                return [self._placed(operands[0], operands[1], *jaxprs.apply(eqn, *operands))]
             if name == "sort":
                 return self._sorted(eqn, operands)
             if (result := self._switched(eqn, operands)) is not None:

@@ -59,7 +59,7 @@ def kicked(dynamics: Dynamics, shelf: Shelf, strength: float = KICK, shaped: boo
         kicks = (kicks + stretched) / slope
     shifts = [solve_loop(jacobians, defects + size * kick, 1e-30, _GROWTH) for kick in kicks]
 
-    linear, errors = dynamics.confirmed(x, times, slope), []
+    linear, errors = dynamics.confirmed(x, shelf.time, slope), []
     # The third way is opposite to the others, so a kink or a jump is met on whichever side it lies.
     for way, shift in enumerate([*shifts, -(shifts[0] + shifts[1]) / 2]):
         moved = space.moved(x, shift, axis=0)

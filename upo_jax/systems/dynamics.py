@@ -83,8 +83,8 @@ class Dynamics:
         """Return which closed loops (n, period, dim) are orbits, and not a flow's equilibria."""
         return np.ones(len(loops), bool)
 
-    def confirmed(self, x: np.ndarray, times: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        """Return which loops (dim, period, n), with times and slopes (period, n), a finer integration closes too."""
+    def confirmed(self, x: np.ndarray, time: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        """Return which loops (dim, period, n), with a time and slopes (period, n), a finer integration closes too."""
         return np.ones(x.shape[-1], bool)
 
     def steps_to(self, x: np.ndarray, targets: np.ndarray, limit: np.ndarray, near: float) -> list[np.ndarray]:

@@ -80,11 +80,11 @@ class FlowDynamics(Dynamics):
         still[still] = np.abs(self.space.difference(nodes, nodes[:, :1], axis=0)).max(axis=(0, 1)) <= _STILL
         return ~still
 
-    def confirmed(self, x: np.ndarray, times: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    def confirmed(self, x: np.ndarray, time: np.ndarray, slope: np.ndarray) -> np.ndarray:
         images, fine_times = self.fine.advance(x)
         gaps = self.space.distance(images.T, np.roll(x, -1, axis=1).T).T
         agreed = gaps <= _AGREED * max(self.exact.noise, self.fine.noise) * slope
-        return (agreed & (np.abs(fine_times / times - 1) < _DEPARTED)).all(axis=0)
+        return agreed.all(axis=0) & (np.abs(fine_times.sum(axis=0) - time) < _DEPARTED * fine_times.min(axis=0))
 
     def most_returns(self, time: float) -> int:
         """Return the most returns that trajectories make in a time."""
