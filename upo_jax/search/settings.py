@@ -51,7 +51,8 @@ def precision_of(dtype: Any) -> str:
     if dtype is None:
         return "float32" if devices.platform() == "tpu" else "float64"
     with suppress(TypeError, ValueError):
-        name = dtype if isinstance(dtype, str) else np.dtype(dtype).name
+        abstract = any(dtype is kind for kind in (np.floating, np.inexact, np.number))  # older NumPy takes for float64
+        name = dtype if isinstance(dtype, str) or abstract else np.dtype(dtype).name
         if name in ("float64", "float32"):
             return name
     raise InputError(f'dtype must be "float64" or "float32", but is {dtype!r:.60}.')

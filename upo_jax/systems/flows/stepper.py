@@ -51,6 +51,10 @@ def unpacked(rule: FlowRule, columns: int, rows: Any) -> Flight:
     return structure.unflatten(rows[part].reshape(*shape, rows.shape[1]) for part, shape in parts)
 
 
+def _doubles(tree: Any) -> Any:
+    return jax.tree.map(lambda part: np.asarray(part, float)[()], tree)
+
+
 def _tile(rule: FlowRule, columns: int, counts: jax.Array, args: Args, rows: jax.Array) -> jax.Array:
     flight, limits = unpacked(rule, columns, rows), (counts[1], counts[2])
     start = Dual(flight.place, flight.slopes) if columns else flight.place
@@ -75,7 +79,7 @@ class FlowStepper(Stepper):
 
     def retimed(self, **changes: Any) -> Self:
         """Return this stepper with other numbers in its `Timing`, which compiles nothing again."""
-        timing = self.args.timing._replace(**jax.tree.map(np.float64, changes))
+        timing = self.args.timing._replace(**_doubles(changes))
         return replace(self, args=self.args._replace(timing=timing))
 
     def launched(self, x: np.ndarray, t: Any, until: Any, after: Any, columns: int, section: Any = None) -> np.ndarray:
@@ -91,7 +95,7 @@ class FlowStepper(Stepper):
 
     @functools.cached_property
     def _resident(self) -> resident.Resident[Args]:
-        return resident.Resident(jax.tree.map(np.float64, self.args))
+        return resident.Resident(_doubles(self.args))
 
     def turned(self, rows: np.ndarray, columns: int, turns: int, few: int = 0) -> np.ndarray:
         """Return the rows after one call of the kernel. They must fit in it."""
