@@ -12,10 +12,15 @@ import upo_jax as upo
 RESULTS = Path(__file__).resolve().parents[1] / "results"
 
 # The first modes of points near two orbits of Cvitanovic, Davidchack and Siminos (2010).
-_RING_GUESSES = [
-    [-0.17, -0.2, 0.33, 0.65, -0.1, 0.17, 0.16, 0.3, -0.03, 0.05, 0.05, 0.05],
-    [0.0, -0.43, 0.42, -0.16, -0.49, -0.02, -0.04, 0.08, 0.06, 0.07, 0.01, -0.03],
-]
+_RING_GUESSES = """
+-0.174541 -0.201954 0.332525 0.646906 -0.101273 0.168298 0.162068 0.301223 -0.025207 0.052303
+0.049879 0.045458 -0.002517 0.016820 0.008576 0.005247 0.000433 0.003007 0.001254 0.000475
+0.000188 0.000453 0.000157 0.000033 0.000043 0.000056 0.000018 0.000002
+
+-0.000002 -0.431764 0.415434 -0.157077 -0.486597 -0.018148 -0.036626 0.078039 0.063332 0.074634
+0.010510 -0.034675 -0.004489 -0.008387 -0.005389 0.003689 0.001198 0.001135 0.000636 -0.000126
+-0.000109 -0.000262 -0.000068 0.000019 -0.000001 0.000031 0.000010 -0.000001
+"""
 
 
 def henon_heiles() -> None:
@@ -41,7 +46,8 @@ def three_body() -> None:
 
 def ring() -> None:
     flow, place = upo.builtin("kuramoto_sivashinsky_ring"), np.linspace(0, 2 * np.pi, 200)
-    orbits = upo.refine(flow, np.pad(_RING_GUESSES, [(0, 0), (0, flow.dim - len(_RING_GUESSES[0]))]), period=1)
+    guesses = np.array(_RING_GUESSES.split(), float).reshape(2, -1)
+    orbits = upo.refine(flow, np.pad(guesses, [(0, 0), (0, flow.dim - guesses.shape[1])]), period=1)
     figure, axes = plt.subplots(1, len(orbits), figsize=(7, 4), layout="constrained")
     for ax, orbit in zip(axes, orbits):
         modes = upo.curve(flow, orbit, 200).copy().view(complex)

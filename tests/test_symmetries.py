@@ -226,7 +226,12 @@ def test_two_modes_have_the_published_relative_orbits():
 @pytest.mark.filterwarnings("ignore:.*contracts so fast")
 def test_the_kuramoto_sivashinsky_ring_has_a_published_relative_orbit():
     """Cvitanovic, Davidchack and Siminos (2010), closed again in 31 modes."""
-    guess = np.pad([0.0, -0.43, 0.42, -0.16, -0.49, -0.02, -0.04, 0.08, 0.06, 0.07, 0.01, -0.03], (0, 28))
+    modes = """
+    -0.000002 -0.431764 0.415434 -0.157077 -0.486597 -0.018148 -0.036626 0.078039 0.063332 0.074634
+    0.010510 -0.034675 -0.004489 -0.008387 -0.005389 0.003689 0.001198 0.001135 0.000636 -0.000126
+    -0.000109 -0.000262 -0.000068 0.000019 -0.000001 0.000031 0.000010 -0.000001
+    """
+    guess = np.pad(np.array(modes.split(), float), (0, 12))
     (orbit,) = upo.refine(upo.builtin("kuramoto_sivashinsky_ring"), guess, period=1)
     expected = 16.314805638, 2.863376694 * 2 * np.pi / 22, 0.32791159
     assert (orbit.time, abs(orbit.shift), orbit.lyapunov) == pytest.approx(expected, abs=2e-7)
