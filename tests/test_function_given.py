@@ -81,6 +81,7 @@ def test_a_search_through_a_callback_of_a_map():
     assert [orbit.lyapunov for orbit in upo.find_all(system, 1)] == pytest.approx(HENON_BEST[1], abs=1e-9)
 
 
+@pytest.mark.long
 def test_a_search_through_a_callback_of_a_flow():
     decay = with_slope(lambda x: called_back(np.negative, x), lambda x: -1.0)
     flow = upo.Flow(lambda x, t: decay(x) + jnp.cos(t), [0.3], forcing_period=math.tau, rtol=1e-9)

@@ -37,7 +37,8 @@ def by_tips(system, period, orders=tangencies, rounds=8):
     return driver.result([period], "")[0]
 
 
-@pytest.mark.parametrize("period", [56, pytest.param(95, marks=pytest.mark.long)])
+@pytest.mark.parametrize("period", [56, 95])
+@pytest.mark.long
 def test_tips_alone_meet_records_that_graze_a_tangency(period):
     orbit = by_tips(HENON, period, rounds=ROUNDS)
     assert orbit.lyapunov < HENON_RECORDS[period] + 1e-6

@@ -19,6 +19,7 @@ def galerkin(t, a, nu=0.02991):
     return (k**2 - nu * k**4) * a - k * np.convolve(both, both)[33:49]
 
 
+@pytest.mark.long
 def test_kuramoto_sivashinsky_has_its_shortest_orbit():
     def section(t, a):
         return a[0]

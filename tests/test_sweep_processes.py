@@ -232,9 +232,8 @@ def test_slurm_is_recognised(start, expected):
     assert [outcome(task)[:2] for task in tasks] == [(0, f"{expected}\n"), (0, "")]
 
 
-@pytest.mark.parametrize(
-    ("how", "late"), [("upo", 0), *(pytest.param(how, 36, marks=pytest.mark.long) for how in ("upo", "jax"))]
-)
+@pytest.mark.parametrize(("how", "late"), [("upo", 0), ("upo", 36), ("jax", 36)])
+@pytest.mark.long
 def test_from_python_unequal_hosts_each_return_every_period(python, tmp_path, expected, how, late):
     address = free_address()
     for host, process in enumerate([python("-c", FROM_PYTHON, address, str(k), how, str(late)) for k in range(2)]):

@@ -107,6 +107,7 @@ def test_a_jump_across_the_switch_changes_the_volume():
     assert orbit.lyapunov == pytest.approx(-80, rel=1e-10)
 
 
+@pytest.mark.long
 def test_short_pulses_are_not_stepped_over():
     def push(t, square=1.0, width=0.001):
         offset = t % math.tau - 1
@@ -134,6 +135,7 @@ def bumped(**options):
 
 
 @pytest.mark.filterwarnings("ignore:.*(max_step|In doubt):upo_jax.UpoWarning")
+@pytest.mark.long
 def test_an_orbit_that_a_finer_integration_refutes_is_not_listed():
     results = [upo.refine(bumped(params={"at": at}), [0, -3.0], 1) for at in (0.1, 0.2, 0.3, 0.4)]
     assert "in doubt" in {result.reports[0].ended for result in results}
