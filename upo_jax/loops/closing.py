@@ -62,6 +62,7 @@ class Closer:
     known: Resident[sieve.Known] | None = None  # without a table, every closed loop is fetched
     keep: int | None = None  # only this many of the best are wanted,
     ceiling: float = np.inf  # and none with a higher exponent
+    longest: float = np.inf  # or a longer duration
     patience: int = newton.PATIENCE
 
     @property
@@ -93,7 +94,7 @@ class Closer:
         sight = LARGEST_RADIUS if self.known is not None and self.keep is None else 0.0
         met, tried = [np.zeros(0)], 0
         while going := int((marks.status == GOING).sum()):
-            limits = newton.Limits(self.stepper.noise, self.stepper.error, self.patience, sight)
+            limits = newton.Limits(self.stepper.noise, self.stepper.error, self.patience, sight, self.longest)
             lanes = self._sifted(newton.close(self.stepper, frame, lanes, self.period, used, going, limits), used)
             marks, sight = batches.marks_on_host(frame, lanes, used), 0.0
             met, tried = [*met, marks.met], max(tried, int(np.isfinite(marks.best).sum()))

@@ -37,6 +37,8 @@ _QUADRATIC = 0.1
 MOST_DAMPING = 1e-3
 # The share of its digits that a step may give up to a quicker linear solve, if every link had the largest slope.
 _SPARE_DIGITS = 0.6
+# On its way a loop may last this many times as long as is wanted.
+_OVERLONG = 1.2
 # A kick acts on this many of a loop's first steps.
 _KICKED_STEPS = 3
 # One call on a CPU does about this many multiply-adds, so that Ctrl-C is prompt.
@@ -52,6 +54,7 @@ class Limits(NamedTuple):
     error: Any
     patience: Any
     sight: Any  # a loop pauses once it is sure to lie this near an orbit
+    longest: Any = np.inf  # a loop that lasts longer is not wanted
 
 
 class Linear(NamedTuple):
@@ -182,6 +185,7 @@ def _stepped(
     near = (old.steps > 0) & (shrinking < _QUADRATIC) & (jnp.maximum(radius, (residual / slope) ** 2) <= limits.sight)
     status = jnp.where((idle >= limits.patience) | (old.steps + 1 >= MOST_STEPS), DROPPED, jnp.where(near, NEAR, GOING))
     status = jnp.where(at_rest | (jnp.maximum(size, residual / slope) <= _NEAR), CLOSED, status)
+    alive &= time <= limits.longest * jnp.where(kicked | (status == GOING), _OVERLONG, 1)
     status = jnp.where(alive & jnp.isfinite(size), jnp.where(kicked, GOING, status), DROPPED)
     best = jnp.where(stalled | ~jnp.isfinite(size), old.best, residual)
     new = old._replace(

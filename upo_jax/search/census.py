@@ -10,6 +10,7 @@ from upo_jax.orbits.records import CONVERGED, WORK_LIMIT
 from upo_jax.search import balance
 from upo_jax.search.driver import Driver, ended
 from upo_jax.search.proposers import ladder
+from upo_jax.search.proposers.chains import chains
 from upo_jax.search.proposers.partners import partners
 from upo_jax.search.proposers.patches import patches
 from upo_jax.search.proposers.returns import close_returns
@@ -64,7 +65,7 @@ class Census(Driver):
         keep = self.keep(task, size)
         if key.draft:
             return self._draft_round(key, task, request, size, least, keep)
-        orders = [*close_returns(request, size), (splices, size), (scatter, max(least, size // 8))]
+        orders = [*_returns(request, size), (splices, size), (scatter, max(least, size // 8))]
         # Swaps reach all orbits most evenly.
         orders += [(swaps, size * 3 // 2), (partners, max(least // 2, size // 4)), *patches(request, 2 * least)]
         task = self.advanced(key, task, request, orders, rung if (rung := self.rung(task)) >= 0 else None, keep)
@@ -76,7 +77,7 @@ class Census(Driver):
         first = task.tally.rounds == 0
         orders: list[Order] = [(splices, size // 2), (swaps, size)]
         if first:
-            orders = [*close_returns(request, size), (splices, size), (scatter, least // 4)]
+            orders = [*_returns(request, size), (splices, size), (scatter, least // 4)]
             orders += patches(request, least // 2)
         task = self.advanced(key, task, request, orders, keep=keep)
         # A short period's orbits go into most splices, so its draft goes on while it is cheap and grows.
@@ -117,6 +118,10 @@ class Census(Driver):
                 f"{_power(needed - np.log(1e9))} GB; the limit is {MAX_ORBITS:,} orbits and {room / 1e9:.1f} GB, half "
                 "of the memory. Ask for shorter periods, or for the best orbits with least_unstable (--count)."
             )
+
+
+def _returns(request: Request, size: int) -> list[Order]:
+    return chains(request, size) or close_returns(request, size)
 
 
 def _verdict(hits: np.ndarray, tally: Tally, suspicion: int) -> str | None:

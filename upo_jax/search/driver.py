@@ -66,6 +66,7 @@ class Driver(ABC):
     """Searches periods one at a time. `tasks` holds all its state, and may be any mutable mapping."""
 
     wanted: int | None = None  # the number of best orbits asked for; None for all
+    longest = np.inf  # the duration beyond which candidates are not even closed
     effort = 1
 
     def __init__(self, system: System, method: str, seed: int, dtype: str) -> None:
@@ -218,7 +219,7 @@ class Driver(ABC):
         # A greedy search varies the best orbits, and another those that are rarely met: the missing lie beside them.
         greedy, hits = self.is_greedy(task), task.shelf.hits
         favour = np.cumsum(1 / (4 + np.arange(len(hits))) if greedy else self.worth(task.shelf) / hits)
-        return Request(self.terrain, frame, rng, task.shelf, known, library, greedy, favour)
+        return Request(self.terrain, frame, rng, task.shelf, known, library, greedy, favour, self.longest)
 
     def affordable(self, period: int, work: float, least: int, most: int) -> int:
         """Return how many loops can be linearised once for about `work` multiply-adds, within limits."""
@@ -244,7 +245,8 @@ class Driver(ABC):
         }
         orders = [order for order in orders if able.get(order[0], True)]
         ceiling = float(shelf.lyapunov[-1]) if keep is not None and len(shelf) >= keep else np.inf
-        closer = Closer(terrain.stepper, terrain.space, request.frame, key.period, request.known, keep, ceiling)
+        wanted = keep, ceiling, self.longest
+        closer = Closer(terrain.stepper, terrain.space, request.frame, key.period, request.known, *wanted)
         if rung is not None:
             settled, moving = ladder.climb(request, rung, moving)
             orders += settled

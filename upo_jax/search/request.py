@@ -41,6 +41,7 @@ class Request:
     library: Library  # what is known at shorter ones
     greedy: bool  # whether the least unstable orbits are wanted, or all of them
     favour: np.ndarray  # the running sum of the weights with which known orbits are varied
+    longest: float = np.inf  # the duration beyond which no orbit is wanted
     size: int = 0
     first: int = 0
     batch: Any = None

@@ -10,6 +10,7 @@ from upo_jax.backend import devices
 from upo_jax.backend.resident import Resident
 from upo_jax.loops.linear import applied
 from upo_jax.search import population
+from upo_jax.search.atlas import Atlas, atlas_of
 from upo_jax.systems.dynamics import Dynamics
 
 # Without bounds, starts are scattered this far beyond the trajectory's range, in extents, and a
@@ -75,6 +76,12 @@ class Terrain:
     def resident_trails(self) -> Resident[Any]:
         """The trails' points, one after another, on the devices."""
         return Resident(self.trails.reshape(-1, self.dynamics.dim).astype(self.stepper.dtype))
+
+    @cached_property
+    def atlas(self) -> Atlas:
+        """Many single returns."""
+        rng = np.random.default_rng([self._seed, 1])
+        return atlas_of(self.dynamics, self.starts(rng, TRAIL * self.lanes, scattered=0), rng)
 
     @cached_property
     def _visited(self) -> np.ndarray:

@@ -50,6 +50,11 @@ class Dynamics:
         return self.dim
 
     @property
+    def dear(self) -> bool:
+        """Whether an orbit takes seconds to close for the record."""
+        return False
+
+    @property
     def group(self) -> Group | None:
         return self.exact.rule.conditions.group
 

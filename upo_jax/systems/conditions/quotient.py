@@ -175,13 +175,19 @@ class Quotient:
     def phases(self, x: np.ndarray) -> np.ndarray:
         return self._each(_phase, self.conditions.group, x)[0]
 
+    def amplitudes(self, points: np.ndarray) -> np.ndarray:
+        """Return the size, at points (..., dim), of the harmonic whose phase fixes the shift; 1 without a shift."""
+        if (group := self.conditions.group) is None or group.shift is None:
+            return np.ones(points.shape[:-1])
+        return np.abs((group.embedded(points, np) * group.harmonic[:-1]).sum(axis=-1) + group.harmonic[-1])
+
     def phased(self, loops: np.ndarray) -> np.ndarray:
         """Return which loops (n, period, dim) have a phase at every point, as none has that some shift fixes."""
         if (group := self.conditions.group) is None or group.shift is None:
             return np.ones(len(loops), bool)
-        slopes, nudged = np.array(group.harmonic[:-1]), self.space.moved(loops, np.full(loops.shape, TIE))
-        flat, beside = group.embedded(loops, np), group.embedded(nudged, np)
-        return (np.abs(flat @ slopes + group.harmonic[-1]) > np.abs(beside - flat) @ np.abs(slopes)).all(axis=1)
+        nudged = self.space.moved(loops, np.full(loops.shape, TIE))
+        change = np.abs(group.embedded(nudged, np) - group.embedded(loops, np)) @ np.abs(group.harmonic[:-1])
+        return (self.amplitudes(loops) > change).all(axis=1)
 
     def matched(self, x: np.ndarray, like: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the images that are nearest to other points, with their elements and their angles up to pi."""

@@ -49,6 +49,10 @@ class FlowDynamics(Dynamics):
         return max(1, self.dim - self._neutral_count)
 
     @property
+    def dear(self) -> bool:
+        return self.loose is not None
+
+    @property
     def _neutral_count(self) -> int:
         return (self.section is not None) + self.exact.rule.conditions.neutral_count
 

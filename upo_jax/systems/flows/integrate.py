@@ -242,7 +242,7 @@ class _Stepping:
         if self.count == 0:
             return jnp.full_like(length, np.inf)
         back = jnp.where(end.rate < 0, end.margin / end.rate, np.inf)
-        allowed = jnp.maximum(jnp.minimum(_NEAR * length, self.timing.backward), 2 * self.nudge)
+        allowed = jnp.minimum(jnp.maximum(_NEAR * length, 2 * self.nudge), self.timing.backward)
         beyond = self._heeded(control) & (end.margin < jnp.minimum(start.margin, 0)) & (back > allowed)
         beyond &= aim.length > 0
         stray = jnp.abs(end.margin - start.margin - aim.length * (start.rate + end.rate) / 2)

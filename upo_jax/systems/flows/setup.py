@@ -32,8 +32,14 @@ _MOST_RETURNS = 0.8
 _CHEAP_NOISE = 1e-10
 # In many dimensions tangents are nearly all of the work, and those that only steer Newton's method get this tolerance.
 _SLOPE_TOLERANCE = 1e-7
-# So do those of the multipliers, if an exact return's would take more multiply-adds than this.
-_DEAREST_TANGENTS = 5e9
+# A flow is dear if an exact return's tangents would take more multiply-adds than this. Then the multipliers' tangents
+# get that tolerance too, its orbits get the loosest, and a return has only so many pieces.
+_DEAREST_TANGENTS = 2e9
+_DEAR_PIECES = 12
+# The tangents that close its orbits get this tolerance.
+_LOOP_TOLERANCE = 1e-5
+# A search follows no tangents of the coordinates that together carry less than this share from one return to the next.
+_FORGOTTEN = 1e-3
 # A tolerance that rounding defeats is loosened, as far as this.
 _LOOSEST = 1e-9
 # A return has at least this many steps. To show what they would jump over, the survey takes the second number, and
@@ -113,11 +119,23 @@ def _costed(stepper: FlowStepper, x: np.ndarray) -> tuple[FlowStepper, np.ndarra
     ), attempts
 
 
-def _pieces(flow: Model, segments: int | None, eigenvalues: np.ndarray, wait: float) -> tuple[int, bool]:
+def _felt(stepper: FlowStepper, x: np.ndarray) -> np.ndarray | None:
+    """Return the coordinates whose tangents steer Newton's method from points (dim, n), if they are at most half."""
+    images, _, first = stepper.linearise(x)
+    given, taken = np.linalg.norm(first, axis=1), np.linalg.norm(stepper.linearise(images)[2], axis=0)
+    shares = given * taken / (given * taken).sum(axis=0)
+    if not (shares := shares[:, np.isfinite(shares).all(axis=0)]).size:
+        return None
+    order = np.argsort(share := shares.mean(axis=1))
+    felt = np.sort(order[np.cumsum(share[order]) > _FORGOTTEN])
+    return felt if 2 * len(felt) <= len(x) else None
+
+
+def _pieces(flow: Model, segments: int | None, most: int, eigenvalues: np.ndarray, wait: float) -> tuple[int, bool]:
     """Return how many pieces a return needs for its multipliers, and whether it gets as many."""
     rates = np.sort(eigenvalues.real, axis=1)
     needed = np.quantile(np.maximum(rates[:, -1:], 0) - rates, 0.95, axis=0) * wait / _PIECE_RANGE
-    pieces = segments or int(np.clip(np.ceil(needed[0]), 1, _MOST_PIECES))
+    pieces = segments or int(np.clip(np.ceil(needed[0]), 1, most))
     # Twice the range still leaves a few digits. One direction beyond it follows from the volume.
     lost = int((needed > 2 * pieces).sum())
     if lost > 1 and flow.dim - (flow.kind == "flow") > 2:
@@ -171,6 +189,8 @@ def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
     x = points[:: len(points) // base.width].T
     own = _exact(flow, base, method, None if solving.method else solving.tolerance, x)
     own = _costed(own, x)[0]
+    if dear := own.cost * flow.dim > _DEAREST_TANGENTS and solving.tolerance is None:
+        own = _costed(_with(own, method, _LOOSEST, exact=True), x)[0]
     longest = _longest_step(survey, own, x, wait)
     base, own = _shorter(base, longest), _shorter(own, longest)
     if flow.dim > SMALL_DIM:
@@ -179,11 +199,15 @@ def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
     cheap = _cheap(survey, base, cheap_method, points.T, own.advance(points.T)[0])
     patience = max(1, setting.patience / (_PATIENCE[0] * waits.max()))
     cheap = cheap.retimed(most=patience * cheap.args.timing.most)
+    if dear:
+        cheap = replace(cheap, felt=_felt(cheap, x))
+        steering = replace(_with(own, method, _LOOP_TOLERANCE, exact=False), for_slopes=None, felt=cheap.felt)
+        exact = replace(exact, for_loops=steering)
 
     steps = int(np.clip(1e9 / (cheap.cost * flow.dim * len(points)), 4, 64))
     visited = cheap.follow(points, steps)[:, steps // 2 :].reshape(-1, flow.dim)
     visited, trajectory = visited[np.isfinite(visited).all(axis=1)], survey.space.reduced(trajectory)
-    pieces, resolved = _pieces(flow, solving.segments, local.eigenvalues, wait)
+    pieces, resolved = _pieces(flow, solving.segments, _DEAR_PIECES if dear else _MOST_PIECES, local.eigenvalues, wait)
     return FlowDynamics(
         survey.space,
         cheap=cheap,
@@ -197,5 +221,5 @@ def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
         crossings=[track.times for track in survey.crossed],
         wait=wait,
         resolved=resolved,
-        loose=exact.for_slopes if own.cost * flow.dim > _DEAREST_TANGENTS and solving.tolerance is None else None,
+        loose=exact.for_slopes if dear else None,
     )

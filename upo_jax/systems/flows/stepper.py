@@ -76,18 +76,23 @@ class FlowStepper(Stepper):
 
     rule: FlowRule
     for_slopes: "FlowStepper | None" = None  # a looser one that gives whole returns their Jacobians
+    for_loops: "FlowStepper | None" = None  # a looser one still, for Jacobians that only close loops
+    felt: np.ndarray | None = None  # the coordinates that a return depends on, if the others are all but forgotten
 
     def retimed(self, **changes: Any) -> Self:
         """Return this stepper with other numbers in its `Timing`, which compiles nothing again."""
         timing = self.args.timing._replace(**_doubles(changes))
         return replace(self, args=self.args._replace(timing=timing))
 
+    def _followed(self, columns: int) -> np.ndarray:
+        return self.felt if self.felt is not None and columns == len(self.felt) else np.arange(columns)
+
     def launched(self, x: np.ndarray, t: Any, until: Any, after: Any, columns: int, section: Any = None) -> np.ndarray:
         """Return the rows of lanes that begin at x (dim, n). They heed the section from the time `after` on."""
         rows = np.zeros((_layout(self.rule, columns)[1][-1][0].stop, x.shape[1]))
         flight = unpacked(self.rule, columns, rows)
         flight.place.x[:], flight.place.t[:], flight.until[:] = x, t, until
-        flight.slopes.x[:] = np.diag(self.args.extent)[:columns, :, None]
+        flight.slopes.x[:] = np.diag(self.args.extent)[self._followed(columns), :, None]
         flight.control.after[:], flight.control.h[:] = after, self.args.timing.step
         own = flight.control.section
         own[:] = self.args.timing.section[: len(own), None] if section is None else section
@@ -116,7 +121,7 @@ class FlowStepper(Stepper):
             self.turned(self.launched(np.zeros((self.rule.dim, 1)), 0, 0, 0, columns), columns, 0)
 
     def flown(self, x: np.ndarray, t: Any, until: Any, after: Any, columns: int, section: Any = None) -> Flight:
-        """Follow points (dim, n) to their ends, with all `dim` columns of tangents or with none."""
+        """Follow points (dim, n) to their ends, with tangents for all coordinates, for the `felt` ones, or none."""
         rows, width = self.launched(x, t, until, after, columns, section), self.rule.width
         flight = unpacked(self.rule, columns, rows)
         lost = ~np.isfinite(x).all(axis=0)
@@ -143,17 +148,26 @@ class FlowStepper(Stepper):
         return image.reshape(x.shape), (flight.place.t + failure).reshape(x.shape[1:]), jacobians
 
     def whole(self) -> Self:
-        return replace(super().whole(), for_slopes=self.for_slopes and self.for_slopes.whole())
+        for_slopes, for_loops = (part and part.whole() for part in (self.for_slopes, self.for_loops))
+        return replace(super().whole(), for_slopes=for_slopes, for_loops=for_loops)
+
+    def linked(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return Stepper.linked(replace(self, for_slopes=self.for_loops) if self.for_loops else self, x)
 
     def tangents(self, flight: Flight) -> np.ndarray:
         """Return a flight's tangent maps (dim, dim, n), in extents."""
-        return flight.slopes.x.swapaxes(0, 1) / self.args.extent[:, None, None]
+        tangents = flight.slopes.x.swapaxes(0, 1) / self.args.extent[:, None, None]
+        if self.felt is None or tangents.shape[1] != len(self.felt):
+            return tangents
+        whole = np.zeros((len(tangents), *flight.place.x.shape))
+        whole[:, self.felt] = tangents
+        return whole
 
     def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if self.for_slopes is not None:
             image, time = self.advance(x)
             return image, time, self.for_slopes.linearise(x)[2]
-        return self._returned(x, len(x))
+        return self._returned(x, len(x if self.felt is None else self.felt))
 
     def advance(self, x: np.ndarray) -> list[np.ndarray]:
         return list(self._returned(x, 0)[:2])

@@ -208,10 +208,13 @@ def _examined(flow: Model, setting: Setting, stepper: FlowStepper, tracks: list[
     if flow.conditions.group is not None:  # the box holds both the trajectories and what represents them
         points = np.concatenate([points, stepper.quotient.folded(points)], axis=1)
     space, box = flow.geometry(range_of(points, chaotic=True))
-    if isinstance(stepper.rule.method, Diagonal) and flow.bounds is None:
-        # A mode that decays at once is slaved, and may be so small that the field's rounding fills its last digits.
+    # A mode that decays at once is slaved. It may be so small that the field's rounding fills its last digits, and
+    # its velocity is mostly the integration's error, which no section should feel.
+    slaved = np.ones(flow.dim)
+    if isinstance(stepper.rule.method, Diagonal):
         slaved = np.maximum(1, -local.decay / max(local.rest, 1 / tracks[0].times[-1])) ** 2
-        space = replace(space, extent=space.extent * np.where(space.modulus > 0, 1, slaved))
+        reach = np.ptp(np.concatenate([track.late().points for track in tracks]), axis=0) * (space.modulus == 0)
+        space = space if flow.bounds is not None else replace(space, extent=np.maximum(space.extent, slaved * reach))
     stepper = replace(stepper, args=flow.args(space, stepper.args.timing))
     if setting.section is None:
         return Survey(stepper, tracks, local, space, box, None, [])
@@ -223,15 +226,20 @@ def _examined(flow: Model, setting: Setting, stepper: FlowStepper, tracks: list[
         parts = np.split(heights, np.cumsum([len(track.times) for track in tracks])[:-1])
         return [track.crossings(part, space.extent) for track, part in zip(tracks, parts)]
 
-    # A section that misses some turns, or cuts others twice, shows in uneven return times.
+    # A section that misses some turns, or cuts others twice, shows in uneven return times. And the phase that fixes a
+    # shift turns wildly where its harmonic is faint.
     def unevenness(name: str) -> float:
-        gaps = waits(crossed(moving, choices[name]))
-        return round(gaps.std() / gaps.mean() + 1 / np.sqrt(len(gaps)), 2) if len(gaps) else np.inf
+        if not len(gaps := waits(cuts := crossed(moving, choices[name]))):
+            return np.inf
+        there, anywhere = (stepper.quotient.amplitudes(np.concatenate([t.points for t in c])) for c in (cuts, moving))
+        faintness = 1 - min(1, np.quantile(there, 0.1) / np.median(anywhere))
+        return round(gaps.std() / gaps.mean() + 1 / np.sqrt(len(gaps)) + faintness, 2)
 
     moving = [track.late() for track, rests in zip(tracks, _resting(tracks, stepper)) if not rests] or tracks
     middle = np.quantile(np.concatenate([track.points for track in moving]), [0.02, 0.98], axis=0).mean(axis=0)
     middle = np.where(space.modulus > 0, space.seam + space.modulus / 2, middle)
-    choices = setting.section.choices(space, middle) if setting.action is None else setting.action.invariants(space)
+    felt = space if isinstance(setting.section, sections.Plane) else replace(space, extent=space.extent * slaved)
+    choices = setting.section.choices(felt, middle) if setting.action is None else setting.action.invariants(felt)
     if setting.chosen in choices:
         choices = {setting.chosen: choices[setting.chosen]}
     elif isinstance(setting.section, sections.Plane):
