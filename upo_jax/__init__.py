@@ -18,7 +18,9 @@ from upo_jax.loading import load
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.curve import curve
 from upo_jax.orbits.orbit import Orbit
+from upo_jax.orbits.proof import Proof
 from upo_jax.orbits.records import Provenance, Report
+from upo_jax.proofs.api import prove
 from upo_jax.search.api import find_all, find_below, least_unstable, refine, stabilize
 from upo_jax.search.progress import Progress
 from upo_jax.search.proposers.matrices import signed_permutations
@@ -44,6 +46,7 @@ __all__ = [
     "Orbit",
     "Orbits",
     "Progress",
+    "Proof",
     "Provenance",
     "Report",
     "UpoError",
@@ -60,6 +63,7 @@ __all__ = [
     "least_unstable",
     "load",
     "plot",
+    "prove",
     "refine",
     "signed_permutations",
     "stabilize",

@@ -199,7 +199,7 @@ RULES: dict[str, Rule] = {
     "complex": each(acb, 2),
     "real": each(lambda z: z.real),
     "imag": each(lambda z: z.imag),
-    "conj": each(lambda z: acb(z).conjugate() if isinstance(z, acb) else z),
+    "conj": each(lambda z: z.conjugate() if hasattr(z, "conjugate") else z),
     "reduce_sum": lambda x, axes, **_: x.sum(tuple(axes), initial=arb(0)),
     "reduce_prod": lambda x, axes: x.prod(tuple(axes), initial=arb(1)),
     "reduce_max": lambda x, axes, **_: middle(x).max(tuple(axes)),

@@ -1,9 +1,9 @@
 """Evaluate a traced function in many digits, with Arb. Its constants mean the float64 numbers that they are."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from flint import ctx
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from upo_jax.backend import jaxprs
-from upo_jax.backend.digit_rules import RULES, SHARED_RULES, widened
+from upo_jax.backend.digit_rules import RULES, SHARED_RULES, Rule, widened
 
 # One evaluation computes at most this many numbers, which takes a few seconds.
 MOST_WORK = 5_000_000
@@ -40,9 +40,19 @@ def precision(bits: int) -> Iterator[None]:
             ctx.prec = before
 
 
-def evaluate(closed: ClosedJaxpr, arguments: Sequence[Any]) -> list[np.ndarray]:
-    """Return a jaxpr's results, with Arb numbers for floats, or raise Unavailable."""
-    return _Interpreter().run(closed, [widened(argument) for argument in arguments])
+class Arithmetic(NamedTuple):
+    """What stands in for floats: a function that makes such objects of an array's, and the primitives' rules."""
+
+    widened: Callable[[Any], np.ndarray]
+    rules: Mapping[str, Rule]
+
+
+_MANY_DIGITS = Arithmetic(widened, RULES)
+
+
+def evaluate(closed: ClosedJaxpr, arguments: Sequence[Any], arithmetic: Arithmetic = _MANY_DIGITS) -> list[np.ndarray]:
+    """Return a jaxpr's results, by default with Arb numbers for floats, or raise Unavailable."""
+    return _Interpreter(arithmetic).run(closed, [arithmetic.widened(argument) for argument in arguments])
 
 
 def _is_inexact(variable: Any) -> bool:
@@ -50,18 +60,18 @@ def _is_inexact(variable: Any) -> bool:
 
 
 class _Interpreter:
-    def __init__(self) -> None:
-        self._work = 0
+    def __init__(self, arithmetic: Arithmetic) -> None:
+        (self._widened, self._rules), self._work = arithmetic, 0
 
     def run(self, body: ClosedJaxpr | Jaxpr, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
         closed = jaxprs.closed(body)
 
         def read(atom: Any) -> np.ndarray:
             aval: Any = atom.aval
-            return widened(np.asarray(atom.val, aval.dtype)) if isinstance(atom, Literal) else values[atom]
+            return self._widened(np.asarray(atom.val, aval.dtype)) if isinstance(atom, Literal) else values[atom]
 
         jaxpr = closed.jaxpr
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(widened, closed.consts), *arguments]))
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(self._widened, closed.consts), *arguments]))
         for eqn in jaxpr.eqns:
             try:
                 results = self._apply(eqn, [read(atom) for atom in eqn.invars])
@@ -77,12 +87,11 @@ class _Interpreter:
 
     def _apply(self, eqn: JaxprEqn, operands: list[np.ndarray]) -> Any:
         name, params = eqn.primitive.name, eqn.params
-        if name == "jit" and params["name"] == "signbit":  # it reads the bits of a float64
-            return RULES["signbit"](*operands)
-        if (
-            name == "custom_jvp_call" and "exp_neg_sq" in params["call_jaxpr"].jaxpr.debug_info.func_name
-        ):  # and so does this
-            return [RULES["exp"](-(operands[0] ** 2))]
+        if self._rules is RULES:  # two functions that read a float64's bits are known by name, which is no proof
+            if name == "jit" and params["name"] == "signbit":
+                return RULES["signbit"](*operands)
+            if name == "custom_jvp_call" and "exp_neg_sq" in params["call_jaxpr"].jaxpr.debug_info.func_name:
+                return [RULES["exp"](-(operands[0] ** 2))]
         if name in jaxprs.CALLS:
             return self.run(params[jaxprs.CALLS[name]], operands)
         if jaxprs.is_search(eqn) and operands[0].ndim == 1:
@@ -97,12 +106,12 @@ class _Interpreter:
             *constants, right = np.split(np.arange(len(operands)), np.cumsum(params["const_lengths"]))
             return self.run(params["jaxprs"].solve, [operands[i] for i in (*constants[2], *right)])
         inexact = any(map(_is_inexact, [*eqn.invars, *eqn.outvars]))
-        if name in (RULES if inexact else SHARED_RULES):
-            return RULES[name](*operands, **params)
-        if not inexact:
+        if name in (rules := self._rules if inexact else SHARED_RULES):
+            return rules[name](*operands, **params)
+        if not inexact and "callback" not in name:
             return eqn.primitive.bind(*operands, **params)
         if name in _MOVES:
-            return _moved(eqn, operands)
+            return _moved(eqn, operands, self._widened)
         if name in _SCATTERS:
             return _scattered(eqn, *operands)
         raise NotImplementedError
@@ -127,7 +136,7 @@ class _Interpreter:
         return carry + [np.stack(column[::way]) for column in zip(*rows)]
 
 
-def _moved(eqn: JaxprEqn, operands: list[np.ndarray]) -> np.ndarray:
+def _moved(eqn: JaxprEqn, operands: list[np.ndarray], widened: Callable[[Any], np.ndarray]) -> np.ndarray:
     pool: list[Any] = []
     labels = []
     for atom, operand in zip(eqn.invars, operands):
@@ -139,7 +148,7 @@ def _moved(eqn: JaxprEqn, operands: list[np.ndarray]) -> np.ndarray:
             labels.append(operand)
     params = dict(eqn.params)
     if "fill_value" in params:
-        pool.append(widened(np.asarray(params["fill_value"] or 0, float)).item())
+        pool.append(widened(np.asarray(np.nan if params["fill_value"] is None else params["fill_value"], float)).item())
         params["fill_value"] = len(pool) - 1
     return np.array(pool, object)[np.real(eqn.primitive.bind(*labels, **params)).astype(int)]
 

@@ -35,6 +35,7 @@ for command in (
     searches.search,
     sweep.sweep,
     searches.refine,
+    searches.prove,
     average.average,
     results.show,
     plot.plot,

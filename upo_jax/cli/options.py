@@ -18,7 +18,8 @@ from upo_jax.orbits.collection import Orbits
 from upo_jax.search.ranking import METHODS
 from upo_jax.search.settings import periods_of
 from upo_jax.systems import gallery
-from upo_jax.systems.base import System
+from upo_jax.systems.base import System, model_of
+from upo_jax.systems.maps import Map
 
 
 def _periods(context: click.Context, option: click.Parameter, text: str | None) -> list[int] | None:
@@ -31,6 +32,13 @@ def _periods(context: click.Context, option: click.Parameter, text: str | None) 
             raise click.BadParameter(f"{text!r} is no period. Write 20, 16-23 or 4,8,12-16.")
         periods += periods_of(range(int(match[1]), int(match[2] or match[1]) + 1))
     return periods_of(periods)
+
+
+def _bounds(_: click.Context, __: click.Parameter, text: str | None) -> list[list[float]] | None:
+    try:
+        return None if text is None else [[float(end) for end in side.split(":")] for side in text.split(",")]
+    except ValueError:
+        raise click.BadParameter(f"expected LOW:HIGH for each coordinate, as in -2:2,-2:2, but got {text!r}") from None
 
 
 def _params(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:
@@ -59,6 +67,7 @@ system = click.argument("name", metavar="SYSTEM")
 param = click.option(
     "--param", "params", multiple=True, callback=_params, metavar="NAME=VALUE", help="Set a parameter; repeatable."
 )
+bounds = click.option("--bounds", callback=_bounds, metavar="LOW:HIGH,...", help="Search a map within this box.")
 count = click.option("--count", type=int, help="How many of the least unstable orbits of each period.  [default: 1]")
 everything = click.option("--all", "everything", is_flag=True, help="Find every orbit of each period.")
 method = click.option("--method", type=click.Choice(METHODS), help="How to search for --count.  [default: auto]")
@@ -70,6 +79,9 @@ dtype = click.option("--dtype", type=click.Choice(["float64", "float32"]), help=
 time_limit = click.option("--time-limit", type=float, metavar="SECONDS", help="Stop then, with what was found.")
 max_time = click.option(
     "--max-time", type=float, metavar="T", help="Only orbits that last at most this long; --period is then optional."
+)
+prove = click.option(
+    "--prove", is_flag=True, help="Prove that each orbit of a map exists; with --all, that none is missing."
 )
 out = click.option("--out", callback=_destination, metavar="FILE", help="Also save as .npz, .json or .csv.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
@@ -104,6 +116,16 @@ def system_named(name: str, params: dict[str, Any]) -> System:
             f"`system = upo.Map({variable if callable(found) else 'f'}, x0=[...])`, and give {file}:system."
         )
     return found.with_params(**params) if params else found
+
+
+def within(system: System, bounds: list[list[float]] | None) -> System:
+    """Return a map with other bounds, if there are any."""
+    if bounds is None:
+        return system
+    if not isinstance(system, Map) or (model := model_of(system)).conditions:
+        raise InputError("--bounds is for maps without symmetries. Give this system its bounds in a file.")
+    wrap = [modulus or None for modulus in model.wrap.tolist()]
+    return Map(model.f, model.x0, params=model.parameters.values, bounds=bounds, wrap=wrap, name=system.name)
 
 
 def system_of(orbits: Orbits, name: str, params: dict[str, Any]) -> System:

@@ -1,4 +1,4 @@
-"""`upo search` and `upo refine`."""
+"""`upo search`, `upo refine` and `upo prove`."""
 
 from typing import Any
 
@@ -7,6 +7,8 @@ import click
 from upo_jax.cli import options, output
 from upo_jax.errors import InputError
 from upo_jax.files.guesses import read_guesses
+from upo_jax.loading import load
+from upo_jax.proofs import api as proofs
 from upo_jax.search import api
 
 
@@ -16,7 +18,9 @@ from upo_jax.search import api
 @options.max_time
 @options.count
 @options.everything
+@options.prove
 @options.param
+@options.bounds
 @options.method
 @options.effort
 @options.seed
@@ -29,7 +33,9 @@ def search(
     periods: list[int] | None,
     count: int | None,
     everything: bool,
+    prove: bool,
     params: dict[str, Any],
+    bounds: list[list[float]] | None,
     method: str | None,
     effort: int,
     out: str | None,
@@ -38,11 +44,15 @@ def search(
 ) -> int:
     """Find the least unstable orbits of each period, or all of them."""
     options.check_extent(periods, settings["max_time"])
-    wanted, system = options.wanted(count, everything, method, effort), options.system_named(name, params)
+    wanted, system = (
+        options.wanted(count, everything, method, effort),
+        options.within(options.system_named(name, params), bounds),
+    )
     if wanted is None:
-        orbits = api.find_all(system, periods, **settings)
+        orbits = api.find_all(system, periods, prove=prove, **settings)
     else:
         orbits = api.least_unstable(system, periods, wanted, method=method or "auto", effort=effort, **settings)
+        orbits = proofs.prove(system, orbits) if prove else orbits
     return output.deliver(orbits, out, as_json)
 
 
@@ -50,11 +60,18 @@ def search(
 @options.system
 @click.argument("guesses")
 @options.period(required=False, help="Take each row as a starting point for these periods.")
+@options.prove
 @options.param
 @options.out
 @options.as_json
 def refine(
-    name: str, guesses: str, periods: list[int] | None, params: dict[str, Any], out: str | None, as_json: bool
+    name: str,
+    guesses: str,
+    periods: list[int] | None,
+    prove: bool,
+    params: dict[str, Any],
+    out: str | None,
+    as_json: bool,
 ) -> int:
     """Close the guesses in a .npy or text file.
 
@@ -66,4 +83,17 @@ def refine(
         hint = "Check --period" if periods else "If each row is a starting point, give --period"
         tried = ", ".join(str(report.period) for report in orbits.reports)
         raise InputError(f"No guess in {guesses} led to an orbit of prime period {tried}. {hint}, or guess closer.")
-    return output.deliver(orbits, out, as_json)
+    return output.deliver(proofs.prove(system, orbits) if prove else orbits, out, as_json)
+
+
+@click.command()
+@options.system
+@click.argument("path")
+@options.param
+@options.out
+@options.as_json
+def prove(name: str, path: str, params: dict[str, Any], out: str | None, as_json: bool) -> int:
+    """Prove each orbit of a map in a result file, or in a sweep's folder. The status is 1 if one has no proof."""
+    orbits = load(path)
+    orbits = proofs.prove(options.system_of(orbits, name, params), orbits)
+    return output.deliver(orbits, out, as_json) or int(not all(orbit.proof for orbit in orbits))

@@ -129,8 +129,9 @@ def _probed(dynamics: Dynamics, closed: Shelf, strengths: tuple[float, ...] = _S
         return probe.kicked(dynamics, closed[job[0]], *job[1:]).columns()
 
     # A flow has no more digits to turn to, so what is still in doubt or vague gets kicks that are shaped to it.
-    tries = [(strength, False) for strength in strengths]
-    for strength, shaped in tries + [(strengths[0], True)] * dynamics.exact.rule.loops:
+    # A dear one nearly always needs those, and gets them first.
+    plain, fitted = [(strength, False) for strength in strengths], [(strengths[0], True)] * dynamics.exact.rule.loops
+    for strength, shaped in fitted + plain if dynamics.dear else plain + fitted:
         rows = np.flatnonzero(~response.linear | (shaped & (response.error > _VAGUE)))
         jobs = [(rows[chunk], strength, shaped) for chunk in shelves.chunks(dynamics, len(rows), closed.period)]
         parts = sharing.spread(kicked, jobs, lambda job: (*closed[job[0]].columns(), *job[1:]), on_host=True)

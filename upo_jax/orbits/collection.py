@@ -57,6 +57,12 @@ class Orbits(Sequence[Orbit]):
         """Whether every period ended by its stopping rule and not by a limit. Evidence, and no proof."""
         return all(report.converged for report in self._reports)
 
+    @property
+    def proven(self) -> bool:
+        """Whether each orbit is proven, and the bounds are proven to hold no other of these periods."""
+        periods = {report.period for report in self._reports} | {orbit.period for orbit in self}
+        return bool(periods) and periods == set(display.proven_periods(self, self._reports))
+
     def of_period(self, period: int) -> "Orbits":
         """Return the orbits of one period."""
         return Orbits(
@@ -133,12 +139,17 @@ def _outdone(report: Report, own: Orbits, other: Orbits) -> bool:
     return theirs.lyapunov < ours.lyapunov - _ERRORS_APART * (ours.lyapunov_error + theirs.lyapunov_error)
 
 
-def _strength(report: Report) -> tuple[bool, float, int]:
-    return report.converged, np.inf if report.wanted is None else report.wanted, report.found
+def _strength(report: Report) -> tuple[bool, bool, float, int]:
+    return (
+        bool(report.proven_within),
+        report.converged,
+        np.inf if report.wanted is None else report.wanted,
+        report.found,
+    )
 
 
 def _each_once(orbits: list[Orbit], provenance: Provenance, ours: set[int]) -> list[Orbit]:
-    """Return one copy of each orbit; a verified one where there is a choice. `ours` holds one result's ids."""
+    """Return one copy of each orbit; by choice a proven or verified one. `ours` holds one result's ids."""
 
     def twins(a: Orbit, b: Orbit) -> bool:
         """Whether verified orbits that float64 would confuse, as just past a fold, are known to differ."""
@@ -153,7 +164,7 @@ def _each_once(orbits: list[Orbit], provenance: Provenance, ours: set[int]) -> l
     space, radius = space_of(provenance, loops.shape[2]), np.array([_radius(orbit) for orbit in orbits])
     groups: defaultdict[int, list[Orbit]] = defaultdict(list)
     pairs = zip(orbits, identity.representatives(space, loops, radius))
-    for orbit, leader in sorted(pairs, key=lambda pair: math.isnan(pair[0].lyapunov_error)):
+    for orbit, leader in sorted(pairs, key=lambda pair: (not pair[0].proof, math.isnan(pair[0].lyapunov_error))):
         if all(twins(orbit, other) for other in groups[leader]):
             groups[leader].append(orbit)
     return [orbit for group in groups.values() for orbit in group]

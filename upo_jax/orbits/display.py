@@ -1,6 +1,6 @@
 """Results as tables, in text and in HTML."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from html import escape
 
@@ -8,11 +8,14 @@ import numpy as np
 
 from upo_jax.orbits.orbit import Orbit, known_digits, known_places
 from upo_jax.orbits.records import EFFORT_LIMIT, REMEDIES, Provenance, Report
+from upo_jax.systems.stepper import SMALL_DIM
 
 _MOST_ROWS = 60
 _MOST_COORDINATES = 4
 _MOST_DOUBTS = 3
 _MOST_VOTES = 5
+# So that two digits of a radius are never less than it.
+_ROUNDED_UP = 1.05
 
 
 def title(provenance: Provenance) -> str:
@@ -29,7 +32,7 @@ def text(
     for table in _tables(orbits, provenance, reports, most):
         widths = [max(map(len, column)) for column in zip(*table)]
         lines += ["", *("  ".join(map(str.rjust, row, widths)) for row in table)]
-    remarks = _remarks(provenance, reports)
+    remarks = _remarks(orbits, provenance, reports)
     return "\n".join(lines + ["", *remarks] if remarks else lines)
 
 
@@ -42,11 +45,38 @@ def html(orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[Repo
     parts = [f"<p>{escape(_heading(orbits, provenance))}</p>"]
     for header, *body in _tables(orbits, provenance, reports, _MOST_ROWS):
         parts.append("<table>" + row(header, "th") + "".join(row(cells, "td") for cells in body) + "</table>")
-    return "\n".join(parts + [f"<p>{escape(note)}</p>" for note in _remarks(provenance, reports)])
+    return "\n".join(parts + [f"<p>{escape(note)}</p>" for note in _remarks(orbits, provenance, reports)])
 
 
-def _remarks(provenance: Provenance, reports: Sequence[Report]) -> list[str]:
-    return notes(reports) + ["Orbits that some shift fixes point by point are not sought."] * provenance.shifts
+def _remarks(orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[Report]) -> list[str]:
+    remarks = notes(reports) + proof_notes(orbits, reports)
+    remarks += ["Orbits that some shift fixes point by point are not sought."] * provenance.shifts
+    if provenance.kind != "map" and len(provenance.extent) > SMALL_DIM and any(r.missing is not None for r in reports):
+        remarks.append("In so many dimensions very unstable orbits are easily missed, even where a period converged.")
+    return remarks
+
+
+def proven_periods(orbits: Sequence[Orbit], reports: Sequence[Report]) -> list[int]:
+    """Return the periods that are proven to be complete, and whose orbits are all here, with their proofs."""
+    listed, proven = Counter(o.period for o in orbits), Counter(o.period for o in orbits if o.proof)
+    return [r.period for r in reports if r.proven_within and r.found == listed[r.period] == proven[r.period]]
+
+
+def proof_notes(orbits: Sequence[Orbit], reports: Sequence[Report]) -> list[str]:
+    """Return what is proven, and why the rest is not."""
+    claims, complete = defaultdict(list), set(proven_periods(orbits, reports))
+    for report in reports:
+        if report.period in complete:
+            box = " x ".join(f"[{low!r}, {high!r}]" for low, high in report.proven_within[:_MOST_COORDINATES])
+            more = " x ..." * (len(report.proven_within) > _MOST_COORDINATES)
+            claims[f"proven. Each orbit exists, and {box}{more} holds no other."].append(report.period)
+        elif report.unproven:
+            claims[f"not proven to be complete. {report.unproven}"].append(report.period)
+    told = {report.period for report in reports if report.unproven}
+    for orbit in orbits:
+        if orbit.proof is not None and not orbit.proof and orbit.period not in told:
+            claims[f"an orbit has no proof. {orbit.proof.reason}"].append(orbit.period)
+    return [f"{name_periods(sorted(set(periods)))}: {_printable(claim)}" for claim, periods in claims.items()]
 
 
 def notes(reports: Sequence[Report]) -> list[str]:
@@ -120,7 +150,10 @@ def _orbit_table(orbits: Sequence[Orbit], timed: bool, most: int | None) -> list
     shown = min(orbits[0].points.shape[1], _MOST_COORDINATES)
     header = ["period", "rank", *(["time"] if timed else []), "lyapunov", "multiplier", "stability"]
     twisted, shifted = (any(getattr(orbit, name) for orbit in orbits) for name in ("symmetry", "shift"))
-    header += ["symmetry"] * twisted + ["shift"] * shifted + [f"x[{k}]" for k in range(shown)]
+    proofs = any(orbit.proof is not None for orbit in orbits)
+    header += (
+        ["proven within"] * proofs + ["symmetry"] * twisted + ["shift"] * shifted + [f"x[{k}]" for k in range(shown)]
+    )
     ranks: Counter[int] = Counter()
     table = [header]
     for index, orbit in enumerate(orbits):
@@ -132,6 +165,7 @@ def _orbit_table(orbits: Sequence[Orbit], timed: bool, most: int | None) -> list
         table.append(
             [str(orbit.period), str(ranks[orbit.period]), *([f"{orbit.time:.9f}"] if timed else [])]
             + [known_digits(orbit.lyapunov, orbit.lyapunov_error, 9), _multiplier(orbit), orbit.stability]
+            + [f"{orbit.proof.radius * _ROUNDED_UP:.1e}" if orbit.proof else "no proof"] * proofs
             + [",".join(map(str, orbit.symmetry)) or "-"] * twisted
             + [f"{orbit.shift:z.8f}"] * shifted
             + [f"{x:z#.9g}" for x in orbit.points[0, :shown]]

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, fields
 import jax
 import numpy as np
 
+from upo_jax.orbits.proof import Proof
+
 # Where an orbit's error is unknown, its log multiplier is taken to hold to this. A double multiplier is
 # only known to the square root of the rounding error, which sets the size.
 _NEUTRAL = 1e-7
@@ -39,6 +41,7 @@ class Orbit:
             It takes no part in comparing orbits.
         symmetry: The indices of the system's `symmetries`, in the order applied, that carry the start to the end.
         shift: The angle, from -pi to pi, of the shift that follows them.
+        proof: What `prove` made of these points, if it was asked. It takes no part in comparing orbits.
     """
 
     points: np.ndarray
@@ -50,6 +53,7 @@ class Orbit:
     lyapunov_error: float = field(default=float("nan"), compare=False)
     symmetry: tuple[int, ...] = field(default=(), metadata={"static": True})
     shift: float = 0.0
+    proof: Proof | None = field(default=None, compare=False, metadata={"static": True})
 
     def __post_init__(self) -> None:
         for array in (self.points, self.multipliers, self.exponents):

@@ -97,6 +97,8 @@ class Report:
         replicas: How many independent searches `least_unstable` finished; 0 for other searches.
         agreed: How many of those found all the returned orbits, or others of the same exponents.
         effort: The `effort` asked of `least_unstable`.
+        proven_within: The bounds that are proven to hold no other orbit of this period; empty without such a proof.
+        unproven: Why there is no such proof, if one was asked for.
     """
 
     period: int
@@ -112,6 +114,8 @@ class Report:
     replicas: int = 0
     agreed: int = 0
     effort: int = 1
+    proven_within: tuple[tuple[float, float], ...] = ()
+    unproven: str | None = None
 
     @property
     def converged(self) -> bool:

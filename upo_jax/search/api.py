@@ -8,17 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from upo_jax.backend import devices
-from upo_jax.errors import InputError, UpoWarning
+from upo_jax.errors import InputError, InputTypeError, UpoWarning
 from upo_jax.loops import halfway
 from upo_jax.loops.intake import refined
 from upo_jax.orbits import display
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.records import CONVERGED, INTERRUPTED, PERIOD_LIMIT, TIME_LIMIT, Report, origin_of
 from upo_jax.orbits.shelved import orbits_of
+from upo_jax.proofs import api as proofs
 from upo_jax.search import settings
 from upo_jax.search.cutoff import Cutoff
 from upo_jax.search.driver import Driver, provenance_of
-from upo_jax.search.progress import Listener, announce, describe, listening
+from upo_jax.search.progress import Listener, Progress, announce, describe, listening
 from upo_jax.search.proposers import kernel
 from upo_jax.search.scouts import Scouts
 from upo_jax.search.settings import Periods, Plan
@@ -80,6 +81,7 @@ def find_all(
     period: Periods | None = None,
     *,
     max_time: float | None = None,
+    prove: bool = False,
     seed: int = 0,
     dtype: Any = None,
     time_limit: float | None = None,
@@ -90,12 +92,20 @@ def find_all(
     A period ends when further candidates lead only to known orbits. `reports` holds that evidence, and
     an estimate of how many are missing. A catalogue that would not fit in memory is refused.
 
+    With `prove`, a map's catalogue is then put to a rigorous test, which adds any orbit that was missed.
+    `orbits.proven` says that each orbit exists, and that the map's `bounds` hold no other of those periods.
+
     Example:
         >>> import upo_jax as upo
         >>> len(upo.find_all(upo.builtin("henon"), period=10))
         10
     """
-    return _search(settings.plan_of(system, period, None, None, seed, dtype, max_time), time_limit, progress)
+    plan = settings.plan_of(system, period, None, None, seed, dtype, max_time)
+    if not isinstance(prove, bool | np.bool_):
+        raise InputTypeError(f"prove must be True or False, but is {prove!r:.60}.")
+    if prove:
+        proofs.check_catalogue(plan.system)
+    return _search(plan, time_limit, progress, prove=prove)
 
 
 def find_below(
@@ -134,15 +144,21 @@ class _Below(Plan):
 
 
 def _search(
-    plan: Plan, time_limit: Any, progress: bool | Listener | None, longest: int = settings.MAX_PERIOD
+    plan: Plan,
+    time_limit: Any,
+    progress: bool | Listener | None,
+    longest: int = settings.MAX_PERIOD,
+    prove: bool = False,
 ) -> Orbits:
     """Search the plan's periods in turn, or else those that its driver asks for, up to the longest."""
-    driver, cut_short, begun, total = None, CONVERGED, [], None if plan.periods is None else len(plan.periods)
+    driver, cut_short, total = None, CONVERGED, None if plan.periods is None else len(plan.periods)
+    expected, begun = plan.periods or [1], []
     with devices.time_limit(settings.seconds_of(time_limit)), listening(progress, total) as listener:
         try:
             announce(plan.system, (plan.periods or [1])[0], total or 1, listener)
             driver = plan.driver()
-            with Scouts(driver, plan.periods or []) as scouts:
+            expected = plan.periods or driver.expected()
+            with Scouts(driver, expected) as scouts:
                 for done, period in enumerate(plan.periods or driver.periods()):
                     begun.append(period)
                     if period > longest:
@@ -153,11 +169,20 @@ def _search(
                         listener(describe(period, done, total or done + 1, key, task))
         except (devices.OutOfTime, KeyboardInterrupt) as stop:
             cut_short = INTERRUPTED if isinstance(stop, KeyboardInterrupt) else TIME_LIMIT
-    periods = plan.periods or begun or [1]
-    if driver is not None:
-        return warned(plan.finished(driver.result(periods, cut_short)), stacklevel=4)
-    provenance = replace(origin_of(plan.system), seed=plan.seed, method=plan.method, dtype=plan.dtype)
-    return warned(Orbits((), provenance, [Report(period, cut_short, plan.count) for period in periods]), stacklevel=4)
+        periods = sorted({*expected, *begun}) or [1]
+        if driver is not None:
+            orbits = plan.finished(driver.result(periods, cut_short))
+        else:
+            provenance = replace(origin_of(plan.system), seed=plan.seed, method=plan.method, dtype=plan.dtype)
+            orbits = Orbits((), provenance, [Report(period, cut_short, plan.count) for period in periods])
+
+        def proving(period: int) -> None:
+            if cut_short == INTERRUPTED:
+                raise KeyboardInterrupt
+            listener(Progress(period, periods.index(period), len(periods), 0, f"period {period}: proving"))
+
+        orbits = proofs.proven_catalogue(plan.system, orbits, proving) if prove else orbits
+    return warned(orbits, stacklevel=4)
 
 
 def warned(orbits: Orbits, stacklevel: int = 3) -> Orbits:

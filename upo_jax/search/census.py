@@ -31,8 +31,9 @@ _CANDIDATES_PER_ORBIT = 12
 _UNBALANCED = 6
 # A round gives its main proposers this many candidates for each orbit, so that the quiet rounds just make up those.
 _ROUND_SHARE = 1.08
-# The search gives up after this many rounds and this many candidates for each orbit.
+# The search gives up after this many rounds, fewer for a dear flow, and this many candidates for each orbit.
 _MOST_ROUNDS = 60
+_MOST_DEAR_ROUNDS = 20
 _MOST_CANDIDATES_PER_ORBIT = 250
 # However few orbits are expected, a proposer is given this much work, in multiply-adds.
 _LEAST_WORK = 2e7
@@ -58,7 +59,7 @@ class Census(Driver):
         period, tally = key.period, task.tally
         recent = [shelf for q, shelf in request.library.shelves.items() if q >= period - 2]
         least = self.affordable(period, _LEAST_WORK, *_LEAST_SIZE)
-        if self.terrain.stepper.rule.loops and not key.draft:
+        if self.terrain.stepper.rule.loops and not key.draft and not self.terrain.dynamics.dear:
             least = int(least * np.clip(_RISE[0] ** (tally.rounds - _QUIET_ROUNDS), 1, _RISE[1]) / 2)
         found, before = int(self.chosen(task.shelf).sum()), max((int(self.chosen(s).sum()) for s in recent), default=0)
         size = max(least, int(_ROUND_SHARE * found), 2 * before if key.draft or tally.rounds == 0 else before)
@@ -71,7 +72,8 @@ class Census(Driver):
         task = self.advanced(key, task, request, orders, rung if (rung := self.rung(task)) >= 0 else None, keep)
         chosen = self.chosen(task.shelf)
         suspicion = _UNBALANCED if chosen.all() and balance.lacking(task.shelf, request.library.shelves) else 1
-        return ended(task, _verdict(task.shelf.hits[chosen], task.tally, suspicion))
+        rounds = _MOST_DEAR_ROUNDS if self.terrain.dynamics.dear else _MOST_ROUNDS
+        return ended(task, _verdict(task.shelf.hits[chosen], task.tally, suspicion, rounds))
 
     def _draft_round(self, key: Key, task: Task, request: Request, size: int, least: int, keep: int | None) -> Task:
         first = task.tally.rounds == 0
@@ -124,13 +126,13 @@ def _returns(request: Request, size: int) -> list[Order]:
     return chains(request, size) or close_returns(request, size)
 
 
-def _verdict(hits: np.ndarray, tally: Tally, suspicion: int) -> str | None:
+def _verdict(hits: np.ndarray, tally: Tally, suspicion: int, rounds: int) -> str | None:
     found = len(hits)
     quiet = max(_QUIET_SHARE * tally.candidates, suspicion * _CANDIDATES_PER_ORBIT * found)
     if tally.quiet_rounds >= _QUIET_ROUNDS and tally.quiet >= quiet and not (hits == 1).any():
         return CONVERGED
-    spent = tally.candidates >= _MOST_CANDIDATES_PER_ORBIT * found or tally.quiet_rounds >= _MOST_ROUNDS
-    return WORK_LIMIT if tally.rounds >= _MOST_ROUNDS and spent else None
+    spent = tally.candidates >= _MOST_CANDIDATES_PER_ORBIT * found or tally.quiet_rounds >= rounds
+    return WORK_LIMIT if tally.rounds >= rounds and spent else None
 
 
 def _memory() -> float:

@@ -130,7 +130,8 @@ class Driver(ABC):
             once, missing = int((shelf.hits == 1).sum()), self.missing(shelf, tally)
             evidence = tally.candidates, tally.quiet, once, missing, tally.rungs, doubts
             status = tally.status(otherwise, bool(doubts)) if self.has_ended(key) else otherwise
-            orbits += orbits_of(self.terrain.dynamics, shelf)
+            with devices.time_limit(None):
+                orbits += orbits_of(self.terrain.dynamics, shelf)
             votes = tally.replicas, tally.agreed, self.effort
             reports.append(Report(period, status, self.wanted, len(shelf), *evidence, *votes))
         return Orbits(orbits, self.provenance, reports)
@@ -138,6 +139,10 @@ class Driver(ABC):
     def periods(self) -> Iterator[int]:
         """Yield the periods to search where none are given, each once the one before has ended."""
         yield from ()
+
+    def expected(self) -> list[int]:
+        """Return those of `periods` that are sure to come."""
+        return []
 
     def check(self, periods: list[int]) -> None:  # noqa: B027
         """Refuse periods that the tasks so far show to be out of reach."""

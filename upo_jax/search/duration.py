@@ -76,6 +76,9 @@ class Duration(Census):
             )
         return int((1 + _FURTHER[0]) * max(seen, most)) + _FURTHER[1]
 
+    def expected(self) -> list[int]:
+        return list(range(1, self.last_period() + 1))
+
     def periods(self) -> Iterator[int]:
         """Yield 1, 2, ... for as long as the periods before, once searched, suggest that there is more."""
         period = seen = 0

@@ -81,7 +81,8 @@ class Terrain:
     def atlas(self) -> Atlas:
         """Many single returns."""
         rng = np.random.default_rng([self._seed, 1])
-        return atlas_of(self.dynamics, self.starts(rng, TRAIL * self.lanes, scattered=0), rng)
+        dynamics: Any = self.dynamics
+        return atlas_of(dynamics, self.starts(rng, TRAIL * self.lanes, scattered=0), rng)
 
     @cached_property
     def _visited(self) -> np.ndarray:

@@ -15,7 +15,7 @@ from upo_jax.files.reading import Unreadable
 from upo_jax.loops import identity
 from upo_jax.search.task import Key, Task
 from upo_jax.sweep import archives
-from upo_jax.systems.space import Space
+from upo_jax.systems.dynamics import Dynamics
 from upo_jax.version import __version__
 
 FORMAT = "upo-jax checkpoint"
@@ -30,8 +30,9 @@ class Checkpoints(MutableMapping[Key, Task]):
     Every host computes the same drafts, so each takes up those that another has ended.
     """
 
-    def __init__(self, folder: Path, count: int | None, space: Space) -> None:
-        self._folder, self._count, self._space = folder, count, space
+    def __init__(self, folder: Path, count: int | None, dynamics: Dynamics) -> None:
+        self._folder, self._count, self._space = folder, count, dynamics.space
+        self._section = dynamics.surveyed_section
         self._tasks: dict[Key, Task] = {}
         self._stored: dict[Key, Task] = {}
         self._warned: set[str] = set()
@@ -69,7 +70,8 @@ class Checkpoints(MutableMapping[Key, Task]):
         ended = task.tally.ended is not None and task.tally.replicas <= 1
         path = self._path(key, ended)
         if not ended or (key.draft and not path.exists()):  # another host may have stored the draft
-            archives.write(path, task.to_arrays() | {"header": _header(path), "extent": self._space.extent})
+            section = {"section": self._section} if self._section.size else {}
+            archives.write(path, task.to_arrays() | {"header": _header(path), "extent": self._space.extent} | section)
         if ended:
             with suppress(OSError):
                 self._path(key, ended=False).unlink()
@@ -99,7 +101,8 @@ class Checkpoints(MutableMapping[Key, Task]):
                 self._set_aside(path, "is from a later version of upo-jax")
             elif (header["format"], header["name"]) != (FORMAT, path.name):
                 self._set_aside(path, "is not this checkpoint")
-            else:
+            elif np.array_equal(arrays.pop("section", np.zeros(0)), self._section):
+                # Else its orbits lie on a slightly other section, would be found again, and be listed twice.
                 arrays = _from_version_1(arrays) if header["format_version"] == 1 else arrays
                 return self._in_our_units(Task.from_arrays(arrays), extent)
         except (Unreadable, KeyError, TypeError, ValueError):

@@ -25,7 +25,7 @@ class Worker:
 
     def __init__(self, driver: Driver, folder: Folder, interval: float, exchange: Exchange | None) -> None:
         self._driver, self._folder, self._interval, self._exchange = driver, folder, interval, exchange
-        self._tasks = driver.tasks = Checkpoints(folder.checkpoints, driver.wanted, driver.terrain.space)
+        self._tasks = driver.tasks = Checkpoints(folder.checkpoints, driver.wanted, driver.terrain.dynamics)
         self._due, self._owned = 0.0, False
 
     def run(self, rota: Rota, manifest: Manifest, listener: Listener) -> None:

@@ -55,6 +55,11 @@ class Dynamics:
         return False
 
     @property
+    def surveyed_section(self) -> np.ndarray:
+        """Those numbers of a section that its name does not fix, and that another survey may give otherwise."""
+        return np.zeros(0)
+
+    @property
     def group(self) -> Group | None:
         return self.exact.rule.conditions.group
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from upo_jax.errors import InputError
 from upo_jax.files.reading import Unreadable
 from upo_jax.orbits.orbit import Orbit
+from upo_jax.orbits.proof import Proof
 from upo_jax.orbits.records import Provenance, Report
 from upo_jax.systems.conditions.group import Word
 
@@ -54,6 +56,7 @@ class Contents:
     lyapunov_error: np.ndarray  # (n,); NaN where the file has none
     caveat: str | None = None  # what the reader should be warned of
     twists: Twists | None = None
+    proofs: Sequence[Proof | None] = ()  # one for each orbit, or none
 
     def __post_init__(self) -> None:
         self._check_shapes()
@@ -75,7 +78,9 @@ class Contents:
             arrays[name] = join(values).astype(dtype) if values else np.empty((0,) * ndim, dtype)
         twists = Twists.of([tuple(o.symmetry) for o in orbits], np.array([o.shift for o in orbits], float))
         try:
-            return cls(provenance, list(reports), **arrays, caveat=None, twists=twists)
+            return cls(
+                provenance, list(reports), **arrays, caveat=None, twists=twists, proofs=[o.proof for o in orbits]
+            )
         except Unreadable as fault:
             raise InputError(f"Cannot save these orbits: {fault.cause}. Leave out what is wrong.") from None
 
@@ -93,9 +98,10 @@ class Contents:
         scalars = (
             array.tolist() for array in (self.starts, self.period, self.time, self.residual, self.lyapunov_error)
         )
-        twists: list[Any] = [()] * len(self.period)
+        twists: list[Any] = [((), 0.0)] * len(self.period)
         if self.twists is not None:
             twists = [(self.words[int(k)], shift) for k, shift in zip(self.twists.symmetry, self.twists.shift.tolist())]
+        twists = [(*twist, proof) for twist, proof in zip_longest(twists, self.proofs)]
         return [
             Orbit(self.points[start : start + period], period, time, multipliers, exponents, residual, error, *twist)
             for start, period, time, residual, error, multipliers, exponents, twist in zip(

@@ -11,19 +11,19 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from upo_jax.files import text_table
-from upo_jax.files.formats import csv_checks, csv_notes, header
+from upo_jax.files.formats import csv_checks, csv_notes, header, proofs
 from upo_jax.files.formats.contents import Contents, Twists, complex_from
 from upo_jax.files.formats.csv_rows import Table
 from upo_jax.files.reading import Unreadable
 
 _KEYS = ["orbit", "period", "point"]
-_ENTRIES = ("format", "format_version", "provenance", "reports", "symmetries", "size", "checks")
+_ENTRIES = ("format", "format_version", "provenance", "reports", "symmetries", "proofs", "size", "checks")
 _ERROR = "lyapunov_error"
 
 
 def write(file: BinaryIO, contents: Contents) -> None:
     dim, m = contents.points.shape[1], contents.multipliers.shape[1]
-    entries = header.encode(contents.provenance, contents.reports, contents.words)
+    entries = header.encode(contents.provenance, contents.reports, contents.words) | proofs.entry(contents)
     entries["size"] = {"orbits": len(contents.period), "dim": dim, "multipliers": m}
     details = _details(m, bool(contents.words), errors=not np.isnan(contents.lyapunov_error).all())
     entries["checks"] = csv_checks.sums(_columns(contents, details))
@@ -63,7 +63,7 @@ def read(file: BinaryIO) -> Contents:
     )
     if caveat := csv_checks.verify(_columns(contents, names), checks):
         return replace(contents, caveat=caveat, lyapunov_error=np.full(len(details), np.nan))
-    return contents
+    return proofs.added(contents, entries)
 
 
 def _coordinates(dim: int) -> list[str]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from upo_jax.errors import InputTypeError
 from upo_jax.files.reading import Unreadable, shown
+from upo_jax.orbits.proof import Proof
 from upo_jax.orbits.records import Provenance, Report
 from upo_jax.systems.conditions.group import Word
 
@@ -26,7 +27,7 @@ NOT_FINITE = ("inf", "-inf", "nan")
 # A parameter may itself be the string "inf", so there the number is written {"$float": "inf"}.
 _TAG = "$float"
 
-_Record = TypeVar("_Record", Provenance, Report)
+_Record = TypeVar("_Record", Provenance, Report, Proof)
 
 
 def encode(provenance: Provenance, reports: list[Report], words: Sequence[Word] = ()) -> dict[str, Any]:
@@ -65,10 +66,10 @@ def decode(header: object) -> tuple[Provenance, list[Report]]:
         )
     if version < 1:
         raise Unreadable(f"there is no format version {version}")
-    provenance = _record(Provenance, entry(header, "provenance", dict))
+    provenance = record(Provenance, entry(header, "provenance", dict))
     if not all(0 < length < math.inf for length in provenance.extent):
         raise Unreadable(f"the system's extent {shown(provenance.extent)} is not positive and finite")
-    return provenance, [_record(Report, report) for report in entry(header, "reports", list)]
+    return provenance, [record(Report, report) for report in entry(header, "reports", list)]
 
 
 def entry(data: dict[str, Any], name: str, kind: type) -> Any:
@@ -115,7 +116,7 @@ def _untagged(value: Any) -> Any:
     return [_untagged(item) for item in value] if isinstance(value, list) else value
 
 
-def _record(cls: type[_Record], data: object) -> _Record:
+def record(cls: type[_Record], data: object) -> _Record:
     """Build a record by its own annotations, so that a new field needs no change here."""
     label = cls.__name__.lower()
     if not isinstance(data, dict):

@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from upo_jax.files import text_table
-from upo_jax.files.formats import header
+from upo_jax.files.formats import header, proofs
 from upo_jax.files.formats.contents import Contents, Twists, complex_from
 from upo_jax.files.reading import Unreadable, shown
 from upo_jax.orbits.orbit import Orbit
@@ -17,7 +17,7 @@ _REQUIRED = ("period", "time", "residual", "points", "multipliers", "exponents")
 
 def text(contents: Contents) -> str:
     """Return the whole document."""
-    entries = header.encode(contents.provenance, contents.reports, contents.words)
+    entries = header.encode(contents.provenance, contents.reports, contents.words) | proofs.entry(contents)
     entries["orbits"] = (_encoded(orbit, bool(contents.words)) for orbit in contents.orbits())
     parts = []
     for name, value in entries.items():
@@ -45,7 +45,7 @@ def read(file: BinaryIO) -> Contents:
     pairs = _floats(column["multipliers"], "multipliers", ndim=3)
     if pairs.shape[2] != 2:
         raise Unreadable("its multipliers are not pairs [real, imaginary]")
-    return Contents(
+    contents = Contents(
         provenance,
         reports,
         period=np.array(column["period"], np.int64),
@@ -57,6 +57,7 @@ def read(file: BinaryIO) -> Contents:
         lyapunov_error=_floats([orbit.get("lyapunov_error", "nan") for orbit in orbits], "lyapunov_error", ndim=1),
         twists=_twists(orbits) if "symmetries" in document else None,
     )
+    return proofs.added(contents, document)
 
 
 def _twists(orbits: list[dict[str, Any]]) -> Twists | None:

@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from upo_jax.files.formats import header
+from upo_jax.files.formats import header, proofs
 from upo_jax.files.formats.contents import ARRAYS, Contents, Twists
 from upo_jax.files.passing import is_passing
 from upo_jax.files.reading import Unreadable, shown
@@ -16,7 +16,7 @@ _TWISTS = {"symmetry": (np.int64, 1), "shift": (np.float64, 1)}
 
 
 def write(file: BinaryIO, contents: Contents) -> None:
-    text = json.dumps(header.encode(contents.provenance, contents.reports, contents.words))
+    text = json.dumps(header.encode(contents.provenance, contents.reports, contents.words) | proofs.entry(contents))
     twists = {} if contents.twists is None else {name: getattr(contents.twists, name) for name in _TWISTS}
     np.savez(file, header=np.array(text), **{name: getattr(contents, name) for name in ARRAYS}, **twists)
 
@@ -30,7 +30,7 @@ def read(file: BinaryIO) -> Contents:
         (provenance, reports), words = header.decode(entries), header.words_of(entries)
         twists = Twists(words, *(_array(archive, name) for name in _TWISTS)) if words else None
         arrays = {name: _array(archive, name) for name in ARRAYS}
-        return Contents(provenance, reports, **arrays, caveat=None, twists=twists)
+        return proofs.added(Contents(provenance, reports, **arrays, caveat=None, twists=twists, proofs=()), entries)
 
 
 def _array(archive: Mapping[str, np.ndarray], name: str) -> np.ndarray:

@@ -4,63 +4,99 @@ A trajectory must shadow a whole orbit to return closely, which it does as rarel
 jump a little at every return, so the same returns hold far more chains, and cost nothing to try.
 """
 
+import functools
+from typing import Any
+
 import numpy as np
 
+from upo_jax.loops.legs import LEGS, closed_loops
 from upo_jax.loops.linear import weighted
-from upo_jax.search.atlas import Atlas
 from upo_jax.search.request import Offer, Order, Request
 from upo_jax.search.terrain import log_uniform
 from upo_jax.systems.stepper import SMALL_DIM
 
 # One return is kept in each cell, so that places count equally, however often they are visited. Cells have a width in
 # this range, and at most so many are used.
-_CELL = (0.04, 0.4)
+_CELL = (0.02, 0.2)
 _NODES = 8192
 # So many points are walked through, each on to one of this many nearest returns.
 _WALKED = 2**20
-_NEIGHBOURS = 5
+_NEIGHBOURS = 4
+# One walk in this many counts as closed.
+_CLOSED = 8
 # Chains whose means lie in one cell of this many times that width are one.
-_SAME = 0.5
+_SAME = 1.0
+# None is taken within this many times that width of the least unstable few of the orbits that were met twice.
+_AVOIDED = 2.5
+_MOST_AVOIDED = 32
 # Candidates are drawn from this many times as many of the best chains.
-_CHOICE = 2
-# A round has this many for each close return that it would have had, and at least so many.
-_SHARE = (2, 128)
+_CHOICE = 4
+# A round has this many for each close return that it would have had, and at least so many; in parts of one width.
+_SHARE = (4, 192)
+_PART = 32
+# Up to this period there are also chains of shorter legs. They are dearer, and reach orbits whose returns are steep.
+_LONGEST = 3
 
 
 def _one_in_each_cell(places: np.ndarray, width: float, rng: np.random.Generator) -> np.ndarray:
     """Return the first of the places (n, axes) in each cell of a random grid, in their order."""
     cells = np.floor(places / width + rng.random(places.shape[1]))
-    return np.sort(np.unique(weighted(cells, rng.random(places.shape[1])), return_index=True)[1])
+    return np.sort(np.unique(weighted(cells, rng.random(places.shape[1:])), return_index=True)[1])
 
 
-def _best_chains(atlas: Atlas, period: int, longest: float, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Return up to `count` chains (n, period) of rows of the atlas, the smallest jumps first."""
+def _walks(starts: list[np.ndarray], ends: list[np.ndarray], period: int, rng: np.random.Generator) -> list[np.ndarray]:
+    """Walk round layers of legs, from each one's end to a start nearby. Return the best closed walks, step by step."""
     from scipy.spatial import KDTree  # a third of a second to import
 
-    width, rows = float(log_uniform(rng, *_CELL, 1)[0]), rng.permutation(len(atlas.times))
-    rows = rows[_one_in_each_cell(atlas.starts[rows], width, rng)[:_NODES]]
-    starts, ends, neighbours = atlas.starts[rows], atlas.ends[rows], min(_NEIGHBOURS, len(rows))
-    jumps, following = KDTree(starts).query(ends, np.arange(1, neighbours + 1))
-    size = min(_WALKED // period, len(rows) * neighbours ** min(period - 1, 16))
-    walks, squares = [np.arange(size) % len(rows)], np.zeros(size)
-    for way in rng.integers(neighbours, size=(period - 1, size)):
+    legs, ranks = len(starts), np.arange(1, 1 + min(_NEIGHBOURS, *map(len, starts)))
+    links = [KDTree(starts[(k + 1) % legs]).query(ends[k], ranks) for k in range(legs)]
+    size = min(_WALKED // (legs * period), len(starts[0]) * len(ranks) ** (legs * period - 1))
+    walks, squares = [np.arange(size) % len(starts[0])], np.zeros(size)
+    for k, way in enumerate(rng.integers(len(ranks), size=(legs * period - 1, size))):
+        jumps, following = links[k % legs]
         squares += jumps[walks[-1], way] ** 2
         walks.append(following[walks[-1], way])
-    squares += ((ends[walks[-1]] - starts[walks[0]]) ** 2).sum(axis=1)
-    chains = np.transpose(walks)[np.argsort(squares)]
-    chains = chains[atlas.times[rows][chains].sum(axis=1) <= longest][: size // 4 + count]
-    for shorter in (q for q in range(1, period) if period % q == 0):  # leave out those that go round twice
-        gaps = starts[chains] - starts[np.roll(chains, shorter, axis=1)]
-        chains = chains[np.abs(gaps).max(axis=(1, 2)) > 2 * width]
-    return rows[chains[_one_in_each_cell(starts[chains].mean(axis=1), _SAME * width, rng)[:count]]]
+    squares += ((ends[-1][walks[-1]] - starts[0][walks[0]]) ** 2).sum(axis=1)
+    best = np.argsort(squares)[: 1 + size // _CLOSED]
+    return [walk[best] for walk in walks]
 
 
-def _chained(request: Request) -> Offer:
-    atlas, rng = request.terrain.atlas, request.rng
-    chains = rng.permutation(_best_chains(atlas, request.period, request.longest, _CHOICE * request.size, rng))
-    loops = np.full((request.size, request.period, request.frame.dim), np.nan)
-    loops[: len(chains)] = atlas.points[chains[: request.size]]
-    return request.offered(loops)
+def _drawn(request: Request, legs: int) -> np.ndarray:
+    """Return up to `request.size` chains (n, legs period) of rows of the atlas, with so many jumps in each return."""
+    atlas, rng, period = request.terrain.atlas, request.rng, request.period
+    width, shuffled = float(log_uniform(rng, *_CELL, 1)[0]), rng.permutation(len(atlas.times))
+    layers = atlas.places[:: LEGS // legs]
+    rows = [shuffled[_one_in_each_cell(places[shuffled], width, rng)[:_NODES]] for places in layers[:-1]]
+    starts, ends = ([layers[k + end, rows[k]] for k in range(legs)] for end in (0, 1))
+    chains = np.transpose([rows[k % legs][walk] for k, walk in enumerate(_walks(starts, ends, period, rng))])
+    places = layers[np.arange(legs * period) % legs, chains]
+    wanted = atlas.times[chains].sum(axis=1) <= legs * request.longest
+    for shorter in (q for q in range(1, period) if period % q == 0):  # none that goes round twice
+        wanted &= np.abs(places - np.roll(places, legs * shorter, axis=1)).max(axis=(1, 2)) > 2 * width
+    met = request.terrain.space.embedded(request.shelf.loops[request.shelf.hits > 1]) @ atlas.axes
+    for loop in met[:_MOST_AVOIDED]:
+        gaps = (np.abs(places[:, ::legs] - np.roll(loop, k, axis=0)).max(axis=(1, 2)) for k in range(period))
+        wanted &= functools.reduce(np.minimum, gaps) > _AVOIDED * width
+    distinct = _one_in_each_cell(places[wanted].mean(axis=1), _SAME * width, rng)
+    return chains[wanted][rng.permutation(distinct[: _CHOICE * request.size])[: request.size]]
+
+
+def _offered(request: Request, loops: np.ndarray) -> Offer:
+    return request.offered(np.concatenate([loops, np.full((request.size - len(loops), *loops.shape[1:]), np.nan)]))
+
+
+def _of_returns(request: Request) -> Offer:
+    return _offered(request, request.terrain.atlas.nodes[:, 0].T[_drawn(request, 1)])
+
+
+def _of_legs(request: Request) -> Offer:
+    dynamics: Any = request.terrain.dynamics
+    atlas, rows = request.terrain.atlas, _drawn(request, LEGS).reshape(-1, LEGS).T
+    nodes, lengths = atlas.nodes[:, np.arange(LEGS)[:, None], rows], atlas.times[rows] / LEGS
+    for k in range(1, LEGS) if dynamics.group is not None else ():  # each leg goes on from where the last ends
+        end = dynamics.cheap.carried(nodes[:, k - 1], 0, lengths[k - 1]).place.x
+        nodes[:, k] = dynamics.quotient.matched(nodes[:, k], end)[0]
+    return _offered(request, closed_loops(dynamics, nodes, lengths, request.period))
 
 
 def chains(request: Request, size: int) -> list[Order]:
@@ -68,4 +104,6 @@ def chains(request: Request, size: int) -> list[Order]:
     rule = request.terrain.stepper.rule
     if not rule.loops or rule.dim <= SMALL_DIM or len(request.terrain.atlas.times) == 0:
         return []
-    return [(_chained, max(_SHARE[0] * size, _SHARE[1]))]
+    parts = max(_SHARE[0] * size, _SHARE[1]) // _PART
+    in_legs = parts // (1 + request.period) if request.period <= _LONGEST else 0
+    return [(_of_legs, _PART)] * in_legs + [(_of_returns, _PART)] * (parts - in_legs)

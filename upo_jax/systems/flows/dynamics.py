@@ -11,7 +11,7 @@ from upo_jax.systems.conditions.quotient import composed, log_volume_of
 from upo_jax.systems.dynamics import Dynamics, Legs
 from upo_jax.systems.flows import quadrature
 from upo_jax.systems.flows.integrate import RETURNED
-from upo_jax.systems.flows.sections import Across
+from upo_jax.systems.flows.sections import Across, InvariantPeaks, Peaks
 from upo_jax.systems.flows.stepper import FlowStepper
 
 # A curve's samples are integrated from this many nodes in each leg.
@@ -53,13 +53,20 @@ class FlowDynamics(Dynamics):
         return self.loose is not None
 
     @property
+    def surveyed_section(self) -> np.ndarray:
+        at_peaks = isinstance(self.exact.rule.section, Peaks | InvariantPeaks)
+        return self.exact.args.timing.section if at_peaks else np.zeros(0)
+
+    @property
     def _neutral_count(self) -> int:
         return (self.section is not None) + self.exact.rule.conditions.neutral_count
 
     def coarse(self) -> "FlowDynamics":
         def coarser(stepper: FlowStepper) -> FlowStepper:
             scheme = stepper.args.timing.scheme
-            return stepper.retimed(scheme=scheme._replace(tolerance=_COARSER * scheme.tolerance))
+            return replace(stepper, for_loops=None).retimed(
+                scheme=scheme._replace(tolerance=_COARSER * scheme.tolerance)
+            )
 
         # Where a piece is one step, its length sets the error.
         pieces = -(-2 * self.pieces // 3)

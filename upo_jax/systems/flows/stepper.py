@@ -84,6 +84,11 @@ class FlowStepper(Stepper):
         timing = self.args.timing._replace(**_doubles(changes))
         return replace(self, args=self.args._replace(timing=timing))
 
+    @property
+    def columns(self) -> int:
+        """The number of tangents that a Jacobian is made of."""
+        return self.rule.dim if self.felt is None else len(self.felt)
+
     def _followed(self, columns: int) -> np.ndarray:
         return self.felt if self.felt is not None and columns == len(self.felt) else np.arange(columns)
 
@@ -167,7 +172,7 @@ class FlowStepper(Stepper):
         if self.for_slopes is not None:
             image, time = self.advance(x)
             return image, time, self.for_slopes.linearise(x)[2]
-        return self._returned(x, len(x if self.felt is None else self.felt))
+        return self._returned(x, self.columns)
 
     def advance(self, x: np.ndarray) -> list[np.ndarray]:
         return list(self._returned(x, 0)[:2])

@@ -1,0 +1,125 @@
+"""The proofs that users ask for."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import groupby
+from typing import Any, overload
+
+import numpy as np
+
+from upo_jax.backend import devices, digits
+from upo_jax.errors import InputError, InputTypeError, UpoWarning
+from upo_jax.orbits.collection import Orbits
+from upo_jax.orbits.orbit import Orbit
+from upo_jax.orbits.proof import Proof
+from upo_jax.orbits.records import CONVERGED, Report
+from upo_jax.proofs.catalogue import Catalogue, TooMuchWork, Unproven
+from upo_jax.proofs.enclosure import Enclosure
+from upo_jax.proofs.orbit import unavailable, with_proofs
+from upo_jax.systems.base import System, checked, model_of
+
+_FLOW = "Only maps have proofs: a flow's integration is not rigorous."
+_SYMMETRIC = "Proofs take no symmetries or shift. Make the map without them, and search it again."
+_OUT_OF_TIME = "The proof stopped at the time limit; allow more time."
+_INTERRUPTED = "The proof was interrupted."
+
+
+def _obstacle(system: System) -> str | None:
+    model = model_of(system)
+    return _FLOW if model.kind != "map" else _SYMMETRIC if model.conditions else None
+
+
+def _enclosure(system: System) -> Enclosure:
+    return Enclosure(model_of(system).traced, model_of(system).parameters.vector())
+
+
+@overload
+def prove(system: System, orbit: Orbit) -> Proof: ...
+@overload
+def prove(system: System, orbit: Orbits) -> Orbits: ...
+
+
+def prove(system: System, orbit: Orbit | Orbits) -> Proof | Orbits:
+    """Prove that an orbit of a map exists, with every rounding accounted for.
+
+    If the `Proof` holds, exactly one orbit of that prime period lies within its `radius` of `orbit.points`, and that
+    orbit's exponent lies in its pair `lyapunov`. If not, its `reason` says why. Given a whole result, this returns it
+    with each orbit's `proof`.
+
+    Example:
+        >>> import upo_jax as upo
+        >>> henon = upo.builtin("henon")
+        >>> proof = upo.prove(henon, upo.least_unstable(henon, 7)[0])
+        >>> print(proof.holds, f"{proof.lyapunov[0]:.9f} {proof.lyapunov[1]:.9f}")
+        True 0.409985990 0.409985990
+    """
+    system = checked(system)
+    if not isinstance(orbit, Orbit | Orbits):
+        raise InputTypeError(f"prove needs an Orbit or Orbits, but got {orbit!r:.60}. Close points with refine first.")
+    orbits = [orbit] if isinstance(orbit, Orbit) else list(orbit)
+    for one in orbits:
+        if np.shape(one.points) != (one.period, system.dim) or not np.isfinite(one.points).all():
+            raise InputError(
+                f"An orbit of {system.name} has finite points of shape ({one.period}, {system.dim}), but these have "
+                f"shape {np.shape(one.points)}. Give the system that it was found for."
+            )
+    if reason := _obstacle(system):
+        orbits = [replace(one, proof=Proof(False, reason=reason)) for one in orbits]
+    else:
+        with devices.own_settings(), devices.on_host():
+            space, groups = model_of(system).dynamics.space, groupby(orbits, lambda one: one.period)
+            orbits = [one for _, group in groups for one in with_proofs(_enclosure(system), space, list(group))]
+    if isinstance(orbit, Orbit):
+        assert orbits[0].proof is not None
+        return orbits[0].proof
+    if orbit.provenance.params not in ({}, system.params) and any(one.proof for one in orbits):
+        raise InputError(f"These orbits are recorded for the parameters {orbit.provenance.params}. Give the map those.")
+    return Orbits(orbits, orbit.provenance, orbit.reports)
+
+
+def check_catalogue(system: System) -> None:
+    """Refuse, or warn of, a system whose catalogue cannot be proven, before it is searched."""
+    if reason := _obstacle(system):
+        warnings.warn(f"Nothing will be proven. {reason}", UpoWarning, stacklevel=3)
+    elif model_of(system).bounds is None:
+        raise InputError(
+            f"A proof that no orbit is missing needs a region, and {system.name} has no bounds. Give Map bounds, one "
+            "(low, high) for each coordinate; or prove each orbit alone, with upo.prove."
+        )
+
+
+def proven_catalogue(system: System, found: Orbits, announce: Callable[[int], Any]) -> Orbits:
+    """Return a catalogue with all that can be proven of it before the deadline, and with any orbit that it lacked."""
+    stop, orbits, reports = _obstacle(system), list[Orbit](), list[Report]()
+    catalogue = None
+    for report in found.reports:
+        listed, reason = list(found.of_period(period := report.period)), stop
+        try:
+            if stop is None:
+                announce(period)
+                devices.check_time()
+                catalogue = catalogue or Catalogue(_enclosure(system), model_of(system).dynamics)
+                with devices.own_settings(), devices.on_host(), np.errstate(all="ignore"):
+                    listed = with_proofs(_enclosure(system), model_of(system).dynamics.space, listed)
+                    catalogue.orbits += [orbit for orbit in listed if orbit.proof]
+                    for failed in [orbit.proof for orbit in listed if orbit.proof is not None and not orbit.proof][:1]:
+                        raise Unproven(f"One of its orbits has no proof. {failed.reason}")
+                    catalogue.prove(period)
+        except (devices.OutOfTime, KeyboardInterrupt) as end:
+            reason = stop = _INTERRUPTED if isinstance(end, KeyboardInterrupt) else _OUT_OF_TIME
+        except digits.Unavailable as obstacle:
+            reason = stop = unavailable(obstacle)
+        except Unproven as failure:
+            reason, stop = str(failure), str(failure) if isinstance(failure, TooMuchWork) else None
+        if catalogue is not None and (proven := [orbit for orbit in catalogue.orbits if orbit.period == period]):
+            listed = proven + [orbit for orbit in listed if not orbit.proof]
+        orbits += listed
+        report = replace(report, found=len(listed), unproven=reason)
+        if reason is None:
+            bounds: Any = model_of(system).bounds
+            report = replace(
+                report, proven_within=tuple(map(tuple, bounds.tolist())), ended=CONVERGED, doubts=(), missing=0.0
+            )
+        reports.append(report)
+    return Orbits(orbits, found.provenance, reports)
