@@ -1,4 +1,4 @@
-"""Sweep the Henon map from period 1 to 100, and write the best orbits and their plot to results/.
+"""Sweep the Henon map from period 1 to 100, and prove the best orbits, and write them and their plot to results/.
 
     .venv/bin/python scripts/henon_sweep.py FOLDER
 
@@ -19,7 +19,8 @@ RESULTS = Path(__file__).resolve().parents[1] / "results"
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path, metavar="FOLDER")
-    orbits = upo.sweep(HENON, range(1, 101), parser.parse_args().folder, count=1)
+    orbits = upo.prove(HENON, upo.sweep(HENON, range(1, 101), parser.parse_args().folder, count=1))
+    assert all(orbit.proof for orbit in orbits)
     orbits.save(RESULTS / "henon_sweep.npz")
     assert max(orbit.lyapunov_error for orbit in orbits) <= 1e-9  # so that every printed digit holds
     rows = [

@@ -51,8 +51,9 @@ def html(orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[Repo
 def _remarks(orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[Report]) -> list[str]:
     remarks = notes(reports) + proof_notes(orbits, reports)
     remarks += ["Orbits that some shift fixes point by point are not sought."] * provenance.shifts
-    if provenance.kind != "map" and len(provenance.extent) > SMALL_DIM and any(r.missing is not None for r in reports):
-        remarks.append("In so many dimensions very unstable orbits are easily missed, even where a period converged.")
+    hard = provenance.kind != "map" and (len(provenance.extent) > SMALL_DIM or provenance.shifts)
+    if hard and any(report.missing is not None for report in reports):
+        remarks.append("In such a flow very unstable orbits are easily missed, even where a period converged.")
     return remarks
 
 

@@ -40,6 +40,9 @@ def _by_graph(enclosure: Enclosure, space: Space, ledger: bisection.Ledger, whol
         yield from bisection.bisected(enclosure, space, ledger, loops)
 
 
+_METHODS: tuple[Callable[..., Iterator[int]], ...] = (bisection.bisected, _by_graph)
+
+
 class Catalogue:
     """Proves the periods of one map. `orbits` holds all that are proven, of whatever period."""
 
@@ -47,7 +50,7 @@ class Catalogue:
         self._enclosure, self._space = enclosure, dynamics.space
         self._dynamics = replace(dynamics, space=replace(dynamics.space, bounds=None))
         self.orbits: list[Orbit] = []
-        self._winner: Callable[..., Iterator[int]] = bisection.bisected
+        self._winner = _METHODS[0]
 
     def _known(self, period: int) -> Known:
         return Known(self._space, period, [orbit for orbit in self.orbits if period % orbit.period == 0])
@@ -74,7 +77,7 @@ class Catalogue:
             raise Unproven("Two of its orbits lie too near each other to be told apart.")
         ledger = bisection.Ledger(known, self._explained)
         whole = Intervals(*np.tile(self._space.bounds.T[:, :, None, None], (period, 1)))
-        runs = {way: way(self._enclosure, self._space, ledger, whole) for way in (bisection.bisected, _by_graph)}
+        runs = {way: way(self._enclosure, self._space, ledger, whole) for way in _METHODS}
         spent, boxes = dict.fromkeys(runs, 0.0), 0
         while boxes < MOST_BOXES:  # either method alone is a whole proof
             way, start = min(runs, key=spent.__getitem__), time.perf_counter()

@@ -6,6 +6,7 @@ So the function itself is differentiated: no `custom_jvp` rule and no `stop_grad
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from flint import arb
 
 from upo_jax.proofs.paths import Path
@@ -73,7 +74,9 @@ class Jet:
         """Decide whether this is less (0), equal (1) or greater (2)."""
 
         def options() -> dict[bool, Any]:
-            outcomes = self.value.outcomes(self.like(other).value)
+            outcomes = self.value.outcomes(self.like(np.inf if other is self else other).value)
+            if other is self:  # as isnan asks. Only what is unknown may differ from itself, or be above infinity.
+                outcomes = outcomes[2], np.True_, outcomes[2]
             return {True: outcomes[wanted], False: outcomes[wanted - 1] | outcomes[wanted - 2]}
 
         return bool(self.path.decided(options))

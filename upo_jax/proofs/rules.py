@@ -100,11 +100,6 @@ def _rounded(x: Jet, to_even: bool) -> Jet:
     return x.like(nearest)
 
 
-def _is_finite(x: Jet) -> bool:
-    """What is unknown may be either, and may also be less than itself."""
-    return not x - x + 1 < 0
-
-
 _RULES: dict[str, Rule] = {
     **{name: digit_rules.RULES[name] for name in _BORROWED.split()},
     **{name: each(lambda x, name=name: _real(name, x)) for name in _SLOPES},
@@ -123,7 +118,7 @@ _RULES: dict[str, Rule] = {
     "ceil": each(lambda x: x.like(-(-x).floor())),
     "round": lambda x, rounding_method: each(lambda x: _rounded(x, bool(rounding_method)))(x),
     "sign": each(lambda x: x.like(-1 if x < 0 else int(x > 0))),
-    "is_finite": lambda x: each(_is_finite)(x).astype(bool),
+    "is_finite": lambda x: each(lambda x: -np.inf < x < np.inf)(x).astype(bool),
     "complex": each(Pair, 2),
     "real": each(lambda z: z.real),
     "imag": each(lambda z: z.imag),

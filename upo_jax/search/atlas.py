@@ -1,4 +1,4 @@
-"""Many single returns of a large flow, on its attractor and round it, from which loops can be chained."""
+"""Many single returns of a flow, on its attractor and round it, from which loops can be chained."""
 
 from typing import NamedTuple
 

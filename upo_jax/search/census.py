@@ -19,6 +19,7 @@ from upo_jax.search.proposers.splices import splices
 from upo_jax.search.proposers.swaps import swaps
 from upo_jax.search.request import Order, Request
 from upo_jax.search.task import Key, Tally, Task
+from upo_jax.systems.stepper import SMALL_DIM
 
 MAX_ORBITS = 10_000_000
 
@@ -123,7 +124,9 @@ class Census(Driver):
 
 
 def _returns(request: Request, size: int) -> list[Order]:
-    return chains(request, size) or close_returns(request, size)
+    """A large flow's populations are too small for their close returns to be worth closing."""
+    chained = chains(request, size)
+    return chained if chained and request.frame.dim > SMALL_DIM else chained + close_returns(request, size)
 
 
 def _verdict(hits: np.ndarray, tally: Tally, suspicion: int, rounds: int) -> str | None:

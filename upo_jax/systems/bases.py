@@ -16,9 +16,3 @@ def across(vectors: Any, xp: Any = np) -> Any:
         mirror = (unit - v[:, None] * v / xp.abs(v[0]))[:, 1:]
         basis = mirror if basis is None else xp.einsum("ij...,jk...->ik...", basis, mirror)
     return basis
-
-
-def between(before: np.ndarray, tangents: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """Return tangent maps (dim, dim, ...) from one basis to another."""
-    before, tangents, after = (np.moveaxis(part, (0, 1), (-2, -1)) for part in (before, tangents, after))
-    return np.moveaxis(after.mT @ tangents @ before, (-2, -1), (0, 1))

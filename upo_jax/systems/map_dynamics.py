@@ -6,6 +6,7 @@ import numpy as np
 
 from upo_jax.systems import bases
 from upo_jax.systems.angles import Cut
+from upo_jax.systems.conditions.quotient import composed
 from upo_jax.systems.dynamics import Dynamics
 
 # A closed point this near a cut's end, as a share of the jump, lies on it. The push that crosses it is far longer.
@@ -35,7 +36,7 @@ class MapDynamics(Dynamics):
             return np.ones_like(jacobians), None
         # The Jacobians may be those at other images of these points.
         before = bases.across(self.quotient.neutral(loops.T))
-        return bases.between(before, self.exact.linked(loops.T)[2], np.roll(before, -1, axis=2)), None
+        return composed(np.roll(before, -1, axis=2).swapaxes(0, 1), self.exact.linked(loops.T)[2], before), None
 
     def moving(self, loops: np.ndarray) -> np.ndarray:
         """Return which closed loops are orbits, and not the limit from the wrong side of a jump.

@@ -110,7 +110,7 @@ class Model(ABC):
             return
         subject = self.subject()
         conditions = Conditions(self._symmetries.group(subject), level)
-        claims.refuse_false(subject, conditions)
+        claims.refuse_false_level(subject, conditions)
         if level is not None:
             claims.on_level(subject, level, subject.points, self.bounds)
         self.conditions = conditions
@@ -157,8 +157,9 @@ class Model(ABC):
         dynamics = devices.spread(lambda _: self.survey(), [None], on_host=True)[0]
         if self.conditions:  # they were tested near x0 alone
             rng, (low, high) = np.random.default_rng(0), dynamics.box.T
-            points = rng.uniform(low, high, (4 * _SAMPLES, self.dim))
-            claims.refuse_false(self.subject()._replace(points=points), self.conditions)
+            subject = self.subject()._replace(points=rng.uniform(low, high, (4 * _SAMPLES, self.dim)))
+            claims.refuse_false_group(subject, self.conditions.group)
+            claims.refuse_false_level(subject, self.conditions)
         return dynamics
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""Propose a large flow's loops chained from unrelated returns, each of which begins near the end of the last.
+"""Propose a flow's loops chained from unrelated returns, each of which begins near the end of the last.
 
 A trajectory must shadow a whole orbit to return closely, which it does as rarely as the orbit is unstable. A chain may
 jump a little at every return, so the same returns hold far more chains, and cost nothing to try.
@@ -100,9 +100,9 @@ def _of_legs(request: Request) -> Offer:
 
 
 def chains(request: Request, size: int) -> list[Order]:
-    """Order chains in place of `size` close returns, if the system is a large flow."""
+    """Order chains to go with `size` close returns, for a flow that is large, or whose shift stretches its returns."""
     rule = request.terrain.stepper.rule
-    if not rule.loops or rule.dim <= SMALL_DIM or len(request.terrain.atlas.times) == 0:
+    if not (rule.loops and (rule.dim > SMALL_DIM or rule.conditions.shifts) and len(request.terrain.atlas.times)):
         return []
     parts = max(_SHARE[0] * size, _SHARE[1]) // _PART
     in_legs = parts // (1 + request.period) if request.period <= _LONGEST else 0

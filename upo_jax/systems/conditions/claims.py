@@ -94,7 +94,7 @@ def level_and_source(claimed: Claimed, x0: np.ndarray | None, dim: int, values: 
     function.warn_of_single_precision(traced, np.zeros(0), "conserved")
     if level is None:
         assert x0 is not None
-        level = each(_value, traced, None, x0[:, None])[0][..., 0]
+        level = values_of(traced, x0[None])[0]
     level = checks.real_array(level, "level" if claimed.level is not None else "conserved(x0)")
     if level.size != (size := int(np.prod(shape))):
         raise InputError(f"level has {level.size} numbers, but conserved returns {size}. Give one for each.")
@@ -178,11 +178,15 @@ def _gradients(level: Level, numbers: Numbers, x: jax.Array) -> Any:
     return (level.gradients(x, *numbers),)
 
 
-def refuse_false(subject: Subject, conditions: Conditions) -> None:
-    """Refuse conditions that do not hold at the subject's points."""
-    group, level = conditions.group, conditions.level
+def refuse_false_group(subject: Subject, group: Group | None) -> None:
+    """Refuse symmetries that do not hold at the subject's points."""
     for label, move in ({} if group is None else _moves(group)).items():
         _refuse_false_symmetry(subject, label, move)
+
+
+def refuse_false_level(subject: Subject, conditions: Conditions) -> None:
+    """Refuse a level that the flow, or a symmetry, does not keep at the subject's points."""
+    group, level = conditions.group, conditions.level
     if level is not None:
         _refuse_no_conservation(subject, level)
     if group is not None and level is not None:
@@ -290,6 +294,6 @@ class Symmetries:
         space = subject.space
         bounds = None if space.bounds is None else tuple((low, high) for low, high in space.bounds.tolist())
         group = Group(self.generators, ((),), self.shift, (), tuple(space.modulus.tolist()), bounds)
-        refuse_false(subject, Conditions(group))
+        refuse_false_group(subject, group)
         group = group if self.shift is None else _with_harmonic(subject, group)
         return replace(group, words=_words(subject, group))

@@ -142,7 +142,7 @@ class FlowDynamics(Dynamics):
             joints = log_volume_of(self.exact.rule.conditions, turn, *drifts).sum(axis=0)
             before[:, :, :: self.pieces], last[:] = composed(turn, before[:, :, :: self.pieces]), first
         if self.resolved:
-            return bases.between(before, tangents, after), None
+            return composed(after.swapaxes(0, 1), tangents, before), None
         phases, times = (np.repeat(part.reshape(-1, count), self.pieces, axis=0) for part in legs[1:])
         phases += times / self.pieces * (np.arange(len(times)) % self.pieces)[:, None]
         pieces = Legs(starts, phases, times / self.pieces)
@@ -158,7 +158,7 @@ class FlowDynamics(Dynamics):
         self, legs: Legs, before: np.ndarray, tangents: np.ndarray, after: np.ndarray, cuts: int
     ) -> np.ndarray:
         """Return tangent maps between bases, anew from shorter pieces wherever even their largest part was lost."""
-        maps = bases.between(before, tangents, after)
+        maps = composed(after.swapaxes(0, 1), tangents, before)
         lost = np.abs(maps).max(axis=(0, 1)) < _FAINT * np.maximum(np.abs(tangents).max(axis=(0, 1)), 1)
         if cuts == 0 or not lost.any():
             return maps
