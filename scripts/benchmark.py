@@ -11,7 +11,7 @@ import platform
 import re
 from pathlib import Path
 
-from benchmark_parts import closing, flows, hosts, kernel, methods, release, scaling, searches, seeds, shares
+from benchmark_parts import closing, flows, hosts, kernel, methods, proofs, release, scaling, searches, seeds, shares
 
 from upo_jax.backend import devices
 
@@ -29,6 +29,7 @@ PARTS = {
     "closing": closing.report,
     "growth": scaling.report,
     "methods": methods.report,
+    "proofs": proofs.report,
 }
 
 

@@ -217,6 +217,8 @@ def test_two_modes_have_the_published_relative_orbits():
         (orbit,) = (orbit for orbit in orbits if abs(orbit.time - time) < 1e-7)
         assert abs(np.exp(1j * orbit.shift) - np.exp(1j * shift)) < 1e-6
         assert orbit.multipliers[0] == pytest.approx(multiplier, rel=1e-5)
+    pair = [orbit.multipliers[0].real for orbit in orbits if abs(orbit.time - 18.402) < 1e-3]
+    assert len(pair) == 2 and pair[0] * pair[1] < 0  # beyond the table; those that pass the origin come in pairs
     start = orbits[1].points[0]
     end = solve_ivp(lambda _, r: field(r), (0, orbits[1].time), start, "DOP853", rtol=1e-12, atol=1e-14).y[:, -1]
     np.testing.assert_allclose(end, phase_shift(start, orbits[1].shift), atol=1e-8)

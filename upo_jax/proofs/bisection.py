@@ -15,7 +15,7 @@ from upo_jax.proofs.known import HIGHEST, Known
 from upo_jax.systems.space import Space
 
 # A core takes loops with about this many numbers at a time, and matrices with the second number.
-_NUMBERS = 2**16
+_NUMBERS = 2**17
 _ENTRIES = 2**19
 _PARTS = 4
 # A box has changed if a side has shrunk to this share. Loops are narrowed so many times between two halvings.
@@ -25,8 +25,8 @@ _SWEEPS = 3
 # that is not accounted for holds an orbit that is not known, or something that no box will resolve.
 _SMALL = 0.02
 _LEAST = 1e-10
-# The first side is halved that has this share of the widest.
-_WIDE = 0.5
+# The first side is halved that has this share of the widest. So neighbours are resolved together, and prune each other.
+_WIDE = 0.15
 
 
 class Loops(NamedTuple):

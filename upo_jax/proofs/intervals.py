@@ -1,6 +1,6 @@
 """Arrays of float64 intervals, for the millions of boxes of a catalogue, which Arb would take one at a time.
 
-Only NumPy's +, -, *, / and sqrt are used, one to a call, so nothing is fused or reordered. Each result is moved outward
+Only NumPy's +, -, * and / are used, one to a call, so nothing is fused or reordered. Each result is moved outward
 by more than any rounding mode could have moved it. Other functions are Arb's. NaN means unknown:
 it spreads, and makes every certainty false.
 """

@@ -50,7 +50,7 @@ class FlowDynamics(Dynamics):
 
     @property
     def dear(self) -> bool:
-        return self.loose is not None
+        return self.exact.for_loops is not None
 
     @property
     def surveyed_section(self) -> np.ndarray:

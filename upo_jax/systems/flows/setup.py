@@ -32,9 +32,10 @@ _MOST_RETURNS = 0.8
 _CHEAP_NOISE = 1e-10
 # In many dimensions tangents are nearly all of the work, and those that only steer Newton's method get this tolerance.
 _SLOPE_TOLERANCE = 1e-7
-# A flow is dear if an exact return's tangents would take more multiply-adds than this. Then the multipliers' tangents
-# get that tolerance too, its orbits get the loosest, and a return has only so many pieces.
+# So do those of the multipliers, if an exact return's would take more multiply-adds than this.
 _DEAREST_TANGENTS = 2e9
+# Such a flow is dear if it has over this many coordinates. Its orbits get the loosest tolerance, and few pieces.
+_DEAR_DIM = 24
 _DEAR_PIECES = 12
 # The tangents that close its orbits get this tolerance.
 _LOOP_TOLERANCE = 1e-5
@@ -189,7 +190,8 @@ def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
     x = points[:: len(points) // base.width].T
     own = _exact(flow, base, method, None if solving.method else solving.tolerance, x)
     own = _costed(own, x)[0]
-    if dear := own.cost * flow.dim > _DEAREST_TANGENTS and solving.tolerance is None:
+    loose = own.cost * flow.dim > _DEAREST_TANGENTS and solving.tolerance is None
+    if dear := loose and flow.dim > _DEAR_DIM and solving.method is None:
         own = _costed(_with(own, method, _LOOSEST, exact=True), x)[0]
     longest = _longest_step(survey, own, x, wait)
     base, own = _shorter(base, longest), _shorter(own, longest)
@@ -221,5 +223,5 @@ def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
         crossings=[track.times for track in survey.crossed],
         wait=wait,
         resolved=resolved,
-        loose=exact.for_slopes if dear else None,
+        loose=exact.for_slopes if loose else None,
     )
