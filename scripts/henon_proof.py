@@ -17,7 +17,7 @@ RESULTS = Path(__file__).resolve().parents[1] / "results"
 
 
 def main() -> None:
-    system, rows = upo.Map(henon, bounds=[(-2, 2)] * 2), []
+    system, rows = upo.Map(henon, bounds=[(-2, 2)] * 2), list[dict[str, object]]()
     for period in range(1, 1 + int(sys.argv[1] if sys.argv[1:] else 30)):
         orbits = upo.find_all(system, [q for q in range(1, period + 1) if period % q == 0], prove=True)
         assert orbits.proven, orbits

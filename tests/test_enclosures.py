@@ -21,6 +21,10 @@ def thrice(step, x):
     return step(step(step(x)))
 
 
+def of_first(f):
+    return lambda x, y: f(x)
+
+
 def fraction(x):
     return x - mp.floor(x)
 
@@ -28,7 +32,7 @@ def fraction(x):
 # A function of two numbers, by JAX and by mpmath.
 OPERATIONS = {
     **{
-        name: (lambda x, y, f=getattr(jnp, name): f(x), lambda x, y, f=getattr(mp, name.replace("arc", "a")): f(x))
+        name: (of_first(getattr(jnp, name)), of_first(getattr(mp, name.replace("arc", "a"))))
         for name in "exp expm1 log log1p sqrt sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh "  # noqa: SIM905
         "arctanh floor ceil sign".split()
     },

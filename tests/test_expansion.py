@@ -162,6 +162,7 @@ def test_lorenz():
 
 
 @pytest.mark.long
+@pytest.mark.long
 def test_a_forced_flows_observable_may_depend_on_time():
     """The only bounded solution is x = (sin t - cos t) / 2."""
     flow = upo.Flow(lambda x, t, omega=1.0: x + jnp.cos(omega * t), bounds=[(-2, 2)], forcing_period=TURN)

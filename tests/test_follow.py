@@ -86,6 +86,7 @@ def test_the_step_limit():
     assert (branch.ended, len(branch)) == ("step limit", 4)
 
 
+@pytest.mark.long
 def test_a_flows_cycle_folds_and_shrinks_onto_an_equilibrium():
     """With s the squared radius, cycles have mu + 2 s - s^2 = 0, and take the time 2 pi / (1 + s)."""
 

@@ -35,6 +35,7 @@ def test_kuramoto_sivashinsky_has_its_shortest_orbit():
     np.testing.assert_allclose(end, orbit.points[0], atol=1e-9)
 
 
+@pytest.mark.long
 def test_the_oregonator_needs_neither_a_solver_nor_a_section():
     flow = upo.Flow(oregonator, [1.0, 2.0, 3.0])
     (orbit,) = upo.find_all(flow, 1)

@@ -7,15 +7,20 @@ import os
 import shutil
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 import pytest
 
 import upo_jax as upo
+from upo_jax.loops import shelf
+from upo_jax.search.task import Key, Task
 from upo_jax.sweep import checkpoints
+from upo_jax.sweep.checkpoints import Checkpoints
 from upo_jax.sweep.manifest import Manifest
 from upo_jax.sweep.results import Results
 from upo_jax.systems.base import model_of
+from upo_jax.systems.space import Space
 
 HENON = upo.builtin("henon")
 PERIODS = [6, 8]
@@ -349,3 +354,15 @@ def test_a_mistake_is_one_line(finished, upo_command, flags):
     status, out, err = upo_command("sweep", "henon", "--period", 6, "--out", finished, *flags.split())
     assert status != 0 and out == ""
     assert err.startswith("upo: error:") and err.count("\n") == 1
+
+
+def test_a_period_begun_on_a_slightly_other_section_is_begun_again(tmp_path):
+    """A section at a flow's peaks depends on the survey, and its orbits on another would be listed twice."""
+    space = Space(np.ones(2), np.zeros(2), np.zeros(2))
+    task, key = Task(shelf.empty(SimpleNamespace(space=space, dim=2, rank=1, cheap=0, exact=1), 1)), Key(1, False)
+
+    def checkpoints(section):
+        return Checkpoints(tmp_path, None, SimpleNamespace(space=space, surveyed_section=np.array(section)))
+
+    checkpoints([1, 0.01]).store(key, task)
+    assert key in checkpoints([1, 0.01]) and key not in checkpoints([1, 0.0101])

@@ -96,6 +96,7 @@ def test_a_relay_has_its_multipliers_corrected_for_the_jump(relay_flow):
     assert orbits[0].exponents.sum() == pytest.approx(-10, abs=1e-8)  # the jump is along the switch
 
 
+@pytest.mark.long
 def test_a_jump_across_the_switch_changes_the_volume():
     """A rotation at one speed above the axis, and another below. Its exponent is taken from the volume."""
 

@@ -239,6 +239,33 @@ def test_the_kuramoto_sivashinsky_ring_has_a_published_relative_orbit():
     assert (orbit.time, abs(orbit.shift), orbit.lyapunov) == pytest.approx(expected, abs=2e-7)
 
 
+def ring_by_transforms(r):
+    a, q = r[:20] + 1j * r[20:], 2 * np.pi * np.arange(1, 21) / 22
+    u = 64 * jnp.fft.irfft(jnp.append(0, a), 64)
+    rate = (q**2 - q**4) * a - 0.5j * q * jnp.fft.rfft(u * u)[1:21] / 64
+    return jnp.append(rate.real, rate.imag)
+
+
+def ring_shift(r, angle):
+    a = (r[:20] + 1j * r[20:]) * jnp.exp(1j * np.arange(1, 21) * angle)
+    return jnp.append(a.real, a.imag)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::upo_jax.UpoWarning")
+def test_the_rings_shortest_orbits_are_found_from_a_random_start():
+    """Two of them stretch a hundredfold in their one return. The times are from the same source."""
+    x0, mirror = 0.1 * np.random.default_rng(0).normal(size=40), lambda r: jnp.append(-r[:20], r[20:])
+    ring = upo.Flow(ring_by_transforms, x0, symmetries=[mirror], shift=ring_shift)
+    orbits, field = upo.find_all(ring, max_time=17), jax.jit(ring_by_transforms)
+    for time in (10.252872742, 14.330481539, 16.314805638):
+        assert sum(abs(orbit.time - time) < 1e-7 for orbit in orbits) == 1
+    for orbit in orbits:
+        start = orbit.points[0]
+        end = solve_ivp(lambda _, r: field(r), (0, orbit.time), start, "DOP853", rtol=1e-11, atol=1e-13).y[:, -1]
+        np.testing.assert_allclose(end, ring_shift(mirror(start) if orbit.symmetry else start, orbit.shift), atol=1e-6)
+
+
 def plane(r):
     return r * (1 - r[0] ** 2 - r[1] ** 2)
 

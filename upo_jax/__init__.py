@@ -13,6 +13,8 @@ from upo_jax.analysis.continuation.branch import Bifurcation, Branch
 from upo_jax.analysis.continuation.differentiable import differentiable
 from upo_jax.analysis.continuation.follow import follow
 from upo_jax.analysis.critical import critical_lambda
+from upo_jax.analysis.fitting.fit import fit
+from upo_jax.analysis.fitting.fitted import FittedMap
 from upo_jax.errors import FileError, InputError, InputTypeError, UpoError, UpoWarning
 from upo_jax.loading import load
 from upo_jax.orbits.collection import Orbits
@@ -39,6 +41,7 @@ __all__ = [
     "CycleExpansion",
     "Estimate",
     "FileError",
+    "FittedMap",
     "Flow",
     "InputError",
     "InputTypeError",
@@ -58,6 +61,7 @@ __all__ = [
     "differentiable",
     "find_all",
     "find_below",
+    "fit",
     "follow",
     "join_hosts",
     "least_unstable",

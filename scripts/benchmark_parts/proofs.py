@@ -43,7 +43,7 @@ def _gain() -> float:
     enclosure, balls = Enclosure(model.traced, model.parameters.vector()), np.frompyfunc(arb, 2, 1)(x, 1e-3)
     start = time.perf_counter()
     with digits.precision(53):
-        enclosure.over_balls(balls)
+        enclosure.over_balls(np.asarray(balls))
     return (time.perf_counter() - start) / timed(enclosure.pieces, Intervals(x, x + 1e-3)).seconds
 
 

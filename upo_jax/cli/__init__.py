@@ -13,7 +13,7 @@ from pathlib import Path
 import click
 import jax
 
-from upo_jax.cli import average, check, plot, results, searches, sweep
+from upo_jax.cli import average, check, fit, plot, results, searches, sweep
 from upo_jax.cli.output import INTERRUPTED_STATUS
 from upo_jax.errors import UpoError
 from upo_jax.version import __version__
@@ -27,7 +27,8 @@ _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
 def upo() -> None:
     """Find the unstable periodic orbits of chaotic maps and flows.
 
-    SYSTEM is a built-in name (see `upo systems`) or file.py:name, for a upo.Map or upo.Flow in that file.
+    SYSTEM is a built-in name (see `upo systems`); file.py:name, for a upo.Map or upo.Flow in that file; or a .json
+    file from `upo fit`.
     """
 
 
@@ -36,6 +37,7 @@ for command in (
     sweep.sweep,
     searches.refine,
     searches.prove,
+    fit.fit,
     average.average,
     results.show,
     plot.plot,

@@ -12,6 +12,7 @@ from typing import Any
 
 import click
 
+from upo_jax.analysis.fitting.fitted import FittedMap
 from upo_jax.errors import FileError, InputError
 from upo_jax.files import results as files
 from upo_jax.orbits.collection import Orbits
@@ -103,7 +104,9 @@ def wanted(count: int | None, everything: bool, method: str | None, effort: int)
 
 
 def system_named(name: str, params: dict[str, Any]) -> System:
-    """Return a built-in system, or the one that `file.py:name` defines, with parameters changed."""
+    """Return a built-in system, a fitted map, or the one that `file.py:name` defines, with parameters changed."""
+    if name.lower().endswith(".json"):
+        return FittedMap.load(name).with_params(**params) if params else FittedMap.load(name)
     if ":" not in name and not name.endswith(".py"):
         return gallery.builtin(name, **params)
     file, variable, variables = _defined(name, "system")
@@ -122,8 +125,8 @@ def within(system: System, bounds: list[list[float]] | None) -> System:
     """Return a map with other bounds, if there are any."""
     if bounds is None:
         return system
-    if not isinstance(system, Map) or (model := model_of(system)).conditions:
-        raise InputError("--bounds is for maps without symmetries. Give this system its bounds in a file.")
+    if type(system) is not Map or (model := model_of(system)).conditions:
+        raise InputError("--bounds is for maps that have no symmetries and are not fitted. Leave it out.")
     wrap = [modulus or None for modulus in model.wrap.tolist()]
     return Map(model.f, model.x0, params=model.parameters.values, bounds=bounds, wrap=wrap, name=system.name)
 

@@ -1,6 +1,5 @@
 """Files of starting points for `upo refine`: a NumPy array, or a table of text."""
 
-import io
 import os
 import warnings
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from upo_jax.errors import UpoWarning
 from upo_jax.files import guess_table
-from upo_jax.files.reading import Unreadable, as_path, opened, shown
+from upo_jax.files.reading import Unreadable, as_path, opened, real_array
 
 # Over a million points of a plane at full precision, and far more than anyone refines at once.
 LARGEST_FILE = 64 * 2**20
@@ -33,15 +32,7 @@ def read_guesses(path: str | os.PathLike[str], dim: int) -> np.ndarray:
 
 
 def _from_npy(data: bytes, dim: int) -> np.ndarray:
-    try:
-        array = np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)
-    except Exception as error:  # a damaged header raises whatever NumPy's parser meets
-        raise Unreadable(
-            f"it is cut short, or no .npy array of numbers ({shown(str(error))})",
-            "Save an array of floats with numpy.save.",
-        ) from None
-    if array.dtype.kind not in "fiu":
-        raise Unreadable(f"it holds {shown(str(array.dtype))}, not real numbers", "Save an array of floats.")
+    array = real_array(data)
     shape = array.shape
     if array.ndim < 2 and (dim == 1 or array.size == dim):
         array = array.reshape(-1, dim)

@@ -1,10 +1,13 @@
 """Opening a user's file, so that every failure is a FileError that names it."""
 
+import io
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
+
+import numpy as np
 
 from upo_jax.errors import FileError, InputTypeError
 
@@ -44,6 +47,20 @@ def opened(path: Path) -> Iterator[BinaryIO]:
         raise FileError(f"Cannot read {path}: {cause}. Check the name and the permissions.") from error
     except MemoryError:
         raise FileError(f"Cannot read {path}: it does not fit in memory. Check that it is intact.") from None
+
+
+def real_array(data: bytes) -> np.ndarray:
+    """Return the array of real numbers in a .npy file."""
+    try:
+        array = np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)
+    except Exception as error:  # a damaged header raises whatever NumPy's parser meets
+        raise Unreadable(
+            f"it is cut short, or no .npy array of numbers ({shown(str(error))})",
+            "Save an array of floats with numpy.save.",
+        ) from None
+    if array.dtype.kind not in "fiu":
+        raise Unreadable(f"it holds {shown(str(array.dtype))}, not real numbers", "Save an array of floats.")
+    return array
 
 
 def shown(value: object) -> str:

@@ -51,6 +51,11 @@ def html(orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[Repo
 def _remarks(orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[Report]) -> list[str]:
     remarks = notes(reports) + proof_notes(orbits, reports)
     remarks += ["Orbits that some shift fixes point by point are not sought."] * provenance.shifts
+    if provenance.fit_error is not None:
+        remarks.append(
+            f"These are a model's orbits, where the data come near. Its held-out error is {provenance.fit_error:.2%} "
+            "of their standard deviation. 'refits' is the most that an exponent moves when it is fitted to half of them."
+        )
     hard = provenance.kind != "map" and (len(provenance.extent) > SMALL_DIM or provenance.shifts)
     if hard and any(report.missing is not None for report in reports):
         remarks.append("In such a flow very unstable orbits are easily missed, even where a period converged.")
@@ -133,7 +138,7 @@ def _heading(orbits: Sequence[Orbit], provenance: Provenance) -> str:
 def _tables(
     orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[Report], most: int | None
 ) -> list[list[list[str]]]:
-    tables = [_orbit_table(orbits, provenance.kind != "map", most)] if orbits else []
+    tables = [_orbit_table(orbits, provenance, most)] if orbits else []
     if catalogued := [r for r in reports if r.missing is not None]:
         header = ["period", "found", "candidates", "since last new", "seen once", "est. missing", "ended"]
         rows = [
@@ -147,9 +152,18 @@ def _tables(
     return tables
 
 
-def _orbit_table(orbits: Sequence[Orbit], timed: bool, most: int | None) -> list[list[str]]:
+def _orbit_table(orbits: Sequence[Orbit], provenance: Provenance, most: int | None) -> list[list[str]]:
+    timed, fitted = provenance.kind != "map", provenance.fit_error is not None
     shown = min(orbits[0].points.shape[1], _MOST_COORDINATES)
-    header = ["period", "rank", *(["time"] if timed else []), "lyapunov", "multiplier", "stability"]
+    header = [
+        "period",
+        "rank",
+        *(["time"] if timed else []),
+        "lyapunov",
+        *["refits"] * fitted,
+        "multiplier",
+        "stability",
+    ]
     twisted, shifted = (any(getattr(orbit, name) for orbit in orbits) for name in ("symmetry", "shift"))
     proofs = any(orbit.proof is not None for orbit in orbits)
     header += (
@@ -165,13 +179,23 @@ def _orbit_table(orbits: Sequence[Orbit], timed: bool, most: int | None) -> list
             continue
         table.append(
             [str(orbit.period), str(ranks[orbit.period]), *([f"{orbit.time:.9f}"] if timed else [])]
-            + [known_digits(orbit.lyapunov, orbit.lyapunov_error, 9), _multiplier(orbit), orbit.stability]
+            + [*(_of_fit(orbit) if fitted else _of_system(orbit)), orbit.stability]
             + [f"{orbit.proof.radius * _ROUNDED_UP:.1e}" if orbit.proof else "no proof"] * proofs
             + [",".join(map(str, orbit.symmetry)) or "-"] * twisted
             + [f"{orbit.shift:z.8f}"] * shifted
             + [f"{x:z#.9g}" for x in orbit.points[0, :shown]]
         )
     return table
+
+
+def _of_system(orbit: Orbit) -> list[str]:
+    return [known_digits(orbit.lyapunov, orbit.lyapunov_error, 9), _multiplier(orbit)]
+
+
+def _of_fit(orbit: Orbit) -> list[str]:
+    """The error has a column of its own, so the digits go on as far as it shows."""
+    rho = orbit.multipliers[0]
+    return [f"{orbit.lyapunov:z.4f}", f"{orbit.lyapunov_error:.4f}", f"{rho if rho.imag else rho.real:.3g}"]
 
 
 def _multiplier(orbit: Orbit) -> str:

@@ -59,6 +59,7 @@ class Provenance:
         order: The number of elements that the system's `symmetries` generate.
         shifts: Whether it has a `shift`.
         conserved: The number of its conserved quantities, whose level is among the parameters.
+        fit_error: A fitted map's error on held-out data, in standard deviations; None for other systems.
     """
 
     system: str = "unknown"
@@ -76,6 +77,7 @@ class Provenance:
     order: int = 1
     shifts: bool = False
     conserved: int = 0
+    fit_error: float | None = None
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,9 @@ def origin_of(system: System) -> Provenance:
     model = model_of(system)
     group, conditions = model.conditions.group, model.conditions
     counts: Any = {"order": 1 if group is None else len(group.words), "conserved": conditions.conserved}
-    return Provenance(system.name, model.kind, system.params, shifts=conditions.shifts, **counts)
+    return Provenance(
+        system.name, model.kind, system.params, shifts=conditions.shifts, fit_error=model.fit_error, **counts
+    )
 
 
 def space_of(provenance: Provenance, dim: int) -> Space:

@@ -36,7 +36,11 @@ def orbits_of(dynamics: Dynamics, shelf: Shelf) -> list[Orbit]:
         multipliers.real = np.where(shelf.phase.real == 0, 0, modulus * shelf.phase.real)
         multipliers.imag = np.where(shelf.phase.imag == 0, 0, modulus * shelf.phase.imag)
     exponents = shelf.log_modulus / shelf.time[:, None]
-    residual, error = shelf.residual.tolist(), shelf.error.tolist()
+    with np.errstate(all="ignore"):
+        residual, error = (
+            shelf.residual.tolist(),
+            (shelf.error + dynamics.model_errors(shelf.loops, shelf.lyapunov)).tolist(),
+        )
     rows = zip(shelf.loops + 0.0, shelf.time.tolist(), multipliers, exponents, residual, error)
     orbits = [Orbit(points, shelf.period, *rest) for points, *rest in rows]
     return _unfolded(dynamics, orbits) if orbits and dynamics.group is not None else orbits

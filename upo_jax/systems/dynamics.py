@@ -90,8 +90,12 @@ class Dynamics:
         return self.attractor
 
     def moving(self, loops: np.ndarray) -> np.ndarray:
-        """Return which closed loops (n, period, dim) are orbits, and not a flow's equilibria."""
+        """Return which closed loops (n, period, dim) are orbits: not a flow's equilibria, nor a fit's inventions."""
         return np.ones(len(loops), bool)
+
+    def model_errors(self, loops: np.ndarray, lyapunov: np.ndarray) -> np.ndarray:
+        """Return how far orbits' exponents may be off because the system itself is uncertain."""
+        return np.zeros(len(loops))
 
     def confirmed(self, x: np.ndarray, time: np.ndarray, slope: np.ndarray) -> np.ndarray:
         """Return which loops (dim, period, n), with a time and slopes (period, n), a finer integration closes too."""

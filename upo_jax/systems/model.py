@@ -37,6 +37,7 @@ class Model(ABC):
     kind: str
     conditions = Conditions()
     conserved: Definition | None = None
+    fit_error: float | None = None  # on held-out data, if it was learnt from some
 
     def __init__(
         self,

@@ -17,6 +17,7 @@ from upo_jax.orbits.records import Provenance, Report
 from upo_jax.systems.conditions.group import Word
 
 FORMAT = "upo-jax orbits"
+FIT_FORMAT = "upo-jax fitted map"
 # Raise this only when an older reader would misread a file. It ignores fields that it does not know.
 VERSION = 2
 # Version 2 added these to the provenance. A result that needs none is still written as version 1.
@@ -57,6 +58,8 @@ def words_of(header: dict[str, Any]) -> list[Word]:
 
 def decode(header: object) -> tuple[Provenance, list[Report]]:
     """Return the provenance and the reports, from a header of this format and a known version."""
+    if isinstance(header, dict) and header.get("format") == FIT_FORMAT:
+        raise Unreadable("it is a fitted map", "Open it with upo.FittedMap.load, or give it to the command as SYSTEM.")
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise Unreadable("it is not a result of upo-jax", "Give a file written by Orbits.save or by --out.")
     version = entry(header, "format_version", int)

@@ -1,0 +1,1 @@
+"""Maps learnt from measurements."""

@@ -1,0 +1,184 @@
+"""Learn a map in delay coordinates from a series, or say why there is none."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from upo_jax.analysis.fitting import network
+from upo_jax.analysis.fitting.fitted import FittedMap
+from upo_jax.analysis.fitting.network import Network
+from upo_jax.analysis.fitting.peaks import maxima
+from upo_jax.analysis.fitting.storage import Fit
+from upo_jax.backend import devices
+from upo_jax.errors import InputError, InputTypeError, UpoWarning
+from upo_jax.files.series import MOST_SAMPLES
+from upo_jax.search.settings import seed_of
+from upo_jax.systems import checks
+
+MAX_DIM = 12
+# Dimensions are tried up to this, or to twice the channels.
+_MOST_TRIED = 6
+# A fit needs this many steps of the data, and this many more for each dimension. It draws at most the last number.
+_STEPS = (100, 50, 20_000)
+_HELD_OUT = 0.2
+# Longer histories average out noise, so they always help a little. One is needed if it divides the error by more than
+# the first number, unless that is below the second already.
+_WORTH = (2.0, 0.02)
+# A map must leave less than this share of the error of a linear prediction.
+_NONLINEAR = 0.5
+# Beyond this error the slopes are too uncertain for orbits.
+_POOR = 0.12
+_REFITS = 4
+# The data reach as far as this share of them lie from their third neighbours, and so many errors further.
+_REACH = (0.99, 1.0)
+
+
+def _series(series: ArrayLike) -> np.ndarray:
+    if np.ma.isMaskedArray(series):
+        series = np.ma.filled(np.ma.asarray(series, float), np.nan)
+    array = checks.real_array(series, "series", finite=False)
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or not 0 < array.shape[1] <= MAX_DIM:
+        raise InputError(
+            f"series must have shape (n,) or (n, channels), with up to {MAX_DIM} channels, but has {array.shape}."
+        )
+    if len(array) > MOST_SAMPLES:
+        raise InputError(f"series has {len(array):,} samples, and the limit is {MOST_SAMPLES:,}. Give a part of it.")
+    if np.isinf(array).any():
+        raise InputError(f"series is infinite at index {np.argwhere(np.isinf(array))[0, 0]}. Put NaN there, for a gap.")
+    return array
+
+
+def _refuse_short(count: int, dim: int, what: str) -> None:
+    if count < (needed := _STEPS[0] + _STEPS[1] * dim):
+        raise InputError(
+            f"The series is too short: it has {count} {what}, and {needed} are needed. Measure for longer."
+        )
+
+
+def _refuse_constant(series: np.ndarray, what: str) -> None:
+    known = series[np.isfinite(series).all(axis=1)]
+    _refuse_short(len(known), series.shape[1], what)
+    for channel in np.flatnonzero(np.ptp(known, axis=0) <= 64 * np.spacing(np.abs(known[0]))):
+        where = f" in channel {channel}" * (series.shape[1] > 1)
+        raise InputError(f"The {what} are constant{where}, at {known[0, channel]:g}. Give a signal that varies.")
+
+
+def _passages(z: np.ndarray, dim: int, delay: int, rng: np.random.Generator) -> np.ndarray:
+    """Return (n, channels + dim), in the order of time: a sample and the state before it, with no gap between."""
+    lags = delay * np.arange(1 + -(-dim // z.shape[1]))
+    gaps = np.append(0, np.cumsum(np.isnan(z).any(axis=1)))
+    ends = lags[-1] + np.flatnonzero(gaps[lags[-1] + 1 :] == gaps[: -lags[-1] - 1])
+    ends = np.sort(rng.choice(ends, min(len(ends), _STEPS[2]), replace=False))
+    return z[ends[:, None] - lags].reshape(len(ends), len(lags) * z.shape[1])[:, : z.shape[1] + dim]
+
+
+def _error(predict: Network | Callable[[np.ndarray], Any], x: np.ndarray, y: np.ndarray) -> float:
+    return float(np.sqrt(((predict(x) - y) ** 2).mean()))
+
+
+def _linear(x: np.ndarray, y: np.ndarray) -> Callable[[np.ndarray], Any]:
+    slopes = np.linalg.lstsq(x - x.mean(axis=0), y)[0]
+    return lambda new: (new - x.mean(axis=0)) @ slopes + y.mean(axis=0)
+
+
+def _reach(passages: np.ndarray, error: float) -> float:
+    from scipy.spatial import KDTree  # a third of a second to import
+
+    return float(np.quantile(KDTree(passages).query(passages, [4])[0], _REACH[0]) + _REACH[1] * error)
+
+
+def fit(series: ArrayLike, *, dim: int | None = None, delay: int = 1, peaks: bool = False, seed: int = 0) -> FittedMap:
+    """Return a map in delay coordinates, learnt from measurements, in their units.
+
+    Noise, a constant and too short a series are refused. The last fifth of the data is held out, to measure the error.
+
+    Args:
+        series: (n,) or (n, channels), at even times. NaN marks a gap, which no step is learnt across.
+        dim: The map's dimension. By default it is the least that predicts about as well as any.
+        delay: The number of samples between coordinates, and in one step of the map.
+        peaks: Learn the map of the successive maxima of a smooth signal, or of its first channel.
+        seed: The same seed gives the same map.
+
+    Example:
+        >>> import upo_jax as upo
+        >>> series = [0.3]
+        >>> for _ in range(500):
+        ...     series.append(3.9 * series[-1] * (1 - series[-1]))
+        >>> print(upo.refine(upo.fit(series, dim=1), [0.7], period=1)[0].points.round(3))  # 1 - 1 / 3.9
+        [[0.744]]
+    """
+    fitted = of_series(data := _series(series), dim, delay, peaks, seed)
+    if (missing := np.isnan(data).any(axis=1)).any():
+        message = (
+            f"{missing.sum():,} samples are missing, first at index {missing.argmax()}. No step is learnt across a gap."
+        )
+        warnings.warn(message, UpoWarning, stacklevel=2)
+    return fitted
+
+
+def of_series(series: ArrayLike, dim: int | None, delay: int, peaks: bool, seed: int) -> FittedMap:
+    """Do what `fit` does, for a caller that has told the user of any gaps."""
+    data, rng = _series(series), np.random.default_rng(seed_of(seed))
+    channels, delay = data.shape[1], checks.whole_number(delay, "delay", MOST_SAMPLES)
+    dims = range(channels, min(max(_MOST_TRIED, 2 * channels), MAX_DIM) + 1)
+    dims = dims if dim is None else range(dim := checks.whole_number(dim, "dim", MAX_DIM, least=channels), dim + 1)
+    if not isinstance(peaks, bool | np.bool_):
+        raise InputTypeError(f"peaks must be True or False, but is {peaks!r:.60}.")
+    _refuse_constant(data, "samples")
+    if peaks:
+        _refuse_constant(data := maxima(data), "maxima")
+
+    middle, size = np.nanmean(data, axis=0), np.nanstd(data, axis=0)
+    z = (data - middle) / size
+    while len(passages := _passages(z, dims[-1], delay, rng)) < _STEPS[0] + _STEPS[1] * dims[-1] and len(dims) > 1:
+        dims = dims[:-1]
+    _refuse_short(len(passages), dims[-1], "steps with no gap")
+    y, x = passages[:, :channels], passages[:, channels:]
+    learnt = np.arange(len(x)) < (1 - _HELD_OUT) * len(x)
+
+    def trained(jobs: list[tuple[int, np.ndarray]]) -> list[Network]:
+        return devices.spread(
+            lambda job: network.trained(x, y, *job[0], job[1]), zip(jobs, rng.spawn(len(jobs))), on_host=True
+        )
+
+    networks = trained([(dim, learnt) for dim in dims])
+    errors = np.array([_error(net, x[~learnt, :dim], y[~learnt]) for net, dim in zip(networks, dims)])
+    linear, best = _error(_linear(x[learnt], y[learnt]), x[~learnt], y[~learnt]), errors.min()
+    if not best < _NONLINEAR * linear:
+        raise InputError(
+            f"The series shows no chaotic law: on held-out data a map of dimension up to {dims[-1]} is off by "
+            f"{best:.2g} standard deviations, and a linear prediction by {linear:.2g}. So it is noise, regular, or of "
+            "higher dimension"
+            + ("." if peaks else "; or it is a smooth signal, which needs peaks=True (--peaks) or a longer delay.")
+        )
+    choice = int(np.argmax((errors <= max(_WORTH[0] * best, _WORTH[1])) & (errors < _NONLINEAR * linear)))
+    dim, error = dims[choice], float(errors[choice])
+    if error > _POOR:
+        warnings.warn(
+            f"The map predicts held-out data to only {error:.0%} of their standard deviation, so its orbits may be "
+            "false or missing, and its exponents further off than refits show. More channels, less noise or faster "
+            "sampling help.",
+            UpoWarning,
+            stacklevel=3,
+        )
+    halves = [rng.permutation(len(x)) % 2 == 0 for _ in range(_REFITS // 2)]
+    refits = trained([(dim, side) for half in halves for side in (half, ~half)])
+    passages, samples = passages[:, : channels + dim], int(np.isfinite(data).all(axis=1).sum())
+    units = np.resize(middle, dim), np.resize(size, dim)
+    return FittedMap(
+        Fit(
+            [networks[choice], *refits],
+            *units,
+            passages,
+            _reach(passages, error),
+            error,
+            linear,
+            samples,
+            delay,
+            bool(peaks),
+        )
+    )

@@ -1,0 +1,121 @@
+"""A fitted map: an ordinary one, whose orbits must pass near the data, and whose errors are those between refits."""
+
+import os
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from upo_jax.analysis.fitting import storage
+from upo_jax.analysis.fitting.network import Network
+from upo_jax.analysis.fitting.storage import Fit
+from upo_jax.loops import floquet, polish
+from upo_jax.systems.base import System
+from upo_jax.systems.conditions.claims import Claimed
+from upo_jax.systems.dynamics import Dynamics
+from upo_jax.systems.map_dynamics import MapDynamics
+from upo_jax.systems.map_model import MapModel
+from upo_jax.systems.maps import Map
+
+# A refit has kept an orbit if no point has moved by more than this many times the reach of the data.
+_MOVED = 3
+
+
+class _Model(MapModel):
+    """One of a fit's networks, as a map in the data's units."""
+
+    def __init__(self, fit: Fit, network: Network) -> None:
+        self._fit, self.fit_error, dim = fit, fit.error, len(fit.middle)
+
+        def step(x: jax.Array) -> jax.Array:
+            new = network((x - fit.middle) / fit.size, jnp) * fit.size[: fit.channels] + fit.middle[: fit.channels]
+            return jnp.concatenate([new, x])[:dim]
+
+        states = fit.passages[:, fit.channels :]
+        bounds = np.stack([states.min(axis=0) - fit.reach, states.max(axis=0) + fit.reach]) * fit.size + fit.middle
+        name = (
+            f"fit-{zlib.crc32(network.outer.astype('<f8').tobytes()):08x}"  # so that two fits' results are not joined
+        )
+        super().__init__(step, None, None, bounds.T, None, name, Claimed())
+
+    def survey(self) -> Dynamics:
+        fit, (space, box), stepper = self._fit, self.geometry(), self.cheap_stepper()
+        return _Dynamics(space, stepper, stepper, fit.passages[:, fit.channels :] * fit.size + fit.middle, box, fit=fit)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Dynamics(MapDynamics):
+    fit: Fit
+
+    @cached_property
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree  # a third of a second to import
+
+        return KDTree(self.fit.passages)
+
+    @cached_property
+    def _refits(self) -> list[_Model]:
+        return [_Model(self.fit, network) for network in self.fit.networks[1:]]
+
+    def draft(self) -> Dynamics:
+        return self
+
+    def moving(self, loops: np.ndarray) -> np.ndarray:
+        """The data must have made each of an orbit's steps, nearly."""
+        x = (loops - self.fit.middle) / self.fit.size
+        passages = np.concatenate([np.roll(x, -1, axis=1)[..., : self.fit.channels], x], axis=-1)
+        return (self._tree.query(passages)[0] <= self.fit.reach).all(axis=1)
+
+    def model_errors(self, loops: np.ndarray, lyapunov: np.ndarray) -> np.ndarray:
+        """Return the most that a refit moves each exponent; infinity if most of them lose the orbit."""
+        moves = np.full((len(self._refits), len(loops)), np.nan)
+        for move, refit in zip(moves, self._refits if len(loops) else ()):
+            closed = polish.converged(refit.cheap_stepper(), self.space, loops)
+            gaps = np.abs(closed.loops - loops[closed.source]) / self.fit.size
+            if len(closed := closed[(gaps <= _MOVED * self.fit.reach).all(axis=(1, 2))]):
+                logs = floquet.eigenvalues_of_product(closed.jacobians.transpose(2, 3, 1, 0))[0].max(axis=1)
+                move[closed.source] = np.abs(logs / loops.shape[1] - lyapunov[closed.source])
+        return np.where(np.isnan(moves).mean(axis=0) > 0.5, np.inf, np.fmax.reduce(moves))
+
+
+class FittedMap(Map):
+    """What `fit` returns. Its state is the newest sample of each channel, then those before, in the data's units.
+
+    Searches list only the orbits that the data come near. Each one's `lyapunov_error` is the most that its exponent
+    moves when the map is fitted again, to other halves of the data.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        System.__init__(self, _Model(fit, fit.networks[0]))
+        self._fit = fit
+
+    @property
+    def error(self) -> float:
+        """The root mean square error of one step on held-out data, in standard deviations of the data."""
+        return self._fit.error
+
+    @property
+    def linear_error(self) -> float:
+        """The same for the best linear prediction."""
+        return self._fit.linear_error
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a .json file, whole or not at all."""
+        storage.write(path, self._fit)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "FittedMap":
+        """Return the map that `save` wrote. This runs no code."""
+        return cls(storage.read(path))
+
+    def __repr__(self) -> str:
+        fit = self._fit
+        return (
+            f"FittedMap({self.name}, dim={self.dim}, delay={fit.delay}, from {fit.samples:,} "
+            f"{'maxima' if fit.peaks else 'samples'}; held-out error {fit.error:.2%} of the standard deviation, "
+            f"linear {fit.linear_error:.0%})"
+        )
