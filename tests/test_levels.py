@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.special import ellipk
 
 import upo_jax as upo
@@ -121,3 +122,24 @@ def test_the_level_is_a_parameter():
     assert flow.with_params(g=2.0).with_params(level=0.25).params == {"g": 2.0, "level": 0.25}
     with pytest.raises(upo.InputError, match="parameter named level"):
         upo.Flow(lambda r, level=1.0: pendulum(r), [0, 1], conserved=lambda r: swing(r, 1))
+
+
+@pytest.mark.long
+def test_a_family_of_harmonic_orbits_is_followed_to_its_parametric_resonance():
+    """Some of its second derivatives are zero only by cancellation. Hill's equation gives the resonance."""
+
+    def energy(r):
+        return (r[2] ** 2 + r[3] ** 2) / 2 + 2.5 * (jnp.sqrt(r[0] ** 2 + r[1] ** 2) - 1) ** 2 + r[1] + 1.1
+
+    def spring(r):
+        pull = 5 * (1 / jnp.sqrt(r[0] ** 2 + r[1] ** 2) - 1)
+        return jnp.array([r[2], r[3], pull * r[0], pull * r[1] - 1])
+
+    pendulum = upo.Flow(spring, x0=[0, -1.2, 0, 0.2], section=lambda r: r[1] + 1.2, conserved=energy)
+    (doubling,) = upo.follow(pendulum, upo.refine(pendulum, [0, -1.2, 0, 0.2], period=1)[0], "level", 0.3).bifurcations
+
+    def swing(t, x):
+        return x[1], 5 * (1 / (1.2 + np.sqrt(0.4 * doubling.value) * np.cos(np.sqrt(5) * t)) - 1) * x[0]
+
+    half_trace = solve_ivp(swing, (0, 2 * np.pi / np.sqrt(5)), [1, 0], "DOP853", rtol=1e-12, atol=1e-14).y[0, -1]
+    assert doubling.kind == "period doubling" and half_trace == pytest.approx(-1, abs=1e-9)

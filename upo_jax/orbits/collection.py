@@ -84,7 +84,7 @@ class Orbits(Sequence[Orbit]):
             raise InputError("These orbits differ in dimension. Join results of one system only.")
         orbits: list[Orbit] = []
         ours = set(map(id, self))
-        standing = [r for a, b in ((self, other), (other, self)) for r in a.reports if not _outdone(r, a, b)]
+        standing = [r for a, b in ((self, other), (other, self)) for r in _upheld(a) if not _outdone(r, a, b)]
         reports = {r.period: r for r in [*self._reports, *other.reports, *sorted(standing, key=_strength)]}
         for period, group in groupby(Orbits([*self, *other]), key=lambda orbit: orbit.period):
             kept = _each_once(list(group), provenance, ours)
@@ -127,6 +127,12 @@ class Orbits(Sequence[Orbit]):
 
     def _repr_html_(self) -> str:
         return display.html(self._orbits, self._provenance, self._reports)
+
+
+def _upheld(orbits: Orbits) -> list[Report]:
+    """Return the reports, with no claim to a proof where some of its orbits have been left out."""
+    proven = set(display.proven_periods(orbits, orbits.reports))
+    return [r if r.period in proven else replace(r, proven_within=()) for r in orbits.reports]
 
 
 def _outdone(report: Report, own: Orbits, other: Orbits) -> bool:

@@ -54,7 +54,7 @@ def _remarks(orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[
     if provenance.fit_error is not None:
         remarks.append(
             f"These are a model's orbits, where the data come near. Its held-out error is {provenance.fit_error:.2%} "
-            "of their standard deviation. 'refits' is the most that an exponent moves when it is fitted to half of them."
+            "of their standard deviation. 'refits' is the most that an exponent moves in fits to half of them."
         )
     hard = provenance.kind != "map" and (len(provenance.extent) > SMALL_DIM or provenance.shifts)
     if hard and any(report.missing is not None for report in reports):

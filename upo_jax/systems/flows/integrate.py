@@ -29,6 +29,8 @@ _CHANGE = (0.15, 3.0)
 # Derivatives may have this many times the state's error, relative to their size, but to no size below the second.
 _LOOSER = 100.0
 _LEAST_SLOPE = 1e-6
+# A second derivative may be zero but for the rounding of the first ones' product, so its size has this share of that.
+_CANCELLED = 1e-3
 # A step may pass its margin by this share of itself, and steps this much shorter than they could be are Newton's.
 _NEAR = 0.3
 # Over a step, a margin may stray from a parabola by this share of its size. Steps this share of the usual are excused,
@@ -228,11 +230,16 @@ class _Stepping:
         size = jnp.maximum(jnp.abs(x), jnp.abs(y))
         allowed = self.tolerance * jnp.clip(size, *self.timing.scales[..., None]) + self.eps * size
         worst = folded(jnp.maximum, jnp.abs(first) / allowed)
+        firsts: list[jax.Array] = []
         for before, after, miss in zip(slopes, new_slopes, others):
             size, miss = (
                 folded(jnp.maximum, (part / extent).reshape(-1, *x.shape).swapaxes(0, 1))
                 for part in (jnp.abs(before) + jnp.abs(after), jnp.abs(miss))
             )
+            if len(firsts) < 2:
+                firsts.append(size)
+            else:
+                size = size + _CANCELLED * folded(jnp.maximum, firsts[0]) * folded(jnp.maximum, firsts[1])
             worst = jnp.maximum(worst, folded(jnp.maximum, miss / (size + _LEAST_SLOPE)) / (_LOOSER * self.tolerance))
         return jnp.where(jnp.isnan(worst), np.inf, worst)
 
