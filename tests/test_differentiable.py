@@ -112,6 +112,7 @@ def test_bad_input():
             call()
 
 
+@pytest.mark.long
 def test_the_example_reaches_its_target(capsys):
     example = runpy.run_path(str(Path(__file__).parents[1] / "scripts" / "example_design.py"), run_name="__main__")
     (row,) = (line.split() for line in capsys.readouterr().out.splitlines() if line.split()[:2] == ["2", "1"])

@@ -83,6 +83,7 @@ def test_a_maps_time_is_its_period():
             upo.find_all(henon, **arguments)
 
 
+@pytest.mark.long
 def test_a_very_unstable_cycle_is_found():
     flow = upo.Flow(circles, bounds=[(-2.2, 2.2)] * 2)
     orbits, s = upo.find_all(flow, 1), (3 + np.array([-1, 1]) * math.sqrt(5)) / 2

@@ -101,6 +101,7 @@ def test_two_unstable_directions():
 
 
 @pytest.mark.long
+@pytest.mark.long
 def test_a_smooth_circle_map_against_its_transfer_operator():
     x, k = np.arange(1024) / 1024, np.arange(-48, 49)
     waves = np.exp(1j * TURN * np.outer(x, k))

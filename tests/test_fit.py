@@ -92,6 +92,7 @@ def test_a_short_series_with_a_gap_gives_an_ordinary_map(series, tmp_path):
         upo.load(tmp_path / "a.json")
 
 
+@pytest.mark.long
 def test_the_command_fits_a_column_and_takes_the_map_as_a_system(series, upo_command):
     counts = np.round(1000 * series + 30000).astype(int)
     Path("run.csv").write_text(

@@ -43,6 +43,7 @@ def index(orbit):
     return (abs(orbit.multipliers[0]) + 1 / abs(orbit.multipliers[0])) / 2
 
 
+@pytest.mark.long
 def test_henon_heiles_has_its_three_kinds_with_their_copies():
     orbits = upo.find_all(upo.builtin("henon_heiles"), max_time=8)
     expected = [row[:2] for row in HENON_HEILES for _ in range(row[2])]

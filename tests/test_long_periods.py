@@ -45,6 +45,7 @@ def test_tips_alone_meet_records_that_graze_a_tangency(period):
     assert orbit.exponents.sum() == pytest.approx(math.log(0.3), abs=1e-9)
 
 
+@pytest.mark.long
 def test_tips_are_found_in_any_coordinates():
     def turned(r):
         x, y = (r[0] + r[1]) / 1000, (r[0] - 2 * r[1]) / 1000
@@ -96,6 +97,7 @@ def feeble(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::upo_jax.UpoWarning")
+@pytest.mark.long
 def test_converged_is_calibrated_against_the_exhaustive_answers(feeble):
     lowest = {period: HENON_BEST[period][0] for period in range(17, 29)} | {p: HENON_LOWEST[p] for p in range(29, 33)}
     right = {True: [], False: []}

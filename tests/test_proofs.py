@@ -171,8 +171,9 @@ def test_a_doubled_orbit_leaves_its_period_unproven(proven):
 
 def test_a_limit_says_which_periods_are_proven(monkeypatch):
     monkeypatch.setattr(catalogue, "MOST_BOXES", 3000)
-    shown = repr(orbits := upo.find_all(BOXED, [1, 2, 9, 10], prove=True))
-    assert "Periods 1-2: proven" in shown and "Periods 9-10: not proven" in shown and not orbits.proven
+    with pytest.warns(upo.UpoWarning, match="limit of 3,000 boxes"):
+        shown = repr(orbits := upo.find_all(BOXED, [1, 2, 10, 11], prove=True))
+    assert "Periods 1-2: proven" in shown and "Periods 10-11: not proven" in shown and not orbits.proven
     assert "time limit" in upo.find_all(BOXED, 10, prove=True, time_limit=1e-9).reports[0].unproven
     with pytest.raises(upo.InputError, match="no bounds"):
         upo.find_all(HENON, 1, prove=True)

@@ -46,6 +46,7 @@ def test_the_oregonator_needs_neither_a_solver_nor_a_section():
         upo.least_unstable(flow, 1, dtype="float32")
 
 
+@pytest.mark.long
 def test_a_users_solver_closes_the_orbit():
     flow = upo.Flow(lambda x, t: jnp.cos(t) - x, [0.3], forcing_period=math.tau, solver=diffrax.Tsit5())
     (orbit,) = upo.refine(flow, [0.3], 1)

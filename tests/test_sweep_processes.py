@@ -124,6 +124,7 @@ def assert_same(orbits, expected):
     assert (orbits, orbits.reports) == (expected, expected.reports)
 
 
+@pytest.mark.long
 def test_a_killed_sweep_resumes_on_two_hosts(start, tmp_path, expected):
     process = start(stall=(name := "period-00007-best-2.npz"))
     await_stall(process, tmp_path, name)

@@ -117,6 +117,7 @@ def test_thin_chains_give_one_saddle_and_one_centre_each():
 
 
 @pytest.mark.parametrize(("k", "ended"), [(0.001, "too thin to resolve"), (0.0, "not isolated")])
+@pytest.mark.long
 def test_a_chain_below_rounding_is_told_from_a_continuum(k, ended):
     with pytest.warns(upo.UpoWarning) as caught:
         orbits = upo.find_all(standard(k), 7)

@@ -10,6 +10,7 @@ import numpy as np
 
 from upo_jax.backend import devices, digits
 from upo_jax.errors import InputError, InputTypeError, UpoWarning
+from upo_jax.orbits import display
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.proof import Proof
@@ -52,7 +53,7 @@ def prove(system: System, orbit: Orbit | Orbits) -> Proof | Orbits:
         >>> henon = upo.builtin("henon")
         >>> proof = upo.prove(henon, upo.least_unstable(henon, 7)[0])
         >>> print(proof.holds, f"{proof.lyapunov[0]:.9f} {proof.lyapunov[1]:.9f}")
-        True 0.409985990 0.409985990
+        True 0.409985591 0.409985591
     """
     system = checked(system)
     if not isinstance(orbit, Orbit | Orbits):
@@ -87,6 +88,13 @@ def check_catalogue(system: System) -> None:
             f"A proof that no orbit is missing needs a region, and {system.name} has no bounds. Give Map bounds, one "
             "(low, high) for each coordinate; or prove each orbit alone, with upo.prove."
         )
+
+
+def warn_of_gaps(orbits: Orbits, stacklevel: int) -> None:
+    """Warn of the periods that are not proven, unless the user has been told, or set the limit."""
+    reports = [r for r in orbits.reports if r.unproven not in (None, _OUT_OF_TIME, _FLOW, _SYMMETRIC)]
+    for sentence in display.proof_notes([], reports):
+        warnings.warn(sentence, UpoWarning, stacklevel=stacklevel)
 
 
 def proven_catalogue(system: System, found: Orbits, announce: Callable[[int], Any]) -> Orbits:

@@ -182,6 +182,7 @@ def _search(
             listener(Progress(period, periods.index(period), len(periods), 0, f"period {period}: proving"))
 
         orbits = proofs.proven_catalogue(plan.system, orbits, proving) if prove else orbits
+    proofs.warn_of_gaps(orbits, stacklevel=4)
     return warned(orbits, stacklevel=4)
 
 
