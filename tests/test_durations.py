@@ -96,7 +96,6 @@ def test_a_very_unstable_cycle_is_found():
 
 
 @pytest.mark.long
-@pytest.mark.long
 def test_a_very_unstable_forced_orbit_is_found():
     """An upturned pendulum, shaken: x = -cos(t) / 101."""
     flow = upo.Flow(
@@ -107,7 +106,6 @@ def test_a_very_unstable_forced_orbit_is_found():
     np.testing.assert_allclose(orbit.exponents, [10, -10], atol=1e-9)
 
 
-@pytest.mark.long
 @pytest.mark.long
 def test_a_branch_leaves_its_section_and_ends_at_the_hopf_point():
     flow = upo.Flow(brusselator, [1.0, 1.0])

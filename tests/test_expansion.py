@@ -101,7 +101,6 @@ def test_two_unstable_directions():
 
 
 @pytest.mark.long
-@pytest.mark.long
 def test_a_smooth_circle_map_against_its_transfer_operator():
     x, k = np.arange(1024) / 1024, np.arange(-48, 49)
     waves = np.exp(1j * TURN * np.outer(x, k))
@@ -162,7 +161,6 @@ def test_lorenz():
         upo.curve(lorenz, replace(orbits[0], time=2 * orbits[0].time))
 
 
-@pytest.mark.long
 @pytest.mark.long
 def test_a_forced_flows_observable_may_depend_on_time():
     """The only bounded solution is x = (sin t - cos t) / 2."""

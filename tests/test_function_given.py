@@ -82,7 +82,6 @@ def test_a_search_through_a_callback_of_a_map():
 
 
 @pytest.mark.long
-@pytest.mark.long
 def test_a_search_through_a_callback_of_a_flow():
     decay = with_slope(lambda x: called_back(np.negative, x), lambda x: -1.0)
     flow = upo.Flow(lambda x, t: decay(x) + jnp.cos(t), [0.3], forcing_period=math.tau, rtol=1e-9)

@@ -76,7 +76,6 @@ def test_tips_serve_a_flows_return_map():
 
 
 @pytest.mark.long
-@pytest.mark.long
 def test_replicas_agree_on_a_record():
     orbits = upo.least_unstable(HENON, 44)
     [orbit], [report] = orbits, orbits.reports

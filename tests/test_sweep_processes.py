@@ -163,7 +163,6 @@ def stalled_pair(start, folder, *more):
 
 
 @pytest.mark.long
-@pytest.mark.long
 def test_without_host_0_the_other_ends_its_period_and_says_so(start, tmp_path, expected):
     coordinator, survivor = stalled_pair(start, tmp_path, "--time-limit", "3600")
     coordinator.kill()
@@ -235,7 +234,6 @@ def test_slurm_is_recognised(start, expected):
 
 
 @pytest.mark.parametrize(("how", "late"), [("upo", 0), ("upo", 36), ("jax", 36)])
-@pytest.mark.long
 @pytest.mark.long
 def test_from_python_unequal_hosts_each_return_every_period(python, tmp_path, expected, how, late):
     address = free_address()

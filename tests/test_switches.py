@@ -109,7 +109,6 @@ def test_a_jump_across_the_switch_changes_the_volume():
 
 
 @pytest.mark.long
-@pytest.mark.long
 def test_short_pulses_are_not_stepped_over():
     def push(t, square=1.0, width=0.001):
         offset = t % math.tau - 1
