@@ -22,7 +22,7 @@ MAX_DIM = 12
 # Dimensions are tried up to this, or to twice the channels.
 _MOST_TRIED = 6
 # A fit needs this many steps of the data, and this many more for each dimension. It draws at most the last number.
-_STEPS = (100, 50, 20_000)
+_STEPS = (100, 50, 10_000)
 _HELD_OUT = 0.2
 # Longer histories average out noise, so they always help a little. One is needed if it divides the error by more than
 # the first number, unless that is below the second already.
