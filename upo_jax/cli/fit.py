@@ -37,7 +37,7 @@ def fit(
         storage.check_destination(out)
         if Path(out).expanduser().resolve() == Path(path).expanduser().resolve():
             raise click.UsageError("--out names the file of measurements. Give another name.")
-    fitted = fitting.of_series(read_series(path, columns), dim, delay, peaks, seed)
+    fitted = fitting.of_series(fitting.checked_series(read_series(path, columns)), dim, delay, peaks, seed)
     click.echo(repr(fitted))
     if out is not None:
         fitted.save(out)

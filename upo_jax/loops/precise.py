@@ -12,6 +12,7 @@ from upo_jax.backend import digits
 from upo_jax.backend.digit_rules import each, middle, widened
 from upo_jax.loops.linear import solve_loop
 from upo_jax.systems.dynamics import Dynamics
+from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import Args, Rule
 
 BITS = 400
@@ -51,6 +52,15 @@ def largest(array: np.ndarray) -> float:
     return float(np.nan_to_num(np.abs(array.astype(float)).max(), nan=np.inf, posinf=np.inf))
 
 
+def less_turns(gaps: np.ndarray, space: Space) -> np.ndarray:
+    """Return differences (dim, ...) of Arb numbers, less the nearest whole turns of angles."""
+    gaps = gaps.copy()
+    for k in np.flatnonzero(space.modulus):
+        turns = np.nan_to_num(np.rint(gaps[k].astype(float) / space.modulus[k]))
+        gaps[k] -= widened(turns) * arb(space.modulus[k])
+    return gaps
+
+
 class Solver:
     """A map's loops in many digits. Use it within `digits.precision(BITS)`."""
 
@@ -67,9 +77,7 @@ class Solver:
             raise digits.Unavailable("the size of the loop")
         arguments = args.params, args.geometry, points
         image, jacobians = digits.evaluate(_traced(rule, tuple(map(np.shape, arguments))), arguments)
-        gap = image - np.roll(points, -1, axis=1)
-        for k in np.flatnonzero(self._space.modulus):
-            gap[k] -= arb(self._space.modulus[k]) * np.rint(gap[k].astype(float) / self._space.modulus[k])
+        gap = less_turns(image - np.roll(points, -1, axis=1), self._space)
         gap, jacobians = gap / self._extent, middle(jacobians * (self._extent.T / self._extent)[..., None])
         residual = largest(gap) if np.isfinite(largest(jacobians)) else np.inf
         if CLOSED < largest(each(lambda x: x.rad())(gap)) < np.inf:

@@ -15,6 +15,7 @@ from flint import arb, arb_mat
 
 from upo_jax.backend import devices, digits
 from upo_jax.backend.digit_rules import each, middle, widened
+from upo_jax.loops.precise import less_turns
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.proof import Proof
 from upo_jax.proofs.enclosure import Enclosure
@@ -25,8 +26,8 @@ from upo_jax.systems.space import Space
 MOST_NUMBERS = 4096
 # Points are those of an orbit if they lie this near it, in extents.
 NEAR = 1e-9
-# Besides twice what the Jacobians' product may lose, a loop is worked in so many bits. Newton's method closes it to the
-# second number beyond that loss, and the radius is at least the third, relative to the points.
+# Besides thrice what the Jacobians' product may lose, a loop is worked in so many bits. Newton's method closes it to
+# the second number beyond that loss, and the radius is at least the third, relative to the points.
 _SPARE_BITS = 256
 _CLOSED_BITS = 128
 _LEAST_RADIUS = 2.0**-60
@@ -140,15 +141,6 @@ def _exponent(jacobians: np.ndarray) -> tuple[float, float]:
     return float(least), float(ends.high[1] if high.is_finite() else float(high))
 
 
-def _turned(gaps: np.ndarray, space: Space) -> np.ndarray:
-    """Return differences (dim, ...) less the nearest whole turns."""
-    gaps = gaps.copy()
-    for k in np.flatnonzero(space.modulus):
-        turns = np.nan_to_num(np.rint(gaps[k].astype(float) / space.modulus[k]))
-        gaps[k] -= widened(turns) * arb(space.modulus[k])
-    return gaps
-
-
 def _argument(space: Space, points: np.ndarray, lost_bits: int, more_bits: int) -> Any:
     """A generator that yields balls (dim, period), is sent what the map makes of them, and returns the proof."""
     period, given, extent = points.shape[1], widened(points), widened(space.extent)[:, None]
@@ -156,7 +148,7 @@ def _argument(space: Space, points: np.ndarray, lost_bits: int, more_bits: int) 
     for steps_left in reversed(range(_NEWTON_STEPS)):
         images, jacobians = yield z
         inverse = _Inverse(jacobians)
-        shifts = inverse(_turned(images - np.roll(z, -1, axis=1), space))
+        shifts = inverse(less_turns(images - np.roll(z, -1, axis=1), space))
         if (step := _size(shifts / extent)) < closed:
             break
         z = middle(z + shifts)
@@ -174,7 +166,7 @@ def _argument(space: Space, points: np.ndarray, lost_bits: int, more_bits: int) 
     if not _size(orbit - given) < radius:
         raise _Failed(_CROWDED.format(radius))
     for shorter in (q for q in range(1, period) if period % q == 0):
-        if all(gap.contains(0) for gap in _turned(orbit - np.roll(orbit, shorter, axis=1), space).flat):
+        if all(gap.contains(0) for gap in less_turns(orbit - np.roll(orbit, shorter, axis=1), space).flat):
             raise _Failed(f"The prime period is not {period}: these points repeat after {shorter}.")
     return Proof(True, radius, _exponent((yield orbit)[1]))
 

@@ -16,6 +16,8 @@ _PARTS = 4
 # Half the lanes are kicked once in this many returns, by a share within this range of the gap between two others.
 _KICKED_EVERY = 4
 _KICKS = (0.03, 0.7)
+# A lane this many extents from the box has escaped.
+_ESCAPED = 100 / 3
 # Returns are compared along this many principal axes.
 _AXES = 6
 
@@ -37,7 +39,7 @@ def _returns(dynamics: FlowDynamics, x: np.ndarray, steps: int, rng: np.random.G
         gaps = space.difference(x[rng.permutation(lanes)], x[rng.permutation(lanes)])
         x = space.moved(x, gaps * (kicked * np.exp(rng.uniform(np.log(_KICKS[0]), np.log(_KICKS[1]), len(x))))[:, None])
         ends, times = (part.T for part in dynamics.cheap.advance(x.T))
-        sound = np.isfinite(times) & (space.distance(ends, dynamics.box.mean(axis=1)) < 1 / _KICKS[0])
+        sound = np.isfinite(times) & (space.distance(ends, dynamics.box.mean(axis=1)) < _ESCAPED)
         returns.append([part[sound & ~kicked] for part in (x, ends, times)])
         x = ends[np.where(sound, lanes, rng.choice(lanes[sound], len(x)))] if sound.any() else x
     return [np.concatenate(part) for part in zip(*returns)]

@@ -125,13 +125,12 @@ class Driver(ABC):
                 task = self._verified(replace(task, shelf=task.shelf[self.chosen(task.shelf)]))
                 if self.wanted and task.past is not None:
                     task = replicas.pooled(self.terrain.space, task, self.wanted, finished=False)
-            shelf, tally = task.shelf[self.chosen(task.shelf)], task.tally
+                shelf, tally = task.shelf[self.chosen(task.shelf)], task.tally
+                orbits += orbits_of(self.terrain.dynamics, shelf)
             doubts = tuple((d[0], d[2:]) for d in tally.doubts if self.would_list(shelf, *d[:2]))
             once, missing = int((shelf.hits == 1).sum()), self.missing(shelf, tally)
             evidence = tally.candidates, tally.quiet, once, missing, tally.rungs, doubts
             status = tally.status(otherwise, bool(doubts)) if self.has_ended(key) else otherwise
-            with devices.time_limit(None):
-                orbits += orbits_of(self.terrain.dynamics, shelf)
             votes = tally.replicas, tally.agreed, self.effort
             reports.append(Report(period, status, self.wanted, len(shelf), *evidence, *votes))
         return Orbits(orbits, self.provenance, reports)

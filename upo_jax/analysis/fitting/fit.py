@@ -36,7 +36,8 @@ _REFITS = 4
 _REACH = (0.99, 1.0)
 
 
-def _series(series: ArrayLike) -> np.ndarray:
+def checked_series(series: ArrayLike) -> np.ndarray:
+    """Return measurements as float64 (n, channels), or refuse them."""
     if np.ma.isMaskedArray(series):
         series = np.ma.filled(np.ma.asarray(series, float), np.nan)
     array = checks.real_array(series, "series", finite=False)
@@ -111,7 +112,7 @@ def fit(series: ArrayLike, *, dim: int | None = None, delay: int = 1, peaks: boo
         >>> print(upo.refine(upo.fit(series, dim=1), [0.7], period=1)[0].points.round(3))  # 1 - 1 / 3.9
         [[0.744]]
     """
-    fitted = of_series(data := _series(series), dim, delay, peaks, seed)
+    fitted = of_series(data := checked_series(series), dim, delay, peaks, seed)
     if (missing := np.isnan(data).any(axis=1)).any():
         message = (
             f"{missing.sum():,} samples are missing, first at index {missing.argmax()}. No step is learnt across a gap."
@@ -120,9 +121,9 @@ def fit(series: ArrayLike, *, dim: int | None = None, delay: int = 1, peaks: boo
     return fitted
 
 
-def of_series(series: ArrayLike, dim: int | None, delay: int, peaks: bool, seed: int) -> FittedMap:
-    """Do what `fit` does, for a caller that has told the user of any gaps."""
-    data, rng = _series(series), np.random.default_rng(seed_of(seed))
+def of_series(data: np.ndarray, dim: int | None, delay: int, peaks: bool, seed: int) -> FittedMap:
+    """Do what `fit` does, for a checked series whose gaps the user has been told of."""
+    rng = np.random.default_rng(seed_of(seed))
     channels, delay = data.shape[1], checks.whole_number(delay, "delay", MOST_SAMPLES)
     dims = range(channels, min(max(_MOST_TRIED, 2 * channels), MAX_DIM) + 1)
     dims = dims if dim is None else range(dim := checks.whole_number(dim, "dim", MAX_DIM, least=channels), dim + 1)
