@@ -11,7 +11,20 @@ import platform
 import re
 from pathlib import Path
 
-from benchmark_parts import closing, flows, hosts, kernel, methods, proofs, release, scaling, searches, seeds, shares
+from benchmark_parts import (
+    closing,
+    fits,
+    flows,
+    hosts,
+    kernel,
+    methods,
+    proofs,
+    release,
+    scaling,
+    searches,
+    seeds,
+    shares,
+)
 
 from upo_jax.backend import devices
 
@@ -30,6 +43,7 @@ PARTS = {
     "growth": scaling.report,
     "methods": methods.report,
     "proofs": proofs.report,
+    "fits": fits.report,
 }
 
 

@@ -76,6 +76,19 @@ def test_a_fit_has_the_orbits_on_the_attractor(f, x0, columns, counts):
     assert_like(fitted, f, x0, counts)
 
 
+@pytest.mark.long
+def test_a_jump_adds_no_orbit():
+    with pytest.warns(upo.UpoWarning, match="false or missing"):
+        fitted = upo.fit(measured(sawtooth := lambda x: 1.7 * x % 1, [0.3]))
+    assert_like(fitted, sawtooth, [0.3], [1, 1, 1, 1, 2])
+
+
+@pytest.mark.long
+def test_a_map_that_folds_too_much_is_warned_of_although_it_predicts_well():
+    with pytest.warns(upo.UpoWarning, match="refits differ"):
+        assert upo.fit(measured(gallery.ikeda, [0.1, 0.1], 1)).error < 0.05
+
+
 def test_a_short_series_with_a_gap_gives_an_ordinary_map(series, tmp_path):
     gapped = np.insert(series, 400, [np.nan, 0.3, np.nan])
     with pytest.warns(upo.UpoWarning, match="index 400"):
@@ -145,8 +158,14 @@ def test_maxima_are_placed_between_samples_and_beneath_noise(step, noise, allowe
     )
 
 
+def test_five_samples_to_an_oscillation_tell_the_maxima_apart():
+    z, true = lorenz_z(0.15, 600)
+    found = maxima(z[:, None])[:, 0]
+    assert max(np.corrcoef(true[k:][: len(found)], found)[0, 1] for k in range(1 + len(true) - len(found))) > 0.99
+
+
 @pytest.mark.long
-@pytest.mark.parametrize("step", [0.01, 0.1])
+@pytest.mark.parametrize("step", [0.01, 0.1, 0.13])
 def test_lorenz_maxima_have_the_orbits_of_the_flow(step):
     z = lorenz_z(step, 1500)[0]
     orbits = upo.find_all(upo.fit(np.round(20 * z + 2048).astype(np.uint16), peaks=True), range(1, 6))

@@ -2,9 +2,7 @@
 
 import multiprocessing
 import os
-import resource
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -26,8 +24,9 @@ def timed(work: Callable[..., Any], *arguments: Any) -> Measured:
     start = time.perf_counter()
     result = work(*arguments)
     seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return Measured(result, seconds, peak / (1e6 if sys.platform == "darwin" else 1e3))
+    # getrusage would count the peak of the parent too.
+    peak = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
+    return Measured(result, seconds, int(peak) / 1e3)
 
 
 def cold(work: Callable[..., Any], *arguments: Any, repeats: int = 1) -> Measured:

@@ -99,10 +99,8 @@ def kept_single(kernel: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(kernel)
     def wrapped(static: Any, *operands: Any) -> Any:
-        leaves = jax.tree.leaves(operands)
-        if (static[0] if isinstance(static, tuple) else static).for_cpu or any(
-            leaf.dtype == np.float64 for leaf in leaves
-        ):
+        leaves, shape = jax.tree.leaves(operands), static[0] if isinstance(static, tuple) else static
+        if shape.for_cpu or any(leaf.dtype == np.float64 for leaf in leaves):
             return kernel(static, *operands)
         closed, shapes = jax.make_jaxpr(functools.partial(kernel, static), return_shape=True)(*operands)
         return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(closed, leaves, single=True, vector_sines=False))

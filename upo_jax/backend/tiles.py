@@ -10,6 +10,8 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.flatten_util import ravel_pytree
 
+# This many entries of Jacobians fit the cache of a core.
+CACHE_ENTRIES = 2**18
 # Sums up to this long are written out, which keeps XLA's vectors along the lanes.
 _WRITTEN_OUT = 12
 # An accelerator takes this many turns of an open-ended loop between two tests.

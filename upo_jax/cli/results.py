@@ -8,7 +8,6 @@ from upo_jax.cli import options, output
 from upo_jax.errors import UpoWarning
 from upo_jax.loading import load
 from upo_jax.orbits import display
-from upo_jax.orbits.collection import Orbits
 from upo_jax.systems import gallery
 
 
@@ -25,8 +24,7 @@ def show(path: str, periods: list[int] | None, out: str | None, as_json: bool) -
         if absent := sorted(set(periods) - set(held)):  # silence would pass for a period with no orbits
             has = display.name_periods(held).lower() if held else "none"
             warnings.warn(f"{display.name_periods(absent)}: not in {path}, which has {has}.", UpoWarning, stacklevel=1)
-        reports = (report for report in orbits.reports if report.period in periods)
-        orbits = Orbits((orbit for orbit in orbits if orbit.period in periods), orbits.provenance, reports)
+        orbits = output.of_periods(orbits, periods)
     if out:
         orbits.save(out)
     output.show(orbits, as_json, whole=not out)

@@ -44,10 +44,8 @@ def search(
 ) -> int:
     """Find the least unstable orbits of each period, or all of them."""
     options.check_extent(periods, settings["max_time"])
-    wanted, system = (
-        options.wanted(count, everything, method, effort),
-        options.within(options.system_named(name, params), bounds),
-    )
+    wanted = options.wanted(count, everything, method, effort)
+    system = options.within(options.system_named(name, params), bounds)
     if wanted is None:
         orbits = api.find_all(system, periods, prove=prove, **settings)
     else:

@@ -123,9 +123,7 @@ def _table(raw: list[str]) -> _Table:
     def is_row(line: Line, whole: bool) -> bool:
         cells = cells_of(line, separator) + [""] * width
         if kinds[0] == "clock" and not whole and len(used) > 1 and all(is_number_like(cells[k]) for k in used[1:]):
-            return bool(
-                not cells[0] or NO_VALUE.fullmatch(cells[0]) or re.search(r"\d", cells[0])
-            )  # else it is a label
+            return bool(not cells[0] or NO_VALUE.fullmatch(cells[0]) or re.search(r"\d", cells[0]))  # else a label
         fits = [clocks.is_time(cells[k]) or is_number_like(cells[k]) for k in used]
         return bool(fits) and (all(fits) if whole else fits[0] or (not cells[used[0]] and any(fits)))
 

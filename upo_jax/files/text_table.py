@@ -92,6 +92,11 @@ def bare(cell: str) -> str:
 
 def number(cell: str) -> float | None:
     """Return a cell's number, whether it has a decimal point or a decimal comma, or else None."""
+    if cell.isascii() and "_" not in cell and "," not in cell:  # then Python reads no more than the pattern, and sooner
+        try:
+            return float(cell)
+        except ValueError:
+            pass
     match = _NUMBER.fullmatch(bare(cell))
     if match is None:
         return None

@@ -20,8 +20,7 @@ _LEAST_ROOM = {True: 32, False: 8}
 # A batch has this many tiles, unless on a CPU their Jacobians would then have more entries than this.
 _TILES = 16
 _MOST_ENTRIES = 2**25
-# A CPU's tile holds about this many entries of Jacobians, which fit its cache, in a range of lanes.
-_CPU_ENTRIES = 2**18
+# A CPU's tile fills its cache, with a number of lanes in this range.
 _CPU_LANES = (2, 256)
 # A flow's candidates are dear, so a batch has few.
 _FLOW_LANES = 64
@@ -97,7 +96,7 @@ def frame_of(stepper: Stepper, period: int) -> Frame:
     room = max(_LEAST_ROOM[rule.for_cpu], 1 << (period - 1).bit_length())
     entries = room * rule.dim * (rule.dim + 1)
     if rule.for_cpu:
-        lanes = np.clip(_CPU_ENTRIES / entries, *_CPU_LANES)
+        lanes = np.clip(tiles.CACHE_ENTRIES / entries, *_CPU_LANES)
         lanes = min(lanes, _FLOW_LANES) if rule.loops else lanes
         count = int(np.clip(_MOST_ENTRIES / (entries * lanes), 1, _TILES))
     else:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from upo_jax.loops.linear import weighted
+from upo_jax.systems.conditions.group import weights
 from upo_jax.systems.space import Space
 
 # The radius of a loop whose own is unknown, such as one read from a file.
@@ -22,8 +23,8 @@ _CHUNK_POINTS = 2**15
 def keys(space: Space, loops: np.ndarray) -> np.ndarray:
     """Return a number for each loop that no shift changes, and that moves less than the loop does."""
     flat = space.embedded(loops)
-    weights = 1 / np.sqrt(np.arange(2.0, flat.shape[-1] + 2))
-    height = weighted(flat, 0.6 * weights / weights.sum())
+    direction = weights(flat.shape[-1])
+    height = weighted(flat, 0.6 * direction / direction.sum())
     # Coupling each point to the next tells apart mirror images and time reversals.
     return np.sin(1 + height + 0.618 * np.roll(height, 1, axis=1)).mean(axis=1)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from upo_jax.backend import devices, sharing
+from upo_jax.backend.tiles import CACHE_ENTRIES
 from upo_jax.loops import closing, floquet, identity, newton, polish
 from upo_jax.loops import shelf as shelves
 from upo_jax.loops.shelf import Shelf
@@ -13,8 +14,6 @@ from upo_jax.loops.verify import Contest, verify
 from upo_jax.systems.dynamics import Dynamics
 from upo_jax.systems.space import Space
 
-# Exponents are estimated for about this many matrix entries at a time.
-_CHUNK_ENTRIES = 2**18
 # A batch settles this many loops that float64 cannot place, and so many more for each known orbit.
 _SETTLED = (12, 2)
 
@@ -94,8 +93,8 @@ def _polished(dynamics: Dynamics, shelf: Shelf, rough: np.ndarray, draft: bool) 
         closed = replace(closed, loops=dynamics.quotient.folded(closed.loops))
         # Just past a period doubling, only verifying can tell a loop from a shorter one run twice.
         sharp = np.inf if draft else max(identity.DEFAULT_RADIUS, 100 * dynamics.exact.noise)
-        real = identity.is_prime(space, closed.loops, np.minimum(closed.radius, sharp)) & dynamics.moving(closed.loops)
-        real &= dynamics.quotient.phased(closed.loops)
+        real = identity.is_prime(space, closed.loops, np.minimum(closed.radius, sharp))
+        real &= dynamics.are_orbits(closed.loops) & dynamics.quotient.phased(closed.loops)
         real &= space.contains(closed.loops, slack=0 if draft else closed.radius[:, None, None])
         closed, flat_loops = closed[real & ~flat], closed.loops[real & flat]
         row, met = identity.matches(space, closed.loops, closed.radius, shelf.loops, shelf.radius, shelf.key)
@@ -161,7 +160,7 @@ def _promising(dynamics: Dynamics, shelf: Shelf, loops: np.ndarray, keep: int) -
         return floquet.eigenvalues_of_product(jacobians)[0].max(axis=1) / times.sum(axis=0)
 
     inside = np.flatnonzero(dynamics.space.contains(loops, slack=100 * dynamics.cheap.error))
-    chunks = np.array_split(loops[inside], 1 + loops[inside].size * loops.shape[2] // _CHUNK_ENTRIES)
+    chunks = np.array_split(loops[inside], 1 + loops[inside].size * loops.shape[2] // CACHE_ENTRIES)
     estimates = np.concatenate(devices.spread(exponents, chunks, on_host=True))
     # An orbit must beat a known one by more than rounding, or equal exponents would swap places forever.
     order = np.argsort(np.concatenate([shelf.lyapunov, estimates + 1e-12]), kind="stable")[:keep]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from upo_jax.backend import devices
+from upo_jax.backend.tiles import CACHE_ENTRIES
 from upo_jax.loops.batch import Batch
 from upo_jax.loops.identity import LARGEST_RADIUS, SMALLEST_RADIUS
 from upo_jax.loops.linear import solve_loop
@@ -17,8 +18,7 @@ _GROWTH = 1e4
 # A loop that amplifies noise this much may lie on a continuum, and is probed at this distance.
 _SINGULAR = 1e7
 _PROBE = 1e-3
-# The work given to a core at a time: matrix entries that fit its cache, or else multiply-adds.
-_CHUNK_ENTRIES = 2**18
+# A core is given what fits its cache, or else this many multiply-adds at a time.
 _CHUNK_WORK = 2e8
 
 
@@ -75,7 +75,7 @@ def _iterate(stepper: Stepper, space: Space, guesses: np.ndarray, first: int) ->
 def shares(stepper: Stepper, guesses: np.ndarray) -> list[slice]:
     """Split guesses (n, period, dim) into the shares that one core closes at a time."""
     count, period, dim = guesses.shape
-    points = min(_CHUNK_ENTRIES / dim**2, max(_CHUNK_WORK / (stepper.cost * dim), stepper.width))
+    points = min(CACHE_ENTRIES / dim**2, max(_CHUNK_WORK / (stepper.cost * dim), stepper.width))
     size = max(1, -(-count // max(1, int(np.ceil(count * period / points)))))
     return [slice(start, start + size) for start in range(0, max(count, 1), size)]
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from upo_jax.backend import devices
+from upo_jax.backend.tiles import CACHE_ENTRIES
 from upo_jax.loops import floquet, identity, polish
 from upo_jax.loops.batch import Batch
 from upo_jax.systems.dynamics import Dynamics
 
-# Multipliers are computed for about this many matrix entries, or multiply-adds, at a time.
-_CHUNK_ENTRIES = 2**18
+# A core computes the multipliers of what fits its cache, or else this many multiply-adds at a time.
 _CHUNK_WORK = 1e9
 
 
@@ -55,7 +55,7 @@ def chunks(dynamics: Dynamics, count: int, period: int) -> list[np.ndarray]:
     """Split the indices of loops into shares whose multipliers one core computes at a time."""
     numbers = count * period * dynamics.dim
     work = numbers * dynamics.exact.cost
-    tasks = max(numbers * dynamics.dim * dynamics.pieces / _CHUNK_ENTRIES, min(work / _CHUNK_WORK, count / 4))
+    tasks = max(numbers * dynamics.dim * dynamics.pieces / CACHE_ENTRIES, min(work / _CHUNK_WORK, count / 4))
     return np.array_split(np.arange(count), min(count, 1 + int(tasks))) if count else []
 
 

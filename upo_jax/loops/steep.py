@@ -133,11 +133,8 @@ def _searched(dynamics: FlowDynamics) -> list[Ring]:
     if dynamics.group is not None:  # a ring closes only where an orbit is truly periodic, as none is under a shift
         rings = [] if dynamics.exact.rule.conditions.shifts else _searched(dynamics.whole())
         return [_in_quotient(dynamics, ring) for ring in rings]
-    closed, space, forced = (
-        closed_rings(dynamics.cheap, _proposed(dynamics))[0],
-        dynamics.space,
-        dynamics.section is None,
-    )
+    closed = closed_rings(dynamics.cheap, _proposed(dynamics))[0]
+    space, forced = dynamics.space, dynamics.section is None
     if len(closed) == 0:
         return []
     growth = floquet.eigenvalues_of_product(closed.jacobians[..., :-1, :-1].transpose(2, 3, 1, 0))[0].max(axis=1)

@@ -47,14 +47,19 @@ def describe(period: int, done: int, total: int, key: Key, task: Task) -> Progre
     return Progress(period, done + finished, total, len(shelf) if key.period == period else 0, message)
 
 
+def check_progress(progress: object) -> None:
+    """Refuse anything that `listening` does not take."""
+    if not (callable(progress) or isinstance(progress, bool | None)):
+        raise InputTypeError(f"progress must be True, False, None or a function, but is {progress!r:.60}.")
+
+
 @contextmanager
 def listening(progress: bool | Listener | None, total: int | None) -> Iterator[Listener]:
     """Yield the function to report to: the user's own, or a bar if asked for or on a terminal."""
+    check_progress(progress)
     if callable(progress):
         yield progress
         return
-    if not isinstance(progress, bool | None):
-        raise InputTypeError(f"progress must be True, False, None or a function, but is {progress!r:.60}.")
     if not (progress or (progress is None and sys.stderr is not None and sys.stderr.isatty())):
         yield lambda _: None
         return

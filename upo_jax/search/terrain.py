@@ -8,7 +8,7 @@ import numpy as np
 
 from upo_jax.backend import devices
 from upo_jax.backend.resident import Resident
-from upo_jax.loops.linear import applied
+from upo_jax.loops.linear import applied, weighted
 from upo_jax.search import population
 from upo_jax.search.atlas import Atlas, atlas_of
 from upo_jax.systems.dynamics import Dynamics
@@ -130,6 +130,12 @@ class Terrain:
 def log_uniform(rng: np.random.Generator, low: float, high: float, count: int) -> np.ndarray:
     """Return numbers between low and high, spread evenly over the orders of magnitude."""
     return low * (high / low) ** rng.random(count)
+
+
+def firsts(cells: np.ndarray) -> np.ndarray:
+    """Return the rows of whole numbers (n, axes) that are the first of their kind, in their order."""
+    labels = weighted(cells, np.cbrt(np.arange(2, cells.shape[1] + 2) + np.pi))
+    return np.sort(np.unique(labels, return_index=True)[1])
 
 
 def rolled(loops: np.ndarray, first: np.ndarray, length: int) -> np.ndarray:

@@ -18,7 +18,7 @@ from upo_jax.orbits.records import UNFINISHED
 from upo_jax.search import settings
 from upo_jax.search.api import warned
 from upo_jax.search.duration import Duration
-from upo_jax.search.progress import Listener, Progress, announce
+from upo_jax.search.progress import Listener, Progress, announce, check_progress
 from upo_jax.search.settings import Periods
 from upo_jax.sweep import hosts, log, waiting
 from upo_jax.sweep.exchange import Exchange
@@ -113,8 +113,7 @@ class Sweep:
         seconds = settings.seconds_of(time_limit)
         self._deadline = time.monotonic() + (seconds or math.inf)
         self._interval = _interval_of(checkpoint_every)
-        if not (callable(progress) or isinstance(progress, bool | None)):
-            raise InputTypeError(f"progress must be True, False, None or a function, but is {progress!r:.60}.")
+        check_progress(progress)
         if count is None and method != "auto":
             raise InputError(f"A sweep for all orbits takes no method, but got {method!r:.60}. Give a count.")
         self._progress, self._folder = progress, Folder(out)

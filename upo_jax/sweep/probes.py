@@ -7,14 +7,13 @@ they come from a chaotic trajectory, which another machine's rounding would not 
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from upo_jax.backend import devices
+from upo_jax.backend.pointwise import values_of
 from upo_jax.files.reading import Unreadable, opened
 from upo_jax.sweep import archives
 from upo_jax.systems.base import System, model_of
-from upo_jax.systems.conditions.claims import values_of
 
 # The function is probed at about this many numbers, and a flow's returns, which cost far more, at few.
 _NUMBERS = 2048
@@ -104,9 +103,8 @@ def read(path: Path, dim: int) -> Probes:
 def _values(system: System, points: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Return the function's values, plus the functions that the user claims for it, each with a weight of its own."""
     model = model_of(system)
-    evaluate, params = jax.jit(jax.vmap(model.traced, in_axes=(0, 0, None))), model.dynamics.exact.args.params
-    with devices.on_host():
-        values = np.asarray(evaluate(points, times, params))
+    params = model.dynamics.exact.args.params
+    values = values_of(model.traced, points, times, params)
     if (group := model.conditions.group) is not None:
         for k, move in enumerate(filter(None, (group.shift, *group.generators))):
             values = values + values_of(move, points, 1.0) / np.sqrt(k + 2)

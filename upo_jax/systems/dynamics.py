@@ -89,7 +89,7 @@ class Dynamics:
         """Return points (n, dim) that picture the attractor; none without x0."""
         return self.attractor
 
-    def moving(self, loops: np.ndarray) -> np.ndarray:
+    def are_orbits(self, loops: np.ndarray) -> np.ndarray:
         """Return which closed loops (n, period, dim) are orbits: not a flow's equilibria, nor a fit's inventions."""
         return np.ones(len(loops), bool)
 
@@ -115,6 +115,11 @@ class Dynamics:
         the second result is the true log determinant of the product.
         """
         return jacobians, None
+
+
+def size_of(x0: np.ndarray) -> np.ndarray:
+    """Return a first guess at each coordinate's unit."""
+    return np.where(x0 == 0, np.abs(x0).max() or 1.0, np.abs(x0))
 
 
 def escape_error(x0: np.ndarray, name: str) -> InputError:

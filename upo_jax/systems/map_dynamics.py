@@ -38,7 +38,7 @@ class MapDynamics(Dynamics):
         before = bases.across(self.quotient.neutral(loops.T))
         return composed(np.roll(before, -1, axis=2).swapaxes(0, 1), self.exact.linked(loops.T)[2], before), None
 
-    def moving(self, loops: np.ndarray) -> np.ndarray:
+    def are_orbits(self, loops: np.ndarray) -> np.ndarray:
         """Return which closed loops are orbits, and not the limit from the wrong side of a jump.
 
         The baker's map takes (1 - e, 1 - e) almost to itself however small e is, but does not fix (1, 1).

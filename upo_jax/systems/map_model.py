@@ -57,10 +57,10 @@ class MapModel(Model):
     @cached_property
     def _reductions(self) -> Reductions:
         """The angles that were given, and those that the function shows. x0 may even escape."""
-        given = self._given_angles()
+        given = self.given_angles()
         if self.wrap.all() or not jumps.may_jump(self.traced.jaxpr.jaxpr):
             return given
-        space, box = self._region(given)
+        space, box = self.geometry(None, given)
         with jax.core.eval_context(), devices.on_host(), np.errstate(all="ignore"):
             if self.x0 is None or self.bounds is not None:
                 points = np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (_SAMPLES, self.dim))
@@ -68,9 +68,6 @@ class MapModel(Model):
                 own = self._trajectories(space, self.x0)[0][:, 0]
                 points = np.resize(self.x0 if _escapes(own) else own[-_SAMPLES:], (_SAMPLES, self.dim))
             return angles.find(self._stepper(space), space, points, self.name)
-
-    def _given_angles(self) -> Reductions:
-        return Reductions(self.wrap, np.where(self.wrap > 0, 0.0 if self.bounds is None else self.bounds[:, 0], 0))
 
     def along(self, names: tuple[str, ...]) -> Self:
         """A parameter may move a found modulus or seam, or unmake the angle. Then f is taken as it is written."""
@@ -83,22 +80,12 @@ class MapModel(Model):
             if np.allclose([there.modulus, there.seam], [here.modulus, here.seam], rtol=_NUDGE**3, atol=0):
                 return self
             literal = self.with_params()
-        literal._reductions = self._given_angles()
+        literal._reductions = self.given_angles()
         return literal
 
     @property
-    def modulus(self) -> np.ndarray:
-        return self._reductions.modulus
-
-    def geometry(self, box: np.ndarray | None = None) -> tuple[Space, np.ndarray]:
-        return self._region(self._reductions, box)
-
-    def _region(self, reductions: Reductions, box: np.ndarray | None = None) -> tuple[Space, np.ndarray]:
-        modulus, seam = reductions.modulus, reductions.seam
-        turn = np.stack([seam, seam + modulus], axis=1)
-        box = np.where(modulus[:, None] > 0, turn, np.array([0.0, 1.0]) if box is None else box)
-        box = box if self.bounds is None else self.bounds
-        return Space(np.ptp(box, axis=1), modulus, seam, self.bounds), box
+    def reductions(self) -> Reductions:
+        return self._reductions
 
     def _stepper(self, space: Space) -> Stepper:
         rule = MapRule(self.traced, tuple(bool(m) for m in space.modulus), False, conditions=self.conditions)

@@ -14,12 +14,13 @@ from numpy.typing import ArrayLike
 from upo_jax.backend import devices, function
 from upo_jax.errors import InputError, InputTypeError
 from upo_jax.systems import checks
+from upo_jax.systems.angles import Reductions
 from upo_jax.systems.conditions import claims
 from upo_jax.systems.conditions.claims import Claimed, Subject
 from upo_jax.systems.conditions.level import LEVEL, Level
 from upo_jax.systems.conditions.quotient import Conditions
 from upo_jax.systems.definition import Definition, Source
-from upo_jax.systems.dynamics import Dynamics
+from upo_jax.systems.dynamics import Dynamics, size_of
 from upo_jax.systems.parameters import Parameters, choices
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import Args, Stepper
@@ -98,8 +99,7 @@ class Model(ABC):
         rng, (space, box) = np.random.default_rng(0), self.geometry()
         if self.bounds is None:
             assert self.x0 is not None
-            size = np.where(self.x0 == 0, np.abs(self.x0).max() or 1.0, np.abs(self.x0))
-            space, box = self.geometry(self.x0[:, None] + _AROUND * size[:, None] * [-1, 1])
+            space, box = self.geometry(self.x0[:, None] + _AROUND * size_of(self.x0)[:, None] * [-1, 1])
             space = replace(space, extent=np.where(space.modulus > 0, space.modulus, np.abs(self.x0).max() or 1.0))
         points = rng.uniform(box[:, 0], box[:, 1], (_SAMPLES + 3 * self.dim, self.dim))
         return Subject(self.name, self.traced, self.kind == "map", self.parameters.vector(), space, points)
@@ -180,23 +180,30 @@ class Model(ABC):
         return self
 
     @property
+    def reductions(self) -> Reductions:
+        """The angles. `wrap` holds only those that were given."""
+        return self.given_angles()
+
+    def given_angles(self) -> Reductions:
+        return Reductions(self.wrap, np.where(self.wrap > 0, 0.0 if self.bounds is None else self.bounds[:, 0], 0))
+
+    @property
     def modulus(self) -> np.ndarray:
-        """Each coordinate's modulus, 0 for one that is no angle. `wrap` holds only those that were given."""
-        return self.wrap
+        """Each coordinate's modulus, 0 for one that is no angle."""
+        return self.reductions.modulus
 
     @property
     def angles(self) -> tuple[bool, ...]:
         return tuple(bool(m) for m in self.modulus)
 
-    def geometry(self, box: np.ndarray | None = None) -> tuple[Space, np.ndarray]:
+    def geometry(self, box: np.ndarray | None = None, reductions: Reductions | None = None) -> tuple[Space, np.ndarray]:
         """Return the space and the box of starts: the bounds, or else `box` with whole turns for angles."""
-        if self.bounds is not None:
-            box = self.bounds
-        else:
-            turn = np.stack([np.zeros(self.dim), self.modulus], axis=1)
-            box = np.where(self.modulus[:, None] > 0, turn, np.array([0.0, 1.0]) if box is None else box)
-        seam = np.where(self.modulus > 0, box[:, 0], 0)
-        return Space(np.ptp(box, axis=1), self.modulus, seam, self.bounds), box
+        reductions = reductions or self.reductions
+        modulus, seam = reductions.modulus, reductions.seam
+        turn = np.stack([seam, seam + modulus], axis=1)
+        box = np.where(modulus[:, None] > 0, turn, np.array([0.0, 1.0]) if box is None else box)
+        box = box if self.bounds is None else self.bounds
+        return Space(np.ptp(box, axis=1), modulus, seam, self.bounds), box
 
     def args(self, space: Space, timing: Any = None) -> Args:
         return Args(self.parameters.vector(), np.stack([space.extent, space.modulus, space.seam]), timing)

@@ -1,7 +1,7 @@
 """A function's parameters: which it has, and which travel to the kernels as one traced vector."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,6 +68,14 @@ def choices(f: Callable[..., Any], leading: int, given: Any, label: str) -> Iter
         yield Parameters(values, traced)
 
 
+def refuse_unknown(given: Iterable[Any], names: list[str], label: str) -> None:
+    """Refuse any of the given names that is no parameter."""
+    for name in given:
+        if not isinstance(name, str) or name not in names:
+            remedy = f"Its parameters are {', '.join(names)}" if names else "It takes none"
+            raise InputError(f"Unknown parameter {name!r:.60} of {label}. {remedy}.")
+
+
 def _numeric(name: str, value: Any) -> Any:
     real_array(value, f"The parameter {name}")
     return np.array(value).item() if np.ndim(value) == 0 else np.array(value)
@@ -81,10 +89,7 @@ def _defaults(f: Callable[..., Any], leading: int, given: dict[str, Any], label:
     named = [a for a in arguments[leading:] if a.kind in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY)]
     names = [a.name for a in named]
     if not any(a.kind == a.VAR_KEYWORD for a in arguments):
-        for name in given:
-            if name not in names:
-                remedy = f"Its parameters are {', '.join(names)}" if names else "It takes none"
-                raise InputError(f"Unknown parameter {name!r} of {label}. {remedy}.")
+        refuse_unknown(given, names, label)
     for a in named:
         if a.default is a.empty and a.name not in given:
             hint = _hint(arguments[0].name, a.name)

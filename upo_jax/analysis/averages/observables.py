@@ -4,12 +4,11 @@ import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from upo_jax.backend import devices, function
 from upo_jax.backend.function import Traced
+from upo_jax.backend.pointwise import values_of
 from upo_jax.errors import InputError, InputTypeError
 from upo_jax.orbits.membership import check_orbits
 from upo_jax.orbits.orbit import Orbit
@@ -18,7 +17,8 @@ from upo_jax.systems.conditions import claims
 from upo_jax.systems.dynamics import Legs
 from upo_jax.systems.flows import quadrature
 
-_POINT_LANES = 4096
+# An observable is tested against the symmetries at this many of the orbits' points.
+_TESTED = 4096
 
 
 def sums(system: System, orbits: Sequence[Orbit], observable: Callable[..., Any]) -> np.ndarray:
@@ -26,14 +26,15 @@ def sums(system: System, orbits: Sequence[Orbit], observable: Callable[..., Any]
     compiled, points = traced(system, observable), np.concatenate([orbit.points for orbit in orbits])
     if (group := model_of(system).conditions.group) is not None:
         remedy = "Average it over the symmetries first, or use a system without them."
-        samples = np.concatenate([points[:_POINT_LANES], model_of(system).subject().points])
-        claims.refuse_change(group, samples, lambda x: claims.values_of(compiled, x, 1.0), "the observable", remedy)
-    flow, counts = model_of(system).kind != "map", [orbit.period for orbit in orbits]
-    with devices.on_host():
-        if flow:
+        samples = np.concatenate([points[:_TESTED], model_of(system).subject().points])
+        claims.refuse_change(group, samples, lambda x: values_of(compiled, x, 1.0), "the observable", remedy)
+    if model_of(system).kind == "map":
+        values, counts = values_of(compiled, points), [orbit.period for orbit in orbits]
+    else:
+        with devices.on_host():
             each = check_orbits(system, orbits)
             legs, counts = Legs(*(np.concatenate(part, axis=-1) for part in zip(*each))), [len(e.times) for e in each]
-        points, values = (legs.starts.T, _along(system, compiled, legs)) if flow else (points, _at(compiled, points))
+            points, values = legs.starts.T, _along(system, compiled, legs)
     if not np.isfinite(values).all():
         where = np.array2string(points[~np.isfinite(values)][0], precision=6, threshold=6)
         raise InputError(f"The observable is NaN or infinite on the orbit through {where}. Keep it finite there.")
@@ -58,17 +59,9 @@ def _needs_two(observable: Callable[..., Any]) -> bool:
     return sum(a.default is a.empty and a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD) for a in arguments) == 2
 
 
-def _values(observable: Traced, x: jax.Array) -> tuple[jax.Array]:
-    return (jax.vmap(lambda x: observable(x, 0, jnp.zeros(0)), in_axes=-1)(x),)
-
-
-def _at(observable: Traced, points: np.ndarray) -> np.ndarray:
-    return devices.in_chunks(lambda x: devices.compiled(_values, False)(observable, x), _POINT_LANES, points.T)[0]
-
-
 def _along(system: System, observable: Traced, legs: Legs) -> np.ndarray:
     dynamics: Any = model_of(system).dynamics
     # The integrator's tolerance is relative to the observable's size, which the section alone may not show.
-    sizes = np.abs(_at(observable, np.concatenate([legs.starts.T, dynamics.backdrop(), dynamics.box.T])))
+    sizes = np.abs(values_of(observable, np.concatenate([legs.starts.T, dynamics.backdrop(), dynamics.box.T])))
     # The survey has not seen what the observable's narrowest peak needs, so the steps are the finest.
     return quadrature.integrals(dynamics.fine, observable, float(sizes[np.isfinite(sizes)].max(initial=0) or 1), legs)

@@ -141,10 +141,8 @@ class Curve:
             size = float(np.linalg.norm(shift))
             noise = max(self._family.noise, np.finfo(float).eps * np.abs(self.loop(point) / self.space.extent).max())
             stalled = not size <= last / 2
-            if (
-                residual
-                <= (_SLACK * (1 + np.abs(steps.jacobian).max() + np.abs(drift).max()) if stalled else 2) * noise
-            ):
+            slack = _SLACK * (1 + np.abs(steps.jacobian).max() + np.abs(drift).max()) if stalled else 2
+            if residual <= slack * noise:
                 return self._node(point, along * np.copysign(1, along @ heading), steps, residual)
             if stalled:
                 return None
@@ -187,6 +185,5 @@ def interpolated(a: Node, b: Node, share: float) -> tuple[np.ndarray, np.ndarray
     chord = b.point - a.point
     first, last = (np.linalg.norm(chord) * node.tangent - chord for node in (a, b))
     t, u = share, 1 - share
-    return a.point + t * chord + t * u * (u * first - t * last), chord + u * (1 - 3 * t) * first + t * (
-        3 * t - 2
-    ) * last
+    point = a.point + t * chord + t * u * (u * first - t * last)
+    return point, chord + u * (1 - 3 * t) * first + t * (3 * t - 2) * last

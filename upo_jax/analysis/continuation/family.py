@@ -18,7 +18,7 @@ from upo_jax.orbits.orbit import Orbit
 from upo_jax.systems.base import System, along, model_of
 from upo_jax.systems.flows.model import FlowModel
 from upo_jax.systems.flows.sections import Across
-from upo_jax.systems.parameters import Parameters
+from upo_jax.systems.parameters import Parameters, refuse_unknown
 from upo_jax.systems.stepper import Args
 
 # Returns may grow this much longer than the survey allowed for, as they do towards a homoclinic orbit.
@@ -29,10 +29,7 @@ _NUDGE = 1e-3
 
 def check_names(system: System, names: Any) -> None:
     """Refuse any name that is no parameter of the system."""
-    for name in names:
-        if not isinstance(name, str) or name not in system.params:
-            remedy = f"Its parameters are {', '.join(system.params)}" if system.params else "It takes none"
-            raise InputError(f"Unknown parameter {name!r:.60} of {system.name}. {remedy}.")
+    refuse_unknown(names, list(system.params), system.name)
 
 
 def family_of(system: Any, varied: tuple[str, ...], twist: Twist, free: bool) -> tuple[Family, Args, Parameters]:

@@ -1,8 +1,6 @@
 """Learn a map in delay coordinates from a series, or say why there is none."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,11 +27,13 @@ _HELD_OUT = 0.2
 _WORTH = (2.0, 0.02)
 # A map must leave less than this share of the error of a linear prediction.
 _NONLINEAR = 0.5
-# Beyond this error the slopes are too uncertain for orbits.
+# The slopes are too uncertain for orbits beyond this error. So they are if refits differ by more than the first number,
+# and by the second share of the error, which then is not mostly noise.
 _POOR = 0.12
+_UNSTEADY = (0.01, 0.25)
 _REFITS = 4
-# The data reach as far as this share of them lie from their third neighbours, and so many errors further.
-_REACH = (0.99, 1.0)
+# The data reach as far as this share of them lie from their third neighbours, and so many median errors further.
+_REACH = (0.99, 1.5)
 
 
 def checked_series(series: ArrayLike) -> np.ndarray:
@@ -77,19 +77,33 @@ def _passages(z: np.ndarray, dim: int, delay: int, rng: np.random.Generator) -> 
     return z[ends[:, None] - lags].reshape(len(ends), len(lags) * z.shape[1])[:, : z.shape[1] + dim]
 
 
-def _error(predict: Network | Callable[[np.ndarray], Any], x: np.ndarray, y: np.ndarray) -> float:
-    return float(np.sqrt(((predict(x) - y) ** 2).mean()))
+def _size(misses: np.ndarray) -> float:
+    return float(np.sqrt((misses**2).mean()))
 
 
-def _linear(x: np.ndarray, y: np.ndarray) -> Callable[[np.ndarray], Any]:
-    slopes = np.linalg.lstsq(x - x.mean(axis=0), y)[0]
-    return lambda new: (new - x.mean(axis=0)) @ slopes + y.mean(axis=0)
+def _linear_error(x: np.ndarray, y: np.ndarray, learnt: np.ndarray) -> float:
+    terms = np.column_stack([x, np.ones(len(x))])
+    return _size(terms[~learnt] @ np.linalg.lstsq(terms[learnt], y[learnt])[0] - y[~learnt])
 
 
-def _reach(passages: np.ndarray, error: float) -> float:
+def _reach(passages: np.ndarray, misses: np.ndarray) -> float:
+    """The few large misses, such as those beside a jump, are where a map invents orbits. So they must not count."""
     from scipy.spatial import KDTree  # a third of a second to import
 
-    return float(np.quantile(KDTree(passages).query(passages, [4])[0], _REACH[0]) + _REACH[1] * error)
+    gaps = KDTree(passages).query(passages, [4])[0]
+    return float(np.quantile(gaps, _REACH[0]) + _REACH[1] * np.median(np.abs(misses)))
+
+
+def _warn_if_poor(error: float, predictions: np.ndarray) -> None:
+    unsteady = _size(predictions - predictions.mean(axis=0))
+    if error > _POOR or unsteady > max(_UNSTEADY[0], _UNSTEADY[1] * error):
+        warnings.warn(
+            f"The map predicts held-out data to only {error:.1%} of their standard deviation, and refits differ by "
+            f"{unsteady:.1%}. So its orbits may be false or missing, and its exponents further off than refits show. "
+            "More channels, less noise or faster sampling help.",
+            UpoWarning,
+            stacklevel=4,
+        )
 
 
 def fit(series: ArrayLike, *, dim: int | None = None, delay: int = 1, peaks: bool = False, seed: int = 0) -> FittedMap:
@@ -142,13 +156,13 @@ def of_series(data: np.ndarray, dim: int | None, delay: int, peaks: bool, seed: 
     learnt = np.arange(len(x)) < (1 - _HELD_OUT) * len(x)
 
     def trained(jobs: list[tuple[int, np.ndarray]]) -> list[Network]:
-        return devices.spread(
-            lambda job: network.trained(x, y, *job[0], job[1]), zip(jobs, rng.spawn(len(jobs))), on_host=True
-        )
+        seeded = [(*job, own) for job, own in zip(jobs, rng.spawn(len(jobs)))]
+        return devices.spread(lambda job: network.trained(x.T, y.T, *job), seeded, on_host=True)
 
     networks = trained([(dim, learnt) for dim in dims])
-    errors = np.array([_error(net, x[~learnt, :dim], y[~learnt]) for net, dim in zip(networks, dims)])
-    linear, best = _error(_linear(x[learnt], y[learnt]), x[~learnt], y[~learnt]), errors.min()
+    misses = [net(x[~learnt, :dim].T).T - y[~learnt] for net, dim in zip(networks, dims)]
+    errors = np.array([_size(each) for each in misses])
+    linear, best = _linear_error(x, y, learnt), errors.min()
     if not best < _NONLINEAR * linear:
         raise InputError(
             f"The series shows no chaotic law: on held-out data a map of dimension up to {dims[-1]} is off by "
@@ -158,28 +172,9 @@ def of_series(data: np.ndarray, dim: int | None, delay: int, peaks: bool, seed: 
         )
     choice = int(np.argmax((errors <= max(_WORTH[0] * best, _WORTH[1])) & (errors < _NONLINEAR * linear)))
     dim, error = dims[choice], float(errors[choice])
-    if error > _POOR:
-        warnings.warn(
-            f"The map predicts held-out data to only {error:.0%} of their standard deviation, so its orbits may be "
-            "false or missing, and its exponents further off than refits show. More channels, less noise or faster "
-            "sampling help.",
-            UpoWarning,
-            stacklevel=3,
-        )
     halves = [rng.permutation(len(x)) % 2 == 0 for _ in range(_REFITS // 2)]
-    refits = trained([(dim, side) for half in halves for side in (half, ~half)])
+    kept = [networks[choice], *trained([(dim, side) for half in halves for side in (half, ~half)])]
+    _warn_if_poor(error, np.array([net(x[:, :dim].T) for net in kept]))
     passages, samples = passages[:, : channels + dim], int(np.isfinite(data).all(axis=1).sum())
-    units = np.resize(middle, dim), np.resize(size, dim)
-    return FittedMap(
-        Fit(
-            [networks[choice], *refits],
-            *units,
-            passages,
-            _reach(passages, error),
-            error,
-            linear,
-            samples,
-            delay,
-            bool(peaks),
-        )
-    )
+    units, reach = (np.resize(middle, dim), np.resize(size, dim)), _reach(passages, misses[choice])
+    return FittedMap(Fit(kept, *units, passages, reach, error, linear, samples, delay, bool(peaks)))

@@ -37,9 +37,8 @@ class _Model(MapModel):
 
         states = fit.passages[:, fit.channels :]
         bounds = np.stack([states.min(axis=0) - fit.reach, states.max(axis=0) + fit.reach]) * fit.size + fit.middle
-        name = (
-            f"fit-{zlib.crc32(network.outer.astype('<f8').tobytes()):08x}"  # so that two fits' results are not joined
-        )
+        # The name keeps the results of two fits from being joined.
+        name = f"fit-{zlib.crc32(network.outer.astype('<f8').tobytes()):08x}"
         super().__init__(step, None, None, bounds.T, None, name, Claimed())
 
     def survey(self) -> Dynamics:
@@ -61,10 +60,7 @@ class _Dynamics(MapDynamics):
     def _refits(self) -> list[_Model]:
         return [_Model(self.fit, network) for network in self.fit.networks[1:]]
 
-    def draft(self) -> Dynamics:
-        return self
-
-    def moving(self, loops: np.ndarray) -> np.ndarray:
+    def are_orbits(self, loops: np.ndarray) -> np.ndarray:
         """The data must have made each of an orbit's steps, nearly."""
         x = (loops - self.fit.middle) / self.fit.size
         passages = np.concatenate([np.roll(x, -1, axis=1)[..., : self.fit.channels], x], axis=-1)

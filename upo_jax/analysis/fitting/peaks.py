@@ -1,8 +1,8 @@
 """The successive maxima of a sampled signal, between its samples and beneath its noise.
 
-The top of the smoothed signal is a steady measure of a maximum, but too low. Interpolating the samples is right on
-average, but noisy, and aliased where they are few. So the first predicts the second, round each top, and the
-maximum is that of the prediction.
+The top of the smoothed signal is a steady measure of a maximum, but too low, and where samples are few it depends on
+where between two of them it fell. That dependence is measured and removed. Interpolating the samples is right on
+average, but noisy. So the first predicts the second, round each top, and the maximum is that of the prediction.
 """
 
 import numpy as np
@@ -11,49 +11,61 @@ from upo_jax.errors import InputError
 
 # A maximum stands this many standard deviations above the troughs on both its sides.
 _PROMINENCE = 0.25
-# The smoothing Gaussian is this share of an oscillation wide, and at least a sample.
-_SMOOTHED = 1 / 16
-# Between samples a signal is a weighted mean of so many on either side, whose top is sought at so many places.
-_LOBES = 6
-_PLACES = 65
+# The smoothing Gaussian is this share of an oscillation wide, and at least this share of a sample.
+_SMOOTHED = (1 / 16, 0.75)
+# A top is sought at these distances from the highest sample, and this many samples from a gap or an end.
+_PLACES = np.linspace(-1, 1, 129)
+_MARGIN = 4
 # The true top is sought at these multiples of the Gaussian's width from the smoothed one.
 _SHIFTS = np.linspace(-0.8, 0.8, 17)
 _FEWEST_SAMPLES = 3.0
 # A signal is clipped if this share of its maxima lie on its highest value.
 _CLIPPED = 0.1
+# The dependence on the place has so many harmonics, each a polynomial in the height with so many terms.
+_HARMONICS, _TERMS = 2, 3
+# It is fitted this many times, with each maximum predicted from so many others, and a fit is kept if it gains so many
+# times what chance would.
+_ROUNDS, _NEIGHBOURS, _SIGNIFICANT = 12, 12, 4
 
 
 def _of_stretch(signal: np.ndarray, prominence: float, width: float) -> np.ndarray:
-    """Return (1 + shifts, peaks, channels): the smoothed signal at its maxima, and the interpolated one round them."""
+    """Return (2 + shifts, peaks, channels): the tops' times, the smoothed signal there, and the signal round them."""
+    from scipy.interpolate import make_interp_spline
     from scipy.signal import find_peaks, oaconvolve  # a second to import
 
-    # The last sample's worth of smoothing comes with the interpolation.
-    spread, margin = np.sqrt(width**2 - 1), _LOBES + int(4 * width)
-    if len(signal) <= 2 * margin:
-        return np.zeros((1 + len(_SHIFTS), 0, signal.shape[1]))
-    bell = np.exp(-((np.arange(-int(4 * spread), int(4 * spread) + 1) / max(spread, 1e-9)) ** 2) / 2)
+    if len(signal) <= 2 * (margin := _MARGIN + int(4 * width)):
+        return np.zeros((2 + len(_SHIFTS), 0, signal.shape[1]))
+    bell = np.exp(-((np.arange(-int(4 * width), int(4 * width) + 1) / width) ** 2) / 2)
     smooth = oaconvolve(signal, bell[:, None] / bell.sum(), "same", axes=0)
     tops = find_peaks(smooth[:, 0], prominence=prominence, wlen=int(1024 * width))[0]
-    tops, taps, places = (
-        tops[(tops >= margin) & (tops < len(signal) - margin)],
-        np.arange(-_LOBES, _LOBES + 1),
-        np.linspace(-1, 1, _PLACES),
-    )
-    gaps = places[:, None] - taps
-    bells, sincs = (
-        w / w.sum(axis=1, keepdims=True) for w in (np.exp(-(gaps**2) / 2), np.sinc(gaps) * np.sinc(gaps / (_LOBES + 1)))
-    )
+    tops = tops[(tops >= margin) & (tops < len(signal) - margin)]
+    curve, rough = (make_interp_spline(np.arange(len(signal)), *job) for job in ((smooth, 3), (signal, 7)))
+    times = tops + _PLACES[np.argmax([curve(tops + place)[:, 0] for place in _PLACES], axis=0)]
+    shape = (rough(times + shift * max(width, 1)) for shift in _SHIFTS)
+    return np.array([np.repeat(times[:, None], signal.shape[1], axis=1), curve(times), *shape])
 
-    def at(values: np.ndarray, weights: np.ndarray, times: np.ndarray) -> np.ndarray:
-        whole = np.rint(times).astype(int)
-        return np.einsum(
-            "nk,nkc->nc",
-            weights[np.rint((times - whole + 1) * (_PLACES // 2)).astype(int)],
-            values[whole[:, None] + taps],
-        )
 
-    times = tops + places[np.argmax(smooth[tops[:, None] + taps, 0] @ bells.T, axis=1)]
-    return np.array([at(smooth, bells, times), *(at(signal, sincs, times + shift * width) for shift in _SHIFTS)])
+def _unaliased(tops: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return tops (n,) of unit size, less what they owe to their places between samples.
+
+    The clock knows nothing of the system. So of what the last maximum does not predict, that is what the place does.
+    """
+    from scipy.spatial import KDTree
+
+    known = np.flatnonzero(np.isfinite(tops[1:] + tops[:-1])) + 1
+    waves = np.exp(2j * np.pi * times[:, None] * np.arange(1, _HARMONICS + 1)).view(float)
+    terms = (np.vander(tops, _TERMS)[:, :, None] * waves[:, None]).reshape(len(tops), -1)
+    if len(known) <= _SIGNIFICANT * terms.shape[1]:
+        return tops
+    best, least, trial = tops, np.inf, tops
+    for _ in range(_ROUNDS):
+        before, after = trial[known - 1, None], trial[known]
+        expected = after[KDTree(before).query(before, range(2, _NEIGHBOURS + 2))[1]].mean(axis=1)
+        if (left := (after - expected).var() / after.var()) > least * (1 - _SIGNIFICANT * terms.shape[1] / len(known)):
+            break
+        best, least = trial, left
+        trial = tops - terms @ np.linalg.lstsq(terms[known], tops[known] - expected)[0]
+    return best
 
 
 def maxima(series: np.ndarray) -> np.ndarray:
@@ -68,13 +80,15 @@ def maxima(series: np.ndarray) -> np.ndarray:
             f"The series has about {samples:.1f} samples to an oscillation, too few to place its maxima. Leave out "
             "peaks if it is a map's, or sample it faster."
         )
+    width = max(_SMOOTHED[0] * samples, _SMOOTHED[1])
+    prominence = _PROMINENCE * spread * np.exp(-((2 * np.pi * width / samples) ** 2) / 2)  # what smoothing leaves of it
     stretches, parts = np.flatnonzero(np.diff(known, prepend=False, append=False)).reshape(-1, 2), []
     for start, stop in stretches:
-        part = _of_stretch(series[start:stop] - middle, _PROMINENCE * spread, max(1, _SMOOTHED * samples))
+        part = _of_stretch(series[start:stop] - middle, prominence, width)
         parts += [part, part[:, :1] * np.nan] * (part.size > 0)
     if not parts:
         return series[:0]
-    smooth, *rough = np.concatenate(parts[:-1], axis=1)
+    times, smooth, *rough = np.concatenate(parts[:-1], axis=1)
     highest = series[known, 0] == series[known, 0].max()
     if np.count_nonzero(np.diff(highest)) / 2 > max(_CLIPPED * len(smooth), 10):
         raise InputError(
@@ -83,6 +97,7 @@ def maxima(series: np.ndarray) -> np.ndarray:
         )
     found, shapes = np.isfinite(smooth[:, 0]), np.transpose(rough)
     for k, shape in enumerate(shapes):
-        terms = np.vander((smooth[:, k] - smooth[found, k].mean()) / series[known, k].std(), 3)
+        tops = (smooth[:, k] - smooth[found, k].mean()) / (smooth[found, k].std() or 1)
+        terms = np.vander(_unaliased(tops, times[:, k]), _TERMS)
         shape[:] = terms @ np.linalg.lstsq(terms[found], shape[found])[0]
     return middle + shapes[:, np.arange(len(found)), np.argmax(shapes[0], axis=1)].T

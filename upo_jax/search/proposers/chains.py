@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from upo_jax.loops.identity import divisors
 from upo_jax.loops.legs import LEGS, closed_loops
-from upo_jax.loops.linear import weighted
 from upo_jax.search.request import Offer, Order, Request
-from upo_jax.search.terrain import log_uniform
+from upo_jax.search.terrain import firsts, log_uniform
 from upo_jax.systems.stepper import SMALL_DIM
 
 # One return is kept in each cell, so that places count equally, however often they are visited. Cells have a width in
@@ -42,8 +42,7 @@ _LONGEST = 3
 
 def _one_in_each_cell(places: np.ndarray, width: float, rng: np.random.Generator) -> np.ndarray:
     """Return the first of the places (n, axes) in each cell of a random grid, in their order."""
-    cells = np.floor(places / width + rng.random(places.shape[1]))
-    return np.sort(np.unique(weighted(cells, rng.random(places.shape[1:])), return_index=True)[1])
+    return firsts(np.floor(places / width + rng.random(places.shape[1])))
 
 
 def _walks(starts: list[np.ndarray], ends: list[np.ndarray], period: int, rng: np.random.Generator) -> list[np.ndarray]:
@@ -73,7 +72,7 @@ def _drawn(request: Request, legs: int) -> np.ndarray:
     chains = np.transpose([rows[k % legs][walk] for k, walk in enumerate(_walks(starts, ends, period, rng))])
     places = layers[np.arange(legs * period) % legs, chains]
     wanted = atlas.times[chains].sum(axis=1) <= legs * request.longest
-    for shorter in (q for q in range(1, period) if period % q == 0):  # none that goes round twice
+    for shorter in divisors(period)[:-1]:  # none that goes round twice
         wanted &= np.abs(places - np.roll(places, legs * shorter, axis=1)).max(axis=(1, 2)) > 2 * width
     met = request.terrain.space.embedded(request.shelf.loops[request.shelf.hits > 1]) @ atlas.axes
     for loop in met[:_MOST_AVOIDED]:

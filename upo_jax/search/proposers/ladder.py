@@ -5,11 +5,10 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from upo_jax.loops.linear import weighted
 from upo_jax.search.proposers import kernel, matrices
 from upo_jax.search.proposers.trajectories import trajectories
 from upo_jax.search.request import Offer, Order, Request
-from upo_jax.search.terrain import Terrain
+from upo_jax.search.terrain import Terrain, firsts
 
 # With C = 1, an orbit attracts once lambda < 2 / (1 + |multiplier|). Each rung halves lambda.
 _FIRST_STEP = 0.05
@@ -91,8 +90,6 @@ def climb(request: Request, rung: int, moving: np.ndarray | None = None) -> Rung
     going[:, shape[1] // 4 :] = False
 
     points = ends.reshape(-1, shape[2])[np.argsort(gap.ravel())[: np.isfinite(gap).sum()]]
-    cells = np.round(space.embedded(points) / _SAME)
-    labels = weighted(cells, np.cbrt(np.arange(2, cells.shape[1] + 2) + np.pi))
-    points = points[np.sort(np.unique(labels, return_index=True)[1])[: gap.size // _LANES_PER_CANDIDATE]]
+    points = points[firsts(np.round(space.embedded(points) / _SAME))[: gap.size // _LANES_PER_CANDIDATE]]
     parts = [points[start : start + request.frame.size] for start in range(0, len(points), request.frame.size)]
     return Rung([(_Settled(part), len(part)) for part in parts], np.where(going[..., None], ends, np.nan))

@@ -12,12 +12,13 @@ import numpy as np
 
 from upo_jax.backend import devices, function
 from upo_jax.backend.function import Traced
+from upo_jax.backend.pointwise import each, values_of
 from upo_jax.errors import InputError, InputTypeError
 from upo_jax.systems import checks
 from upo_jax.systems.conditions.group import Group, Word
 from upo_jax.systems.conditions.level import LEVEL, Level
 from upo_jax.systems.conditions.linear import Action
-from upo_jax.systems.conditions.quotient import Conditions, Numbers, each
+from upo_jax.systems.conditions.quotient import Conditions, Numbers
 from upo_jax.systems.definition import Source
 from upo_jax.systems.space import Space
 
@@ -105,17 +106,8 @@ def level_and_source(claimed: Claimed, x0: np.ndarray | None, dim: int, values: 
     return level.item() if size == 1 else level.ravel(), Source(excess, "conserved", dim, (size,))
 
 
-def _value(f: Traced, params: Any, x: jax.Array, t: Any = 0) -> Any:
-    return (f(x, t, x[:0] if params is None else params),)
-
-
-def values_of(f: Traced, points: np.ndarray, t: Any = 0, params: np.ndarray | None = None) -> np.ndarray:
-    """Return a function's values (n, ...) at points (n, dim)."""
-    return each(_value, f, params, points.T, t + np.zeros(len(points)))[0].T
-
-
-def _slope(f: Traced, params: Any, x: jax.Array, way: jax.Array, t: jax.Array) -> Any:
-    return jax.jvp(lambda x: _value(f, params, x, t), (x,), (way,))[1]
+def _slope(f: Traced, _: None, x: jax.Array, way: jax.Array, t: jax.Array) -> Any:
+    return jax.jvp(lambda x: (f(x, t, x[:0]),), (x,), (way,))[1]
 
 
 def _spread(count: int) -> np.ndarray:

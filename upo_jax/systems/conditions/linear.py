@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from upo_jax.backend.pointwise import each
 from upo_jax.systems.conditions.group import Group, weights
-from upo_jax.systems.conditions.quotient import each
 from upo_jax.systems.space import Space
 
 # A mean over each of these shifts in turn leaves no harmonic of the circle below 2**12.

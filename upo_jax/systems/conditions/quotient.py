@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from upo_jax.backend import devices
+from upo_jax.backend.pointwise import each
 from upo_jax.systems.conditions.group import TIE, Group, weights
 from upo_jax.systems.conditions.level import Level
 from upo_jax.systems.space import Space
@@ -107,20 +107,6 @@ def _images(group: Group, numbers: Numbers, x: jax.Array) -> Any:
 
 def _applied(static: Any, numbers: Numbers, x: jax.Array, angle: jax.Array) -> Any:
     return (static[0].applied(x, static[1], angle),)
-
-
-def _lanes(static: Any, numbers: Numbers, *arrays: jax.Array) -> Any:
-    return jax.vmap(lambda *lane: tuple(static[0](static[1], numbers, *lane)), in_axes=-1, out_axes=-1)(*arrays)
-
-
-def each(function: Callable[..., Any], static: Any, numbers: Any, x: np.ndarray, *more: np.ndarray) -> list[np.ndarray]:
-    """Return the results of `function(static, numbers, point, ...)` for points (dim, ...), on the host."""
-    lanes, kernel = x.shape[1:], devices.compiled(_lanes, False)
-    arrays = (a.reshape(*a.shape[: a.ndim - len(lanes)], x[0].size).astype(float) for a in (x, *more))
-    width = 2 ** int(np.clip(np.log2(2**14 / len(x) ** 2), 3, 9))
-    with devices.on_host():
-        results = devices.in_chunks(lambda *chunks: kernel((function, static), numbers, *chunks), width, *arrays)
-    return [result.reshape(*result.shape[:-1], *lanes) for result in results]
 
 
 def composed(*jacobians: np.ndarray | None) -> np.ndarray:

@@ -79,9 +79,9 @@ class FlowDynamics(Dynamics):
         """Return the velocities at points (dim, n), in extents."""
         return self.fine.carried(x, t, 0).control.velocity / self.space.extent[:, None]
 
-    def moving(self, loops: np.ndarray) -> np.ndarray:
+    def are_orbits(self, loops: np.ndarray) -> np.ndarray:
         if self.section is not None or loops.shape[1] > 1:
-            return super().moving(loops)  # an autonomous flow's stepper never lands on an equilibrium
+            return super().are_orbits(loops)  # an autonomous flow's stepper never lands on an equilibrium
         period = self.exact.args.timing.horizon
         x, t = np.repeat(loops[:, 0].T, len(_PHASES), axis=1), np.tile(period * _PHASES, len(loops))
         (velocity,) = devices.spread(lambda x: self.velocity(x, t), [x], on_host=True)

@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from upo_jax.backend import devices, function
+from upo_jax.backend.pointwise import values_of
 from upo_jax.errors import InputError, InputTypeError
 from upo_jax.systems import checks
 from upo_jax.systems.conditions import claims
@@ -22,10 +23,6 @@ from upo_jax.systems.model import Model
 from upo_jax.systems.parameters import Parameters
 
 MAX_SEGMENTS = 4096
-
-
-def _field_at(f: function.Traced, x: jax.Array, times: jax.Array, params: jax.Array) -> jax.Array:
-    return jax.vmap(f, (None, 0, None))(x, times, params)
 
 
 def _method(solver: Any) -> Method | None:
@@ -85,7 +82,7 @@ class FlowModel(Model):
         if (group := self.conditions.group) is not None:
             remedy = "Give a section that every symmetry keeps, such as a level of the distance from an axis, or none."
             points = self.subject().points
-            claims.refuse_change(group, points, lambda x: claims.values_of(section, x), "the section", remedy)
+            claims.refuse_change(group, points, lambda x: values_of(section, x), "the section", remedy)
 
     @property
     def calls_back(self) -> bool:
@@ -133,9 +130,8 @@ class FlowModel(Model):
         middle = box.mean(axis=1) if self.x0 is None else self.x0
         x = middle + 0.1 * rng.uniform(-1, 1, self.dim) * np.where(middle == 0, np.ptp(box, axis=1), middle)
         times = self.period * (rng.random(8) + np.arange(2)[:, None])
-        with devices.on_host():
-            field = devices.compiled(_field_at, False)(self.traced, x, times.ravel(), self.parameters.vector())
-            now, later = np.asarray(field).reshape(2, -1, self.dim)
+        fields = values_of(self.traced, np.tile(x, (times.size, 1)), times.ravel(), self.parameters.vector())
+        now, later = fields.reshape(2, -1, self.dim)
         if (np.abs(later - now) > 1e-6 * np.ptp(now, axis=0) + 1e-12 * np.abs(now)).any():
             raise InputError(
                 f"{self.name} does not repeat after forcing_period={self.period!r}. Give the period in full "

@@ -11,7 +11,7 @@ from upo_jax.backend import devices
 from upo_jax.errors import InputError, UpoWarning
 from upo_jax.systems.conditions import claims
 from upo_jax.systems.conditions.linear import Action
-from upo_jax.systems.dynamics import SLOWING, UNSLOWED, drifting, escape_error, range_of, refuse_drift
+from upo_jax.systems.dynamics import SLOWING, UNSLOWED, drifting, escape_error, range_of, refuse_drift, size_of
 from upo_jax.systems.flows import sections
 from upo_jax.systems.flows.integrate import FAILED, GOING, SLIDING, Timing
 from upo_jax.systems.flows.methods import Diagonal, Implicit, Method, Midpoint
@@ -96,7 +96,7 @@ def starts_of(flow: Model) -> tuple[np.ndarray, np.ndarray]:
         assert flow.bounds is not None
         starts, size = rng.uniform(flow.bounds[:, 0], flow.bounds[:, 1], shape), np.ptp(flow.bounds, axis=1)
     else:
-        size = np.where(flow.x0 == 0, np.abs(flow.x0).max() or 1.0, np.abs(flow.x0))
+        size = size_of(flow.x0)
         starts = flow.x0 + _SHAKE * size * rng.normal(size=shape) * (np.arange(_LANES) > 0)[:, None]
     if (level := flow.conditions.level) is not None:
         subject = flow.subject()
