@@ -69,6 +69,18 @@ def test_the_skew_tent_map(long_tent_orbits):
     assert_exact(expansion.conservation(), 1)
 
 
+def test_errors_allow_for_orbits_that_are_first_missing_beyond_the_last_period():
+    nearly_full = upo.Map(lambda x: 1 - 1.99 * jnp.abs(x), [0.3])
+    expansion = upo.CycleExpansion(nearly_full, upo.find_all(nearly_full, range(1, 8)))
+    x, total = np.random.default_rng(0).uniform(-0.9, 0.9, 10_000), 0
+    for step in range(500):
+        x = 1 - 1.99 * np.abs(x)
+        total += x.mean() * (step >= 100) / 400
+    estimates = expansion.entropy(), expansion.escape_rate(), expansion.conservation(), expansion.average(jnp.sum)
+    for estimate, truth in zip(estimates, (np.log(1.99), 0, 1, total)):
+        assert abs(estimate.value - truth) <= estimate.error < 0.05
+
+
 def test_a_linear_repeller_is_averaged_at_its_leading_zero():
     repeller = TENT.with_params(left=3.0, right=4.0)
     expansion = upo.CycleExpansion(repeller, upo.find_all(repeller, range(1, 9)))

@@ -30,6 +30,8 @@ _REACH = 1.5
 _BELOW_ZERO = 1e-3
 # No result is known better than this many times the noise of one step.
 _ROUNDING = 100
+# A rate is known no better than this many times the rate at which an attractor seems to gain or lose weight.
+_DRIFTS = 2
 
 
 class CycleExpansion:
@@ -102,18 +104,19 @@ class CycleExpansion:
 
     def escape_rate(self) -> Estimate:
         """Return the rate at which trajectories leave a repeller. An attractor's is zero."""
-        return self._estimate("escape rate", -self._zeros, self._rate)
+        return self._estimate("escape rate", -self._zeros, self._rate, _DRIFTS * self._drift)
 
     def entropy(self) -> Estimate:
         """Return the topological entropy: the rate at which the number of orbits grows with their duration."""
         with devices.on_host():
             zeros = self._truncated(weighted=False).leading_zeros(-_BELOW_ZERO * self._rate, _REACH * self._rate)
-        return self._estimate("topological entropy", zeros, self._rate, weighted=False)
+        return self._estimate("topological entropy", zeros, self._rate, _DRIFTS * self._drift, weighted=False)
 
     def conservation(self) -> Estimate:
         """Return the probability-conservation sum 1 - F(0). It is 1 for an attractor, and less for a repeller."""
         with devices.on_host():
-            return self._estimate("conservation sum", 1 - self._series.at(0.0), 1.0)
+            values = 1 - self._series.at(0.0)
+        return self._estimate("conservation sum", values, 1.0, _DRIFTS * abs(1 - values[-1]) * bool(self._drift))
 
     def __repr__(self) -> str:
         cut = f"period {self._longest}" if self._cutoff is None else f"multiplier {self._cutoff:g}"
@@ -139,25 +142,35 @@ class CycleExpansion:
         with devices.on_host():
             return self._series.leading_zeros(-_REACH * self._rate, _REACH * self._rate)
 
+    @cached_property
+    def _closed(self) -> bool:
+        """Whether nothing escapes. Then the leading zero is known, and is better than any truncation's."""
+        return self._attracts and not -self._zeros[-1] > self._error(self._zeros, self._rate)
+
+    @property
+    def _drift(self) -> float:
+        """How far that zero is off. Periods may agree to the last digit, until the first that lacks an orbit."""
+        return float(np.nan_to_num(abs(self._zeros[-1]))) if self._closed and self._cutoff is None else 0.0
+
     def _average(self, name: str, sums: np.ndarray) -> Estimate:
-        # Nothing escapes from an attractor, so its zero is known, and is better than any truncation's.
-        leaks = -self._zeros[-1] > self._error(self._zeros, self._rate)
-        zeros = np.zeros_like(self._zeros) if self._attracts and not leaks else self._zeros
+        zeros, means = np.zeros_like(self._zeros) if self._closed else self._zeros, sums / self._time
         with devices.on_host():
-            return self._estimate(name, self._series.averages(sums, zeros), np.abs(sums / self._time).max())
+            values = self._series.averages(sums, zeros)
+        # That share of the longest cycles' weight is misplaced, and may belong to any of them.
+        return self._estimate(name, values, np.abs(means).max(), self._drift * self._time.max() * np.ptp(means))
 
     def _error(self, values: np.ndarray, scale: float, weighted: bool = True) -> float:
         rounding = _ROUNDING * model_of(self._system).dynamics.exact.noise * scale
         return error_of(values, self._series.counts, float(rounding), may_plunge=weighted and self._cutoff is None)
 
-    def _estimate(self, name: str, values: np.ndarray, scale: float, weighted: bool = True) -> Estimate:
+    def _estimate(self, name: str, values: np.ndarray, scale: float, least: float, weighted: bool = True) -> Estimate:
         if not np.isfinite(values[-1]):
             message = (
                 f"The expansion has no leading zero, and so no {name}. Use longer orbits, or the other truncation."
             )
             warnings.warn(message, UpoWarning, stacklevel=3)
         truncation, series = "period" if self._cutoff is None else "stability", self._series
-        error = self._error(values, scale, weighted)
+        error = max(self._error(values, scale, weighted), float(least))
         return Estimate(name, float(values[-1]), error, truncation, series.cuts, series.counts, values)
 
 
