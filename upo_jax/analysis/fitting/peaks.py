@@ -11,8 +11,8 @@ from upo_jax.errors import InputError
 
 # A maximum stands this many standard deviations above the troughs on both its sides.
 _PROMINENCE = 0.25
-# The smoothing Gaussian is this share of an oscillation wide, and at least this share of a sample.
-_SMOOTHED = (1 / 16, 0.75)
+# The smoothing Gaussian is a sample wide, but within these shares of an oscillation. A wider one would lose small ones.
+_SMOOTHED = (1 / 16, 1 / 8)
 # A top is sought at these distances from the highest sample, and this many samples from a gap or an end.
 _PLACES = np.linspace(-1, 1, 129)
 _MARGIN = 4
@@ -80,7 +80,7 @@ def maxima(series: np.ndarray) -> np.ndarray:
             f"The series has about {samples:.1f} samples to an oscillation, too few to place its maxima. Leave out "
             "peaks if it is a map's, or sample it faster."
         )
-    width = max(_SMOOTHED[0] * samples, _SMOOTHED[1])
+    width = samples * np.clip(1 / samples, *_SMOOTHED)
     prominence = _PROMINENCE * spread * np.exp(-((2 * np.pi * width / samples) ** 2) / 2)  # what smoothing leaves of it
     stretches, parts = np.flatnonzero(np.diff(known, prepend=False, append=False)).reshape(-1, 2), []
     for start, stop in stretches:
