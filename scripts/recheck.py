@@ -2,7 +2,7 @@
 
     .venv/bin/python scripts/recheck.py [--seeds 0 1 2] [CHECK ...]
 
-Each seed takes about three quarters of an hour. The exit status is 1 if anything is wrong.
+Each seed takes over an hour. The exit status is 1 if anything is wrong.
 """
 
 import argparse
