@@ -37,6 +37,7 @@ def test_it_is_a_sequence_sorted_by_period_and_exponent():
     assert orbits[-1] == list(orbits)[8] and orbits[3] in orbits
     assert orbits[3:6] == orbits.of_period(3) and orbits[3:6].provenance == PLANE
     assert not orbits[:0] and not orbits.of_period(4)
+    assert list(orbits.of_period(3, 4, 1)) == [orbit for orbit in orbits if orbit.period in (1, 3)]
     with pytest.raises(IndexError):
         orbits[9]
 

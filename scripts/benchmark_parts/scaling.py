@@ -14,7 +14,7 @@ def iterate(starts: int, period: int) -> int:
 
 
 def best(period: int) -> int:
-    return upo.least_unstable(upo.builtin("henon"), period)[0].period
+    return period * upo.least_unstable(upo.builtin("henon"), period).reports[0].replicas
 
 
 def report() -> str:
@@ -31,5 +31,8 @@ def report() -> str:
         rows.append(
             [name, f"{large.result / small.result:.3g}x", seconds, f"{small.megabytes:.0f} to {large.megabytes:.0f}"]
         )
-    method = "Henon, with about ten times the job. A catalogue's job is its number of orbits."
+    method = (
+        "Henon, at about ten times the size. A catalogue's job is its number of orbits. That of `least_unstable` is\n"
+        "the period times the replicas that it took, which are three to seven as chance has it."
+    )
     return table("Growth", method, ["Work", "Job", "Seconds", "Peak MB"], rows)

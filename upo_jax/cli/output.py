@@ -11,12 +11,6 @@ from upo_jax.orbits.records import INTERRUPTED
 INTERRUPTED_STATUS = 130
 
 
-def of_periods(orbits: Orbits, periods: list[int]) -> Orbits:
-    """Return the part of a result that --period asks for."""
-    reports = (report for report in orbits.reports if report.period in periods)
-    return Orbits((orbit for orbit in orbits if orbit.period in periods), orbits.provenance, reports)
-
-
 def show(orbits: Orbits, as_json: bool, whole: bool = True) -> None:
     """Print orbits as JSON or as a table, which is abridged unless `whole`."""
     parts = orbits, orbits.provenance, orbits.reports

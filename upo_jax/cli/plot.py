@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from upo_jax import plot as plots
-from upo_jax.cli import options, output
+from upo_jax.cli import options
 from upo_jax.errors import FileError, InputError, UpoError, UpoWarning
 from upo_jax.files import atomic
 from upo_jax.files.reading import as_path
@@ -63,7 +63,7 @@ def plot(
 def _of_periods(orbits: Orbits, periods: list[int] | None, path: str) -> Orbits:
     if periods is None:
         return orbits
-    chosen = output.of_periods(orbits, periods)
+    chosen = orbits.of_period(*periods)
     if not chosen and not chosen.reports:
         raise InputError(f"{path} holds none of those periods. `upo show` lists what it has.")
     return chosen

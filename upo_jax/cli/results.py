@@ -24,7 +24,7 @@ def show(path: str, periods: list[int] | None, out: str | None, as_json: bool) -
         if absent := sorted(set(periods) - set(held)):  # silence would pass for a period with no orbits
             has = display.name_periods(held).lower() if held else "none"
             warnings.warn(f"{display.name_periods(absent)}: not in {path}, which has {has}.", UpoWarning, stacklevel=1)
-        orbits = output.of_periods(orbits, periods)
+        orbits = orbits.of_period(*periods)
     if out:
         orbits.save(out)
     output.show(orbits, as_json, whole=not out)

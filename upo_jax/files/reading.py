@@ -10,6 +10,7 @@ from typing import BinaryIO
 import numpy as np
 
 from upo_jax.errors import FileError, InputTypeError
+from upo_jax.files.passing import is_passing
 
 
 class Unreadable(Exception):
@@ -47,6 +48,19 @@ def opened(path: Path) -> Iterator[BinaryIO]:
         raise FileError(f"Cannot read {path}: {cause}. Check the name and the permissions.") from error
     except MemoryError:
         raise FileError(f"Cannot read {path}: it does not fit in memory. Check that it is intact.") from None
+
+
+@contextmanager
+def as_damage(cause: str) -> Iterator[None]:
+    """Take whatever goes wrong in unpacking an archive for a fault of its content."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # zipfile, zlib and NumPy raise a dozen kinds between them
+        if is_passing(error):
+            raise
+        raise Unreadable(f"{cause} ({shown(str(error))})") from None
 
 
 def real_array(data: bytes) -> np.ndarray:

@@ -63,12 +63,13 @@ class Orbits(Sequence[Orbit]):
         periods = {report.period for report in self._reports} | {orbit.period for orbit in self}
         return bool(periods) and periods == set(display.proven_periods(self, self._reports))
 
-    def of_period(self, period: int) -> "Orbits":
-        """Return the orbits of one period."""
+    def of_period(self, period: int, *more: int) -> "Orbits":
+        """Return the orbits of one period, or of several."""
+        periods = {period, *more}
         return Orbits(
-            (orbit for orbit in self if orbit.period == period),
+            (orbit for orbit in self if orbit.period in periods),
             self._provenance,
-            (report for report in self._reports if report.period == period),
+            (report for report in self._reports if report.period in periods),
         )
 
     def union(self, other: "Orbits") -> "Orbits":

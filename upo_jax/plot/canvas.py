@@ -6,6 +6,9 @@ import textwrap
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from upo_jax.errors import InputError, InputTypeError, UpoError
 
 if TYPE_CHECKING:
@@ -88,6 +91,13 @@ def colour_bar(ax: Axes, low: float, high: float, label: str, whole: bool = Fals
     ticks = plt.MaxNLocator(integer=True) if whole else None
     ax.figure.colorbar(scale, ax=ax, label=label, ticks=ticks, shrink=0.8, pad=0.12 if is_3d(ax) else 0.03, **options)
     return scale
+
+
+def broken(path: np.ndarray, modulus: ArrayLike) -> np.ndarray:
+    """Return a path (n, axes) with a row of NaN wherever it crosses a seam. An axis that is no angle has modulus 0."""
+    modulus = np.asarray(modulus)
+    jumps = ((modulus > 0) & (np.abs(np.diff(path, axis=0)) > modulus / 2)).any(axis=1)
+    return np.insert(path, np.flatnonzero(jumps) + 1, np.nan, axis=0)
 
 
 def style(index: int) -> dict[str, Any]:

@@ -77,11 +77,6 @@ def _draw_lines(ax: Axes, branch: Branch, heights: np.ndarray, modulus: float | 
         steps = np.flatnonzero(stability == name)
         runs = np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1) if len(steps) else []
         rows = [slice(run[0], run[-1] + 2) for run in runs]
-        if paths := [_broken(branch.values[part], y, modulus) for part in rows for y in heights[part].T]:
+        paths = [np.stack([branch.values[part], y], axis=1) for part in rows for y in heights[part].T]
+        if paths := [np.vstack([canvas.broken(path, [0, modulus or 0]), [np.nan, np.nan]]) for path in paths]:
             ax.plot(*np.concatenate(paths).T, color="C0", ls=line, lw=1.4, label=name)
-
-
-def _broken(x: np.ndarray, y: np.ndarray, modulus: float | None) -> np.ndarray:
-    """Return a path (n, 2) with a row of NaN at its end, and wherever it crosses an angle's seam."""
-    jumps = np.flatnonzero(np.abs(np.diff(y)) > (modulus or np.inf) / 2) + 1
-    return np.insert(np.stack([x, y], axis=1), [*jumps, len(x)], np.nan, axis=0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from upo_jax.orbits.curve import curve
 from upo_jax.orbits.orbit import Orbit
+from upo_jax.plot import canvas
 from upo_jax.systems.base import System, model_of
 from upo_jax.systems.dynamics import Dynamics
 
@@ -62,9 +63,7 @@ class View:
             )
             return self._pairs(points, np.roll(points, -1, axis=0)) if self.returns else points[:, self.axes]
         path = curve(self.system, orbit, samples=min(_SAMPLES * orbit.period, _MOST_SAMPLES))[:, self.axes]
-        modulus = model_of(self.system).dynamics.space.modulus[self.axes]
-        jumps = ((modulus > 0) & (np.abs(np.diff(path, axis=0)) > modulus / 2)).any(axis=1)
-        return np.insert(path, np.flatnonzero(jumps) + 1, np.nan, axis=0)
+        return canvas.broken(path, model_of(self.system).dynamics.space.modulus[self.axes])
 
     def backdrop(self) -> np.ndarray:
         """Return the points (n, axes) behind the orbits: the attractor, or a one-dimensional map's graph."""

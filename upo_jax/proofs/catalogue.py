@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from upo_jax.loops.identity import divisors
 from upo_jax.loops.intake import refined
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.shelved import orbits_of
@@ -58,8 +59,8 @@ class Catalogue:
     def _explained(self, known: Known, loop: np.ndarray) -> Known:
         """Add the orbit that a loop (period, dim) shows."""
         space, period = self._space, len(loop)
-        gaps = (space.distance(loop, np.roll(loop, q, axis=0)).max() for q in range(1, period + 1))
-        loop = loop[: next(q for q, gap in enumerate(gaps, 1) if period % q == 0 and gap < _REPEATS)]
+        gaps = {q: space.distance(loop, np.roll(loop, q, axis=0)).max() for q in divisors(period)}
+        loop = loop[: min(q for q, gap in gaps.items() if gap < _REPEATS)]
         orbits = orbits_of(self._dynamics, refined(self._dynamics, loop[None]).shelf)
         reason = "It may hold a kink, a jump, a singularity or a marginal orbit."
         for orbit in with_proofs(self._enclosure, space, orbits):

@@ -15,6 +15,7 @@ from flint import arb, arb_mat
 
 from upo_jax.backend import devices, digits
 from upo_jax.backend.digit_rules import each, middle, widened
+from upo_jax.loops.identity import divisors
 from upo_jax.loops.precise import less_turns
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.proof import Proof
@@ -165,7 +166,7 @@ def _argument(space: Space, points: np.ndarray, lost_bits: int, more_bits: int) 
     orbit = z + arb(0, 1) * (step / (1 - q)) * extent
     if not _size(orbit - given) < radius:
         raise _Failed(_CROWDED.format(radius))
-    for shorter in (q for q in range(1, period) if period % q == 0):
+    for shorter in divisors(period)[:-1]:
         if all(gap.contains(0) for gap in less_turns(orbit - np.roll(orbit, shorter, axis=1), space).flat):
             raise _Failed(f"The prime period is not {period}: these points repeat after {shorter}.")
     return Proof(True, radius, _exponent((yield orbit)[1]))

@@ -32,15 +32,11 @@ _CANDIDATES_PER_ORBIT = 12
 _UNBALANCED = 6
 # A round gives its main proposers this many candidates for each orbit, so that the quiet rounds just make up those.
 _ROUND_SHARE = 1.08
-# The search gives up after this many rounds, fewer for a dear flow, and this many candidates for each orbit.
-_MOST_ROUNDS = 60
-_MOST_DEAR_ROUNDS = 20
+# The search gives up after its thrift's most rounds, and this many candidates for each orbit.
 _MOST_CANDIDATES_PER_ORBIT = 250
 # However few orbits are expected, a proposer is given this much work, in multiply-adds.
 _LEAST_WORK = 2e7
 _LEAST_SIZE = (32, 512)
-# A flow's rounds begin at half that. If it goes on, some orbits are rare: they grow by one factor, up to another.
-_RISE = (1.5, 8)
 # The ladder's work in the first round, and in each later one.
 _RUNG_WORK = (1e9, 2.5e8)
 # A draft with this many candidates from each proposer for each orbit needs no second round.
@@ -57,11 +53,12 @@ class Census(Driver):
     """Finds every orbit of a period."""
 
     def next_round(self, key: Key, task: Task, request: Request) -> Task:
-        period, tally = key.period, task.tally
+        period, tally, thrift = key.period, task.tally, self.terrain.thrift
         recent = [shelf for q, shelf in request.library.shelves.items() if q >= period - 2]
         least = self.affordable(period, _LEAST_WORK, *_LEAST_SIZE)
-        if self.terrain.stepper.rule.loops and not key.draft and not self.terrain.dynamics.dear:
-            least = int(least * np.clip(_RISE[0] ** (tally.rounds - _QUIET_ROUNDS), 1, _RISE[1]) / 2)
+        if not key.draft:
+            growth = np.clip(thrift.rise[0] ** (tally.rounds - _QUIET_ROUNDS), 1, thrift.rise[1])
+            least = int(least * growth * thrift.first_share)
         found, before = int(self.chosen(task.shelf).sum()), max((int(self.chosen(s).sum()) for s in recent), default=0)
         size = max(least, int(_ROUND_SHARE * found), 2 * before if key.draft or tally.rounds == 0 else before)
         keep = self.keep(task, size)
@@ -73,8 +70,7 @@ class Census(Driver):
         task = self.advanced(key, task, request, orders, rung if (rung := self.rung(task)) >= 0 else None, keep)
         chosen = self.chosen(task.shelf)
         suspicion = _UNBALANCED if chosen.all() and balance.lacking(task.shelf, request.library.shelves) else 1
-        rounds = _MOST_DEAR_ROUNDS if self.terrain.dynamics.dear else _MOST_ROUNDS
-        return ended(task, _verdict(task.shelf.hits[chosen], task.tally, suspicion, rounds))
+        return ended(task, _verdict(task.shelf.hits[chosen], task.tally, suspicion, thrift.most_rounds))
 
     def _draft_round(self, key: Key, task: Task, request: Request, size: int, least: int, keep: int | None) -> Task:
         first = task.tally.rounds == 0

@@ -19,8 +19,6 @@ _FURTHER = (0.15, 1)
 _MOST_RETURNS = 256
 # Orbits that last longer than this factor times the limit are varied this much less often.
 _BEYOND = (1.1, 0.1)
-# Where orbits are dear, none is kept as a seed whose rough loop lasts longer than this factor times the limit.
-_ROUGHLY = 1.02
 # An orbit that lasts the limit, to rounding, is within it.
 _ROUNDING = 1 + 1e-12
 
@@ -63,8 +61,7 @@ class Duration(Census):
     def __init__(self, system: System, seed: int, dtype: str, max_time: float) -> None:
         super().__init__(system, "find_all", seed, dtype)
         self.provenance, self._limit = replace(self.provenance, max_time=max_time), max_time * _ROUNDING
-        if self.terrain.dynamics.dear:
-            self.longest = _ROUGHLY * max_time
+        self.longest = self.terrain.thrift.overtime * max_time
 
     def last_period(self, seen: int = 0) -> int:
         """Return the period to search up to, once an orbit of the period `seen` has been within the time."""

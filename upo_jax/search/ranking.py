@@ -37,10 +37,9 @@ _PATIENCE = (5, 24)
 _PATIENCE_PER_STEP = 0.16
 _TIRED = "tired"
 _MOST_ROUNDS = 200
-# A flow's ladder is dear. In its place, at most this share of a period's orbits may have been met only once.
+# Where the ladder rests, at most this share of a period's orbits may have been met only once.
 _RARE = 0.1
-# From this dimension on a map's close returns are rare, and descent leads to more orbits in the same time.
-# On a flow it never did.
+# From this dimension on close returns are rare, and descent leads to more orbits in the same time.
 _DESCENT_DIM = 3
 # A proposer's work in a round, in multiply-adds.
 _DRAFT_WORK = 2e7
@@ -95,19 +94,19 @@ class Ranking(Driver):
         if self._method == "stabilize":
             task = self.advanced(key, task, request, [], rung, keep)
             return task, self._ladder_verdict(task)
-        dear = self.terrain.stepper.rule.loops
-        rung = None if dear and self._deep_enough(task) else rung
-        most = 256 if dear else 512 if rung is not None else int(np.clip(_ROUND_POINTS / period, 32, 2048))
+        thrift = self.terrain.thrift
+        rung = None if thrift.ladder_rests and self._deep_enough(task) else rung
+        most = min(512 if rung is not None else max(_ROUND_POINTS // period, 32), thrift.most_candidates)
         size = max(self.affordable(period, _ROUND_WORK, 32, most), 2 * self.wanted)
         # Known orbits soon give all they can. From then on only new trajectories bring a better one.
         known = size if rung is not None or task.tally.quiet_rounds < _QUIET_ROUNDS - 1 else size // 4
         orders = [*tangencies(request, size // 4), *closest_returns(request, size // 2)]
         orders += [(splices, known), (scatter, known // 8), *patches(request, known // 4)]
-        if self.terrain.dynamics.dim >= _DESCENT_DIM and not dear:
+        if self.terrain.dynamics.dim >= _DESCENT_DIM and thrift.descends:
             orders += descents(request, known // 4)
         task = self.advanced(key, task, request, [*orders, (swaps, known // 2), (partners, known // 4)], rung, keep)
-        aided = (self._deep_enough(task) or (dear and _saturated(task, keep))) and self._confirmed(task)
-        if aided and task.tally.quiet_rounds >= max(_QUIET_ROUNDS, task.tally.rounds / 3):
+        aided = self._deep_enough(task) or (thrift.ladder_rests and _saturated(task, keep))
+        if aided and self._confirmed(task) and task.tally.quiet_rounds >= max(_QUIET_ROUNDS, task.tally.rounds / 3):
             return task, CONVERGED
         return task, _TIRED if _tired(task) else None
 
@@ -134,7 +133,7 @@ class Ranking(Driver):
         if needed is None:
             return min(2 * climbed, deepest, _BARREN_RUNGS) if deepest >= 0 else None
         # The drafts have shown how deep to go, so the upper rungs can be skipped.
-        above = 0 if self.terrain.stepper.rule.loops else max(0, 2 - climbed)
+        above = max(0, self.terrain.thrift.rungs_above - climbed)
         return max(0, needed - above) if needed <= deepest else None
 
     def _deep_enough(self, task: Task) -> bool:

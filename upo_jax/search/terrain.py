@@ -11,6 +11,7 @@ from upo_jax.backend.resident import Resident
 from upo_jax.loops.linear import applied, weighted
 from upo_jax.search import population
 from upo_jax.search.atlas import Atlas, atlas_of
+from upo_jax.search.thrift import thrift_of
 from upo_jax.systems.dynamics import Dynamics
 
 # Without bounds, starts are scattered this far beyond the trajectory's range, in extents, and a
@@ -36,6 +37,7 @@ class Terrain:
         self.space = dynamics.space
         self.stepper = dynamics.cheap.on(devices.platform(), dtype)
         self.lanes = population.lanes_of(self.stepper)
+        self.thrift = thrift_of(dynamics)
         self._seed = seed
         beyond = 0 if self.space.bounds is not None else _REACH
         self.reach = dynamics.box + beyond * self.space.extent[:, None] * np.array([-1, 1])

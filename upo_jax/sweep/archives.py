@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from upo_jax.files import atomic
-from upo_jax.files.reading import Unreadable
+from upo_jax.files.reading import as_damage
 
 
 def write(path: Path, arrays: Mapping[str, Any]) -> None:
@@ -19,10 +19,5 @@ def write(path: Path, arrays: Mapping[str, Any]) -> None:
 
 def unpacked(data: bytes) -> dict[str, np.ndarray]:
     """Return the arrays in a file's content. The archive's check sums find damage."""
-    try:
-        with np.lib.npyio.NpzFile(io.BytesIO(data), allow_pickle=False) as archive:
-            return {name: np.asarray(archive[name]) for name in archive.files}
-    except MemoryError:
-        raise
-    except Exception:  # zipfile, zlib and NumPy raise a dozen kinds between them
-        raise Unreadable("it is damaged") from None
+    with as_damage("it is damaged"), np.lib.npyio.NpzFile(io.BytesIO(data), allow_pickle=False) as archive:
+        return {name: np.asarray(archive[name]) for name in archive.files}

@@ -1,9 +1,8 @@
 """A map's rule, its angles and its survey."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -50,12 +49,8 @@ class MapModel(Model):
 
     kind = "map"
 
-    def change(self, params: Mapping[str, Any]) -> None:
-        self.__dict__.pop("_reductions", None)  # a parameter may be a modulus
-        super().change(params)
-
     @cached_property
-    def _reductions(self) -> Reductions:
+    def reductions(self) -> Reductions:
         """The angles that were given, and those that the function shows. x0 may even escape."""
         given = self.given_angles()
         if self.wrap.all() or not jumps.may_jump(self.traced.jaxpr.jaxpr):
@@ -71,21 +66,17 @@ class MapModel(Model):
 
     def along(self, names: tuple[str, ...]) -> Self:
         """A parameter may move a found modulus or seam, or unmake the angle. Then f is taken as it is written."""
-        here = self._reductions
+        here = self.reductions
         if (here.modulus == self.wrap).all():
             return self
         values = {name: np.asarray(self.parameters.values[name], float) for name in names}
         with jax.core.eval_context():
-            there = self.with_params(**{n: v + _NUDGE * np.where(v == 0, 1, v) for n, v in values.items()})._reductions
+            there = self.with_params(**{n: v + _NUDGE * np.where(v == 0, 1, v) for n, v in values.items()}).reductions
             if np.allclose([there.modulus, there.seam], [here.modulus, here.seam], rtol=_NUDGE**3, atol=0):
                 return self
             literal = self.with_params()
-        literal._reductions = self.given_angles()
+        literal.reductions = self.given_angles()
         return literal
-
-    @property
-    def reductions(self) -> Reductions:
-        return self._reductions
 
     def _stepper(self, space: Space) -> Stepper:
         rule = MapRule(self.traced, tuple(bool(m) for m in space.modulus), False, conditions=self.conditions)
@@ -113,7 +104,7 @@ class MapModel(Model):
                 box = basin.widened(self._stepper(space), space, box, trajectories[:, 0])
         space, box = self.geometry(box)
         stepper = self._stepper(space)
-        return MapDynamics(space, stepper, stepper, attractor, box, cuts=self._reductions.cuts)
+        return MapDynamics(space, stepper, stepper, attractor, box, cuts=self.reductions.cuts)
 
     def _refuse_drift(self, x0: np.ndarray) -> None:
         """Only a longer trajectory tells a drift from a slow approach."""

@@ -119,7 +119,8 @@ class Model(ABC):
     def with_params(self, **params: Any) -> Self:
         """Return the same system with some parameters changed. This compiles nothing again."""
         changed = copy.copy(self)
-        changed.__dict__.pop("dynamics", None)
+        for derived in ("dynamics", "reductions"):  # a parameter may be a modulus
+            changed.__dict__.pop(derived, None)
         changed.change({name: self.parameters.values[name] for name in self._named} | params)
         return changed
 
@@ -179,7 +180,7 @@ class Model(ABC):
         """Return this system with the section that a survey once chose, since another may choose another."""
         return self
 
-    @property
+    @cached_property
     def reductions(self) -> Reductions:
         """The angles. `wrap` holds only those that were given."""
         return self.given_angles()

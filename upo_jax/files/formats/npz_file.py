@@ -1,16 +1,14 @@
 """The .npz format: the flat arrays, and the header as JSON text. The quickest and smallest."""
 
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from upo_jax.files.formats import header, proofs
 from upo_jax.files.formats.contents import ARRAYS, Contents, Twists
-from upo_jax.files.passing import is_passing
-from upo_jax.files.reading import Unreadable, shown
+from upo_jax.files.reading import Unreadable, as_damage
 
 _TWISTS = {"symmetry": (np.int64, 1), "shift": (np.float64, 1)}
 
@@ -22,7 +20,7 @@ def write(file: BinaryIO, contents: Contents) -> None:
 
 
 def read(file: BinaryIO) -> Contents:
-    with _as_damage("it is cut short, or no .npz archive"):
+    with as_damage("it is cut short, or no .npz archive"):
         archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
     with archive:
         text = str(_member(archive, "header")) if "header" in archive else ""
@@ -45,17 +43,5 @@ def _array(archive: Mapping[str, np.ndarray], name: str) -> np.ndarray:
 
 
 def _member(archive: Mapping[str, np.ndarray], name: str) -> np.ndarray:
-    with _as_damage(f"its array '{name}' is damaged"):
+    with as_damage(f"its array '{name}' is damaged"):
         return np.asarray(archive[name])
-
-
-@contextmanager
-def _as_damage(cause: str) -> Iterator[None]:
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:  # zipfile, zlib and NumPy raise a dozen kinds between them
-        if is_passing(error):
-            raise
-        raise Unreadable(f"{cause} ({shown(str(error))})") from None

@@ -31,11 +31,9 @@ _AVOIDED = 2.5
 _MOST_AVOIDED = 32
 # Candidates are drawn from this many times as many of the best chains.
 _CHOICE = 4
-# A round has this many for each close return that it would have had, in parts of one width. It has at least so many
-# parts; more for a dear flow, whose other proposers make only a handful.
+# A round has this many for each close return that it would have had, in parts of one width.
 _SHARE = 4
 _PART = 32
-_LEAST_PARTS = {False: 2, True: 6}
 # Up to this period there are also chains of shorter legs. They are dearer, and reach orbits whose returns are steep.
 _LONGEST = 3
 
@@ -105,6 +103,6 @@ def chains(request: Request, size: int) -> list[Order]:
     rule = request.terrain.stepper.rule
     if not (rule.loops and (rule.dim > SMALL_DIM or rule.conditions.shifts) and len(request.terrain.atlas.times)):
         return []
-    parts = max(_SHARE * size // _PART, _LEAST_PARTS[request.terrain.dynamics.dear])
+    parts = max(_SHARE * size // _PART, request.terrain.thrift.fewest_chains)
     in_legs = parts // (1 + request.period) if request.period <= _LONGEST else 0
     return [(_of_legs, _PART)] * in_legs + [(_of_returns, _PART)] * (parts - in_legs)

@@ -83,7 +83,7 @@ class _Descent:
 
     def __call__(self, request: Request) -> Offer:
         stepper, frame, batch = request.terrain.stepper, request.frame, self.begin(request).batch
-        width = max(request.terrain.lanes // (8 if stepper.rule.loops else 1), frame.room)
+        width = max(request.terrain.lanes // request.terrain.thrift.fewer_descent_lanes, frame.room)
         first, together = request.first * frame.lanes, width // request.period
         for start in range(first, first + request.size, together):
             counts = np.array([request.period, start, min(start + together, first + request.size)], np.int32)

@@ -18,8 +18,6 @@ _RELAXATION = 3
 _LAST_RUNG = 24
 # An accelerator runs eight times the lanes, and is allowed the same rungs.
 _ACCELERATOR_GAIN = 8
-# A flow's ladder is allowed this much less work. Per multiply-add it takes as much longer than a map's.
-_FLOW_LOSS = 60
 _SCATTERED = 0.125
 # A lane has settled if it returns within this after one period. Nearer lanes than _SAME are one.
 _SETTLED = 0.03
@@ -53,7 +51,7 @@ def step_of(rung: int) -> float:
 
 def _shape(terrain: Terrain) -> tuple[int, int, int]:
     lanes = kernel.tile_lanes(terrain.stepper.rule)
-    total = 2 * terrain.lanes // (4 if terrain.stepper.rule.loops else 1)
+    total = 2 * terrain.lanes // terrain.thrift.fewer_ladder_lanes
     return max(8, total // lanes), lanes, terrain.dynamics.dim
 
 
@@ -66,7 +64,7 @@ def deepest(terrain: Terrain, period: int, work: float) -> int:
     """Return the last rung that costs a CPU at most `work` multiply-adds; negative if none does."""
     tiles, lanes, _ = _shape(terrain)
     allowed = work * (1 if terrain.stepper.rule.for_cpu else _ACCELERATOR_GAIN)
-    allowed /= _FLOW_LOSS if terrain.stepper.rule.loops else 1
+    allowed /= terrain.thrift.less_ladder_work
     first = tiles * lanes * period * terrain.stepper.cost * _RELAXATION / _FIRST_STEP
     return min(int(np.floor(np.log2(allowed / first))), _LAST_RUNG)
 

@@ -23,8 +23,6 @@ _GREEDY_JITTER = (1e-8, 2e-5)
 # One end point in this many is proposed, the closest returns first.
 _ENDS_PER_CANDIDATE = 40
 _ENDS_PER_POINT = 16
-# A flow's step costs a third of a Newton step, where a map's costs next to nothing. So it makes fewer ends.
-_FLOW_THRIFT = 3
 # A population takes this many steps beyond its first period: at least, at most in a catalogue, and at most otherwise.
 _FEWEST_STEPS = 16
 _MOST_STEPS = {False: 48, True: 128}
@@ -146,11 +144,11 @@ def _kinds(request: Request, count: int) -> list[tuple[float, float]]:
 
 def close_returns(request: Request, size: int, ends_per_candidate: int = _ENDS_PER_CANDIDATE) -> list[Order]:
     """Order stretches of trajectory that nearly close after one period, from as many populations as that takes."""
-    thrift = _FLOW_THRIFT if request.terrain.stepper.rule.loops else 1
-    steps, longest = ends_per_candidate // thrift * size / request.terrain.lanes, _longest(request)
+    fewer = request.terrain.thrift.fewer_ends
+    steps, longest = ends_per_candidate // fewer * size / request.terrain.lanes, _longest(request)
     few = np.clip(steps // max(request.period, _FEWEST_STEPS), 1, 2)
     count = int(max(few, steps // longest, -(-size // request.frame.size)))
-    each = int(np.clip(steps / count, _FEWEST_STEPS // thrift, longest))
+    each = int(np.clip(steps / count, _FEWEST_STEPS // fewer, longest))
     return [(_Population(*kind, each), -(-size // count)) for kind in _kinds(request, count)]
 
 
