@@ -2,7 +2,9 @@
 
 import io
 import json
+from collections import Counter
 from dataclasses import replace
+from fractions import Fraction
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -79,6 +81,26 @@ def test_errors_allow_for_orbits_that_are_first_missing_beyond_the_last_period()
     estimates = expansion.entropy(), expansion.escape_rate(), expansion.conservation(), expansion.average(jnp.sum)
     for estimate, truth in zip(estimates, (np.log(1.99), 0, 1, total)):
         assert abs(estimate.value - truth) <= estimate.error < 0.05
+
+
+@pytest.mark.parametrize("top", [1 - 1e-3, 1 - 1e-5])
+def test_a_repeller_s_errors_allow_for_orbits_that_are_first_missing_beyond_the_last_period(top):
+    clipped = upo.Map(tent, bounds=[(0, top)]).with_params(left=3.0, right=3.0)
+    expansion = upo.CycleExpansion(clipped, upo.find_all(clipped, range(1, 7)))
+    assert len(expansion.orbits) == 23  # as many as with nothing clipped
+
+    # The survivors' images are intervals, which are counted in exact fractions.
+    images, lengths, top = Counter({(0, Fraction(top)): 1}), [], Fraction(top)
+    for _ in range(60):
+        before, images = images, Counter()
+        for (low, high), count in before.items():
+            for a, b in ((3 * low, 3 * high), (3 - 3 * high, 3 - 3 * low)):
+                if a < top:
+                    images[a, min(b, top)] += count
+        lengths.append(sum(count * (high - low) for (low, high), count in images.items()))
+    entropy = np.log(float(lengths[-1] / lengths[-2]))
+    for estimate, truth in ((expansion.entropy(), entropy), (expansion.escape_rate(), np.log(3) - entropy)):
+        assert 1e-4 < abs(estimate.value - truth) <= estimate.error < 0.1
 
 
 def test_a_linear_repeller_is_averaged_at_its_leading_zero():

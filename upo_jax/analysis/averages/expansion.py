@@ -11,6 +11,7 @@ import numpy as np
 from upo_jax.analysis.averages import boundary, completeness, observables
 from upo_jax.analysis.averages.attractor import on_attractor
 from upo_jax.analysis.averages.estimate import Estimate, error_of
+from upo_jax.analysis.averages.pruning import is_pruned
 from upo_jax.analysis.averages.series import ByPeriod, ByStability, Series
 from upo_jax.backend import devices
 from upo_jax.errors import InputError, InputTypeError, UpoWarning
@@ -30,8 +31,10 @@ _REACH = 1.5
 _BELOW_ZERO = 1e-3
 # No result is known better than this many times the noise of one step.
 _ROUNDING = 100
-# A rate is known no better than this many times the rate at which an attractor seems to gain or lose weight.
+# A rate is known no better than this many times the weight that is misplaced in a unit of time.
 _DRIFTS = 2
+# Truncations that agree to this share of one orbit's weight rest on there being no orbit missing further on.
+_SETTLED = 0.1
 
 
 class CycleExpansion:
@@ -108,15 +111,14 @@ class CycleExpansion:
 
     def entropy(self) -> Estimate:
         """Return the topological entropy: the rate at which the number of orbits grows with their duration."""
-        with devices.on_host():
-            zeros = self._truncated(weighted=False).leading_zeros(-_BELOW_ZERO * self._rate, _REACH * self._rate)
-        return self._estimate("topological entropy", zeros, self._rate, _DRIFTS * self._drift, weighted=False)
+        return self._estimate("topological entropy", self._entropies, self._rate, _DRIFTS * self._drift, weighted=False)
 
     def conservation(self) -> Estimate:
         """Return the probability-conservation sum 1 - F(0). It is 1 for an attractor, and less for a repeller."""
         with devices.on_host():
             values = 1 - self._series.at(0.0)
-        return self._estimate("conservation sum", values, 1.0, _DRIFTS * abs(1 - values[-1]) * bool(self._drift))
+        lost = abs(1 - values[-1]) if self._loses_nothing else 0.0
+        return self._estimate("conservation sum", values, 1.0, _DRIFTS * max(lost, self._unseen))
 
     def __repr__(self) -> str:
         cut = f"period {self._longest}" if self._cutoff is None else f"multiplier {self._cutoff:g}"
@@ -143,14 +145,42 @@ class CycleExpansion:
             return self._series.leading_zeros(-_REACH * self._rate, _REACH * self._rate)
 
     @cached_property
+    def _entropies(self) -> np.ndarray:
+        with devices.on_host():
+            return self._truncated(weighted=False).leading_zeros(-_BELOW_ZERO * self._rate, _REACH * self._rate)
+
+    @cached_property
     def _closed(self) -> bool:
         """Whether nothing escapes. Then the leading zero is known, and is better than any truncation's."""
         return self._attracts and not -self._zeros[-1] > self._error(self._zeros, self._rate)
 
     @property
+    def _loses_nothing(self) -> bool:
+        """Whether the truncations should keep all weight. By stability they fade some out on purpose."""
+        return self._closed and self._cutoff is None
+
+    @property
+    def _lost(self) -> float:
+        """The rate at which an attractor seems to gain or lose weight."""
+        return float(np.nan_to_num(abs(self._zeros[-1]))) if self._loses_nothing else 0.0
+
+    @cached_property
+    def _unseen(self) -> float:
+        """The weight of the orbits that may be the first to be missing, if a map shows that some are."""
+        model, last = model_of(self._system), self._time == self._time.max()
+        if self._cutoff is not None or model.kind != "map":
+            return 0.0
+        weight = float(np.exp(-self._zeros[-1] * self._time[last] - self._log_expansion[last]).max())
+        error = min(self._error(self._zeros, self._rate), self._error(self._entropies, self._rate, weighted=False))
+        if not max(error, self._lost) < _SETTLED * weight:
+            return 0.0
+        with devices.own_settings(), devices.on_host():
+            return 2 * weight * is_pruned(model.dynamics, self._cycles)  # orbits vanish in pairs
+
+    @property
     def _drift(self) -> float:
-        """How far that zero is off. Periods may agree to the last digit, until the first that lacks an orbit."""
-        return float(np.nan_to_num(abs(self._zeros[-1]))) if self._closed and self._cutoff is None else 0.0
+        """The weight that is misplaced. Periods may agree to the last digit, until the first that lacks an orbit."""
+        return max(self._lost, self._unseen)
 
     def _average(self, name: str, sums: np.ndarray) -> Estimate:
         zeros, means = np.zeros_like(self._zeros) if self._closed else self._zeros, sums / self._time
