@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 
 import upo_jax as upo
 from upo_jax.systems import gallery
+from upo_jax.systems.base import model_of
 
 
 def dop853(field, start, duration, **options):
@@ -41,6 +42,13 @@ def catalogue(lorenz):
 def test_lorenz_has_the_published_orbits(catalogue):
     assert catalogue.converged
     assert_known(catalogue, [row for row in LORENZ if row[0] <= 6], 1e-9)
+
+
+def test_a_costly_flow_does_not_claim_to_converge(lorenz, monkeypatch):
+    monkeypatch.setattr(type(model_of(lorenz).dynamics), "dear", True)
+    with pytest.warns(upo.UpoWarning, match="orbits may be missing"):
+        orbits = upo.find_all(lorenz, 2)
+    assert len(orbits) == 1 and orbits.reports[0].ended == "work limit"
 
 
 def test_each_binary_necklace_has_one_orbit(catalogue):

@@ -58,7 +58,7 @@ def _remarks(orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[
         )
     hard = provenance.kind != "map" and (len(provenance.extent) > SMALL_DIM or provenance.shifts)
     if hard and any(report.missing is not None for report in reports):
-        remarks.append("In such a flow very unstable orbits are easily missed, even where a period converged.")
+        remarks.append("In such a flow orbits are easily missed, the very unstable first; join several seeds.")
     return remarks
 
 

@@ -23,7 +23,7 @@ from upo_jax.loops.polish import Closed
 from upo_jax.loops.shelf import Shelf
 from upo_jax.loops.steep import steep_rings
 from upo_jax.orbits.collection import Orbits
-from upo_jax.orbits.records import Provenance, Report, origin_of
+from upo_jax.orbits.records import CONVERGED, WORK_LIMIT, Provenance, Report, origin_of
 from upo_jax.orbits.shelved import orbits_of
 from upo_jax.search import replicas
 from upo_jax.search.library import Library
@@ -131,6 +131,7 @@ class Driver(ABC):
             once, missing = int((shelf.hits == 1).sum()), self.missing(shelf, tally)
             evidence = tally.candidates, tally.quiet, once, missing, tally.rungs, doubts
             status = tally.status(otherwise, bool(doubts)) if self.has_ended(key) else otherwise
+            status = WORK_LIMIT if status == CONVERGED and not self.terrain.thrift.conclusive else status
             votes = tally.replicas, tally.agreed, self.effort
             reports.append(Report(period, status, self.wanted, len(shelf), *evidence, *votes))
         return Orbits(orbits, self.provenance, reports)

@@ -31,6 +31,8 @@ class Thrift(NamedTuple):
     fewest_chains: int = 2
     # No loop is kept as a seed that lasts longer than this factor times `max_time`.
     overtime: float = math.inf
+    # Whether rounds that bring nothing new are evidence that nothing is missing.
+    conclusive: bool = True
 
 
 # An integrated step costs a third of a Newton step, and on the ladder 60 times a map's for each multiply-add. Descent
@@ -47,8 +49,11 @@ _INTEGRATED = Thrift(
     first_share=0.5,
     rise=(1.5, 8.0),
 )
-# Each orbit takes seconds to close, and all proposers but the chains make only a handful of candidates.
-_DEAR = _INTEGRATED._replace(first_share=1.0, rise=(1.0, 1.0), most_rounds=20, fewest_chains=6, overtime=1.02)
+# Each orbit takes seconds to close, and all proposers but the chains make only a handful of candidates. All rounds draw
+# those from one atlas, so they miss the same orbits.
+_DEAR = _INTEGRATED._replace(
+    first_share=1.0, rise=(1.0, 1.0), most_rounds=20, fewest_chains=6, overtime=1.02, conclusive=False
+)
 
 
 def thrift_of(dynamics: Dynamics) -> Thrift:
