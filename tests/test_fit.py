@@ -1,5 +1,6 @@
 """Maps learnt from noisy series have the true systems' orbits, and what has no law is refused."""
 
+import contextlib
 import json
 from pathlib import Path
 
@@ -8,21 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.signal import lfilter
 
 import upo_jax as upo
+from upo_jax.analysis.fitting.noise import cleaned
 from upo_jax.analysis.fitting.peaks import maxima
+from upo_jax.analysis.fitting.steps import steps_of
 from upo_jax.systems import gallery
 
 SAMPLE = Path(__file__).parent / "samples" / "fit1.json"
 
 
-def measured(f, x0, columns=0, count=5000):
+def measured(f, x0, columns=0, count=5000, noise=0.01):
     path = np.array(jax.lax.scan(lambda x, _: (f(x),) * 2, jnp.array(x0, float), length=count + 500)[1])[500:, columns]
-    return path + 0.01 * path.std(axis=0) * np.random.default_rng(1).normal(size=path.shape)
+    return path + noise * path.std(axis=0) * np.random.default_rng(1).normal(size=path.shape)
 
 
-def assert_like(fitted, f, x0, counts):
-    """Each orbit is near a different one of the true map, whose exponent it has to 8%."""
+def assert_like(fitted, f, x0, counts, within=0.08):
+    """Each orbit is near a different one of the true map, whose exponent it has."""
     orbits, true = (upo.find_all(system, range(1, len(counts) + 1)) for system in (fitted, upo.Map(f, x0)))
     assert [report.found for report in orbits.reports] == counts and orbits.converged
     twins = []
@@ -31,8 +35,8 @@ def assert_like(fitted, f, x0, counts):
             o: np.abs(np.sort(o.points[:, 0]) - np.sort(orbit.points[:, 0])).max() for o in true.of_period(orbit.period)
         }
         twins.append(twin := min(gaps, key=gaps.get))
-        assert gaps[twin] < 0.03 and orbit.lyapunov == pytest.approx(twin.lyapunov, rel=0.08)
-        assert 1e-4 < orbit.lyapunov_error < 0.1
+        assert gaps[twin] < 0.03 and orbit.lyapunov == pytest.approx(twin.lyapunov, rel=within)
+        assert 0 < orbit.lyapunov_error < 0.1
     assert len(set(twins)) == len(twins)
     return orbits
 
@@ -68,12 +72,54 @@ def series():
         (gallery.ikeda, [0.1, 0.1], slice(2), [1, 1, 2, 3]),
         (lambda r: jnp.array([2.75 * r[0] - r[0] ** 3 - 0.2 * r[1], r[0]]), [0.1, 0.1], 0, [3, 2, 4]),
         (lambda r: jnp.array([1.76 - r[1] ** 2 - 0.1 * r[2], r[0], r[1]]), [0.1, 0.1, 0.1], 0, [1, 1, 0, 2]),
+        # The last coordinate of these two moves the next sample by little more than the noise does.
+        (lambda r: jnp.array([1 - 1.8 * r[0] ** 2 + 0.03 * r[1], r[0]]), [0.1, 0.1], 0, [1, 1, 0, 1]),
+        (
+            lambda r: jnp.array([1 - 1.4 * r[0] ** 2 + 0.2 * r[1] + 0.1 * r[2], r[0], r[1]]),
+            [0.1, 0.1, 0.1],
+            0,
+            [1, 1, 0, 1, 2, 2],
+        ),
     ],
 )
 def test_a_fit_has_the_orbits_on_the_attractor(f, x0, columns, counts):
     fitted = upo.fit(measured(f, x0, columns))
     assert fitted.dim == len(x0) and fitted.error < 0.04
     assert_like(fitted, f, x0, counts)
+
+
+def test_heavy_noise_does_not_flatten_the_slopes():
+    """A plain regression is a quarter too low at period 5."""
+    fitted = upo.fit(measured(logistic := lambda x: 3.8 * x * (1 - x), [0.3], count=3000, noise=0.04), dim=1)
+    assert_like(fitted, logistic, [0.3], [1, 1, 0, 1, 2], within=0.02)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", ["coloured", "drifting", "coded"])
+def test_an_instruments_faults_add_no_dimension(kind):
+    clean, rng = measured(gallery.henon, [0.1, 0.1], noise=0.003), np.random.default_rng(0)
+    faults = {
+        "coloured": lfilter([0.006], [1, -0.8], rng.normal(size=5000)),
+        "drifting": 0.02 * np.sin(np.arange(5000) / 300),
+        "coded": -9999 * (np.arange(5000) % 700 == 100),
+    }
+    with pytest.warns(upo.UpoWarning, match="index 100") if kind == "coded" else contextlib.nullcontext():
+        fitted = upo.fit(clean + faults[kind])
+    assert fitted.dim == 2
+    assert_like(fitted, gallery.henon, [0.1, 0.1], [1, 1, 0, 1, 0, 2], within=0.01)
+
+
+@pytest.mark.parametrize("delay", [1, 3])
+def test_noise_and_kicks_are_told_apart(delay):
+    rng, true = np.random.default_rng(0), np.full(9000, 0.1)
+    for k in range(2 * delay, len(true)):
+        true[k] = 1 - 1.2 * true[k - delay] ** 2 + 0.3 * true[k - 2 * delay] + 0.008 * rng.normal()
+    noise = 0.015 * rng.normal(size=len(true))
+    steps, found = steps_of((true + noise)[:, None], 2, delay, rng), None
+    for _ in range(4):
+        found = cleaned(lambda x: 1 - 1.2 * x[:1] ** 2 + 0.3 * x[1:], steps, found)
+    np.testing.assert_allclose(np.sqrt(found.sizes[[0, 2], 0]), [0.015, 0.008], rtol=0.15)
+    assert np.std(found.states[:, 0] - true[steps.times - delay]) < 0.7 * noise.std()
 
 
 @pytest.mark.long

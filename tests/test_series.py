@@ -74,6 +74,18 @@ def test_a_gap_stays_one_and_is_named(read, text):
         np.testing.assert_array_equal(read(text)[:, 0], np.where(np.arange(200) == 50, np.nan, Z))
 
 
+@pytest.mark.parametrize("code", ["-9999", "9.9e37", "65535"])
+def test_an_instruments_code_for_no_value_is_a_gap(read, code):
+    text = table("{t},{z}").replace(str(Z[50]), code).replace(str(Z[70]), code)
+    with pytest.warns(upo.UpoWarning, match="line 51 lies far from the others, and so do"):
+        np.testing.assert_array_equal(read(text)[:, 0], np.where(np.isin(np.arange(200), [50, 70]), np.nan, Z))
+
+
+def test_rare_spikes_that_rise_from_the_signal_are_kept(read):
+    spikes = np.round(np.exp(-((np.arange(4000) % 997 - 500) ** 2) / 20), 4)
+    np.testing.assert_array_equal(read("\n".join(map(str, spikes)))[:, 0], spikes)
+
+
 @pytest.mark.parametrize(
     ("text", "columns", "message"),
     [

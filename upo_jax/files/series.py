@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from upo_jax.errors import UpoWarning
-from upo_jax.files import clocks, table_layout, text_table
+from upo_jax.files import clocks, strays, table_layout, text_table
 from upo_jax.files.reading import Unreadable, as_path, opened, real_array, shown
 from upo_jax.files.table_layout import NO_VALUE, VOTERS, Line, cells_of, is_number_like
 from upo_jax.files.text_table import SPACES
@@ -193,7 +193,9 @@ def _from_text(data: bytes, wanted: Sequence[str]) -> tuple[np.ndarray, list[str
     if len(gaps := numbers[broken | np.isnan(values).any(axis=1)]):
         more = f", and at {len(gaps) - 1:,} more lines" * (len(gaps) > 1)
         caveats.append(f"samples are missing at line {gaps[0]}{more}. No step is learnt across a gap.")
-    return np.insert(values, np.flatnonzero(broken), np.nan, axis=0), caveats
+    if (stray := strays.strays(values)).any():
+        caveats.append(strays.caveat(values[stray], f"line {numbers[stray.any(axis=1).argmax()]}"))
+    return np.insert(np.where(stray, np.nan, values), np.flatnonzero(broken), np.nan, axis=0), caveats
 
 
 def _from_npy(data: bytes, wanted: Sequence[str]) -> tuple[np.ndarray, list[str]]:

@@ -8,10 +8,13 @@ from numpy.typing import ArrayLike
 from upo_jax.analysis.fitting import network
 from upo_jax.analysis.fitting.fitted import FittedMap
 from upo_jax.analysis.fitting.network import Network
+from upo_jax.analysis.fitting.noise import Cleaned
 from upo_jax.analysis.fitting.peaks import maxima
+from upo_jax.analysis.fitting.steps import Steps, steps_of
 from upo_jax.analysis.fitting.storage import Fit
 from upo_jax.backend import devices
 from upo_jax.errors import InputError, InputTypeError, UpoWarning
+from upo_jax.files import strays
 from upo_jax.files.series import MOST_SAMPLES
 from upo_jax.search.settings import seed_of
 from upo_jax.systems import checks
@@ -19,12 +22,12 @@ from upo_jax.systems import checks
 MAX_DIM = 12
 # Dimensions are tried up to this, or to twice the channels.
 _MOST_TRIED = 6
-# A fit needs this many steps of the data, and this many more for each dimension. It draws at most the last number.
-_STEPS = (100, 50, 10_000)
+# A fit needs this many steps of the data, and this many more for each dimension.
+_STEPS = (100, 50)
 _HELD_OUT = 0.2
-# Longer histories average out noise, so they always help a little. One is needed if it divides the error by more than
-# the first number, unless that is below the second already.
-_WORTH = (2.0, 0.02)
+# A longer history is needed if it divides the error, given all earlier samples, by more than the first number, unless
+# that is below the second already.
+_WORTH = (1.25, 0.01)
 # A map must leave less than this share of the error of a linear prediction.
 _NONLINEAR = 0.5
 # The slopes are too uncertain for orbits beyond this error. So they are if refits differ by more than the first number,
@@ -53,8 +56,12 @@ def checked_series(series: ArrayLike) -> np.ndarray:
     return array
 
 
+def _needed(dim: int) -> int:
+    return _STEPS[0] + _STEPS[1] * dim
+
+
 def _refuse_short(count: int, dim: int, what: str) -> None:
-    if count < (needed := _STEPS[0] + _STEPS[1] * dim):
+    if count < (needed := _needed(dim)):
         raise InputError(
             f"The series is too short: it has {count} {what}, and {needed} are needed. Measure for longer."
         )
@@ -68,13 +75,11 @@ def _refuse_constant(series: np.ndarray, what: str) -> None:
         raise InputError(f"The {what} are constant{where}, at {known[0, channel]:g}. Give a signal that varies.")
 
 
-def _passages(z: np.ndarray, dim: int, delay: int, rng: np.random.Generator) -> np.ndarray:
-    """Return (n, channels + dim), in the order of time: a sample and the state before it, with no gap between."""
-    lags = delay * np.arange(1 + -(-dim // z.shape[1]))
-    gaps = np.append(0, np.cumsum(np.isnan(z).any(axis=1)))
-    ends = lags[-1] + np.flatnonzero(gaps[lags[-1] + 1 :] == gaps[: -lags[-1] - 1])
-    ends = np.sort(rng.choice(ends, min(len(ends), _STEPS[2]), replace=False))
-    return z[ends[:, None] - lags].reshape(len(ends), len(lags) * z.shape[1])[:, : z.shape[1] + dim]
+def _without_strays(series: np.ndarray) -> np.ndarray:
+    if (stray := strays.strays(series)).any():
+        message = strays.caveat(series[stray], f"index {stray.any(axis=1).argmax()}")
+        warnings.warn(f"In the series, {message}", UpoWarning, stacklevel=4)
+    return np.where(stray, np.nan, series)
 
 
 def _size(misses: np.ndarray) -> float:
@@ -135,46 +140,61 @@ def fit(series: ArrayLike, *, dim: int | None = None, delay: int = 1, peaks: boo
     return fitted
 
 
+def _dimensions(dim: int | None, channels: int) -> range:
+    if dim is None:
+        return range(channels, min(max(_MOST_TRIED, 2 * channels), MAX_DIM) + 1)
+    return range(dim := checks.whole_number(dim, "dim", MAX_DIM, least=channels), dim + 1)
+
+
+def _trained(
+    steps: Steps, jobs: list[tuple[int, np.ndarray]], rng: np.random.Generator
+) -> list[tuple[Network, Cleaned]]:
+    """Fit a network for each dimension and choice of steps, side by side."""
+    seeded = [(*job, own) for job, own in zip(jobs, rng.spawn(len(jobs)))]
+    return devices.spread(lambda job: network.trained(steps, *job), seeded, on_host=True)
+
+
+def _refuse_lawless(error: float, linear: float, dim: int, peaks: bool) -> None:
+    if not error < _NONLINEAR * linear:
+        raise InputError(
+            f"The series shows no chaotic law: on held-out data a map of dimension up to {dim} is off by "
+            f"{error:.2g} standard deviations, and a linear prediction by {linear:.2g}. So it is noise, regular, or of "
+            "higher dimension"
+            + ("." if peaks else "; or it is a smooth signal, which needs peaks=True (--peaks) or a longer delay.")
+        )
+
+
 def of_series(data: np.ndarray, dim: int | None, delay: int, peaks: bool, seed: int) -> FittedMap:
     """Do what `fit` does, for a checked series whose gaps the user has been told of."""
     rng = np.random.default_rng(seed_of(seed))
-    channels, delay = data.shape[1], checks.whole_number(delay, "delay", MOST_SAMPLES)
-    dims = range(channels, min(max(_MOST_TRIED, 2 * channels), MAX_DIM) + 1)
-    dims = dims if dim is None else range(dim := checks.whole_number(dim, "dim", MAX_DIM, least=channels), dim + 1)
+    delay, dims = checks.whole_number(delay, "delay", MOST_SAMPLES), _dimensions(dim, data.shape[1])
     if not isinstance(peaks, bool | np.bool_):
         raise InputTypeError(f"peaks must be True or False, but is {peaks!r:.60}.")
-    _refuse_constant(data, "samples")
+    _refuse_constant(data := _without_strays(data), "samples")
     if peaks:
         _refuse_constant(data := maxima(data), "maxima")
 
     middle, size = np.nanmean(data, axis=0), np.nanstd(data, axis=0)
     z = (data - middle) / size
-    while len(passages := _passages(z, dims[-1], delay, rng)) < _STEPS[0] + _STEPS[1] * dims[-1] and len(dims) > 1:
+    while len((steps := steps_of(z, dims[-1], delay, rng)).times) < _needed(dims[-1]) and len(dims) > 1:
         dims = dims[:-1]
-    _refuse_short(len(passages), dims[-1], "steps with no gap")
-    y, x = passages[:, :channels], passages[:, channels:]
-    learnt = np.arange(len(x)) < (1 - _HELD_OUT) * len(x)
+    _refuse_short(len(steps.times), dims[-1], "steps with no gap")
+    y, x = np.split(steps.passages, [steps.channels], axis=1)
+    learnt = steps.times < np.quantile(steps.times, 1 - _HELD_OUT)
 
-    def trained(jobs: list[tuple[int, np.ndarray]]) -> list[Network]:
-        seeded = [(*job, own) for job, own in zip(jobs, rng.spawn(len(jobs)))]
-        return devices.spread(lambda job: network.trained(x.T, y.T, *job), seeded, on_host=True)
-
-    networks = trained([(dim, learnt) for dim in dims])
+    networks, cleaned = zip(*_trained(steps, [(dim, learnt) for dim in dims], rng))
     misses = [net(x[~learnt, :dim].T).T - y[~learnt] for net, dim in zip(networks, dims)]
-    errors = np.array([_size(each) for each in misses])
-    linear, best = _linear_error(x, y, learnt), errors.min()
-    if not best < _NONLINEAR * linear:
-        raise InputError(
-            f"The series shows no chaotic law: on held-out data a map of dimension up to {dims[-1]} is off by "
-            f"{best:.2g} standard deviations, and a linear prediction by {linear:.2g}. So it is noise, regular, or of "
-            "higher dimension"
-            + ("." if peaks else "; or it is a smooth signal, which needs peaks=True (--peaks) or a longer delay.")
-        )
-    choice = int(np.argmax((errors <= max(_WORTH[0] * best, _WORTH[1])) & (errors < _NONLINEAR * linear)))
+    errors, linear = np.array([_size(each) for each in misses]), _linear_error(x, y, learnt)
+    _refuse_lawless(errors.min(), linear, dims[-1], peaks)
+    filtered = np.exp([each.log_errors[~learnt].mean() for each in cleaned])
+    filtered[errors >= _NONLINEAR * linear] = np.inf
+    choice = int(np.argmax(filtered <= max(_WORTH[0] * filtered.min(), _WORTH[1])))
     dim, error = dims[choice], float(errors[choice])
+
     halves = [rng.permutation(len(x)) % 2 == 0 for _ in range(_REFITS // 2)]
-    kept = [networks[choice], *trained([(dim, side) for half in halves for side in (half, ~half)])]
+    refits = _trained(steps, [(dim, side) for half in halves for side in (half, ~half)], rng)
+    kept = [networks[choice], *(net for net, _ in refits)]
     _warn_if_poor(error, np.array([net(x[:, :dim].T) for net in kept]))
-    passages, samples = passages[:, : channels + dim], int(np.isfinite(data).all(axis=1).sum())
+    passages, samples = steps.within(dim).passages, int(np.isfinite(data).all(axis=1).sum())
     units, reach = (np.resize(middle, dim), np.resize(size, dim)), _reach(passages, misses[choice])
     return FittedMap(Fit(kept, *units, passages, reach, error, linear, samples, delay, bool(peaks)))

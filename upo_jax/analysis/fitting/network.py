@@ -12,17 +12,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from upo_jax.analysis.fitting.noise import FINEST, Cleaned, cleaned
+from upo_jax.analysis.fitting.steps import Steps
 from upo_jax.backend import devices
 
-# The optimiser's steps in each half of a fit.
-_STEPS = 125
+# A fit has so many rounds, each of so many steps of the optimiser, on the data as the last round cleaned them.
+_ROUNDS, _STEPS = 4, 100
+# A round ends early once a step lowers the logarithm of the error by no more than this.
+_LEAST_GAIN = 1e-7
 # The penalty on a hyperbola's sharpness, in one sample's square errors. It keeps the slopes tame.
 _BLUNT = 4.0
 # There is one hyperbola for this many samples, within a range. Several channels get half as many more.
 _SAMPLES_EACH = 60
 _UNITS = (6, 32)
-# Data that are exact are fitted to about this.
-_FINEST = 2e-3
 # The cubic is of this many of the newest coordinates.
 _CUBED = 3
 
@@ -67,8 +69,8 @@ def _solved(inner: jax.Array, data: _Data, ridge: jax.Array) -> tuple[Any, Any]:
     outer = jnp.linalg.solve(weighed @ features.T + ridge * jnp.eye(len(features)), weighed @ data.y.T)
     misses = outer[:count].T @ data.monomials + outer[count:].T @ hyperbolas - data.y
     error = (misses**2 * data.weights).sum()
-    penalty = _BLUNT * data.weights.max() * jnp.log1p((inner[:-1] ** 2).sum(axis=0)).sum()
-    return jnp.log(error + ridge * (outer**2).sum() + _FINEST**2) + penalty, (outer, error)
+    penalty = _BLUNT * jnp.log1p((inner[:-1] ** 2).sum(axis=0)).sum() / jnp.count_nonzero(data.weights)
+    return jnp.log(error + ridge * (outer**2).sum() + FINEST**2) + penalty, (outer, error)
 
 
 def _descended(_: None, inner: jax.Array, data: _Data, ridge: jax.Array) -> Any:
@@ -80,24 +82,33 @@ def _descended(_: None, inner: jax.Array, data: _Data, ridge: jax.Array) -> Any:
     # A search that only backtracks lets the curvature turn negative, and then every later step fails.
     solver = optax.lbfgs(memory_size=30, linesearch=optax.scale_by_zoom_linesearch(8, initial_guess_strategy="one"))
 
-    def step(_: Any, state: Any) -> Any:
-        inner, memory = state
+    def step(state: Any) -> Any:
+        inner, memory, _ = state
         value, slope = optax.value_and_grad_from_state(loss)(inner, state=memory)
         change, memory = solver.update(slope, memory, inner, value=value, grad=slope, value_fn=loss)
-        return inner + change, memory
+        return inner + change, memory, value - optax.tree.get(memory, "value")
 
-    inner = jax.lax.fori_loop(0, _STEPS, step, (inner, solver.init(inner)))[0]
+    def going(state: Any) -> jax.Array:
+        return (optax.tree.get(state[1], "count") < _STEPS) & (state[2] > _LEAST_GAIN)
+
+    inner = jax.lax.while_loop(going, step, (inner, solver.init(inner), jnp.inf))[0]
     return inner, *_solved(inner, data, ridge)[1]
 
 
-def trained(x: np.ndarray, y: np.ndarray, dim: int, used: np.ndarray, rng: np.random.Generator) -> Network:
-    """Fit y (outputs, n) to the first `dim` rows of x, in the `used` columns. Calls of one shape share a kernel."""
+def trained(steps: Steps, dim: int, used: np.ndarray, rng: np.random.Generator) -> tuple[Network, Cleaned]:
+    """Fit the `used` steps by the newest `dim` coordinates of their states. Steps of one shape share a kernel."""
+    y, x = np.split(steps.passages.T, [steps.channels])
     units = int(np.clip(len(used) // _SAMPLES_EACH, _UNITS[0], _UNITS[1] * (1 if len(y) == 1 else 1.5)))
     x = x * (rows := np.arange(len(x)) < dim)[:, None]
     slopes = rng.normal(size=(len(x), units)) * rows[:, None] * rng.uniform(0.5, 3, units) / np.sqrt(dim)
     inner, error = np.vstack([slopes, -(rng.choice(x.T[used], units).T * slopes).sum(axis=0)]), np.array(1e-2)
-    kernel, data = devices.compiled(_descended), _Data(x, _monomials(x, np), y, used / used.sum())
-    for _ in range(2):  # the first half shows how large the error is, and weights are penalised by one sample's
-        inner, outer, error = map(np.asarray, kernel(None, inner, data, (error + _FINEST**2) / used.sum()))
     unused = [row for row, factors in enumerate(powers(len(x))) if max(factors, default=0) >= dim]
-    return Network(inner[np.append(rows, True)], np.delete(outer, unused, axis=0))
+    kernel, weights, clean = devices.compiled(_descended), used, None
+    for _ in range(_ROUNDS):  # weights are penalised by one sample's error, as the last round left it
+        data = _Data(x, _monomials(x, np), y, weights / weights.sum())
+        inner, outer, error = map(np.asarray, kernel(None, inner, data, (error + FINEST**2) / used.sum()))
+        network = Network(inner[np.append(rows, True)], np.delete(outer, unused, axis=0))
+        clean = cleaned(network.__call__, steps.within(dim), clean)
+        x[:dim], y, weights = clean.states.T, clean.targets.T, used / clean.variances
+    assert clean is not None
+    return network, clean
