@@ -37,6 +37,14 @@ class _Leg(FlowStepper):
         image = np.vstack([flight.place.x, legs.times if autonomous else flight.place.t])
         return image.reshape(x.shape), legs.times.reshape(x.shape[1:]), jacobians.reshape(dim + 1, *x.shape)
 
+    def linked(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The last leg ends on the symmetric image that is nearest to the first."""
+        image, times, jacobians = self.linearise(x)
+        if self.rule.conditions.group is not None:
+            image[:-1, -1], turn = self.quotient.ended(image[:-1, -1], x[:-1, 0])
+            jacobians[:-1, :, -1] = composed(turn, jacobians[:-1, :, -1])
+        return image, times, jacobians
+
 
 def closed_rings(flow: FlowStepper, rings: np.ndarray) -> tuple[polish.Polished, _Leg]:
     """Close rings (n, legs, dim + 1). Nothing fixes where an autonomous one begins, so it slides the least it can."""
