@@ -124,3 +124,43 @@ def test_a_flows_sweep_of_version_1_resumes_on_its_own_section(tmp_path):
     np.testing.assert_allclose([orbit.time for orbit in orbits], [row[1] for row in ROSSLER[:2]], rtol=1e-10)
     assert len(orbits | stored) == 2
     assert upo.curve(flow, stored[1])[-1] == pytest.approx(stored[1].points[0], abs=1e-8)
+
+
+def quartic(r):
+    x, y, px, py = r
+    return jnp.array([px, py, -x * y**2 - 0.05 * x**3, -(x**2) * y - 0.05 * y**3])
+
+
+def quartic_energy(r):
+    x, y, px, py = r
+    return (px**2 + py**2 + x**2 * y**2) / 2 + 0.05 * (x**4 + y**4) / 4
+
+
+def chua(r):
+    x, y, z = r
+    return jnp.array([10 * (y - x**3 / 16 + x / 6), x - y + z, -16 * y])
+
+
+def assert_images_are_listed(flow, orbits, symmetries):
+    curves = [upo.curve(flow, orbit, samples=3000) for orbit in orbits]
+    for orbit in orbits:
+        alike = np.concatenate([curve for other, curve in zip(orbits, curves) if abs(other.time - orbit.time) < 1e-7])
+        for g in symmetries:
+            assert np.abs((alike - g @ orbit.points[0]) / orbits.provenance.extent).max(axis=1).min() < 5e-3
+
+
+def test_orbits_that_graze_the_cut_are_found():
+    """The search is not told of the symmetries. One orbit runs along the x axis, where y has no peaks."""
+    flow = upo.Flow(quartic, [0.3, 0.1, 0.6, 0.8], conserved=quartic_energy, level=0.5)
+    orbits = upo.find_all(flow, max_time=13.3)
+    assert_images_are_listed(flow, orbits, [np.eye(4)[[1, 0, 3, 2]], np.diag([-1, 1, -1, 1]), np.diag([1, 1, -1, -1])])
+    along_an_axis = math.gamma(1 / 4) ** 2 / math.sqrt(math.pi * 0.05 * math.sqrt(40))
+    assert orbits.converged and sum(abs(orbit.time - along_an_axis) < 1e-8 for orbit in orbits) == 2
+
+
+@pytest.mark.long
+def test_a_shallow_peak_does_not_hide_the_next():
+    flow = upo.Flow(chua, [0.1, 0, 0])
+    orbits = upo.find_all(flow, max_time=9)
+    assert_images_are_listed(flow, orbits, [-np.eye(3)])
+    assert orbits.converged and sum(abs(orbit.time - 8.710447) < 1e-6 for orbit in orbits) == 2

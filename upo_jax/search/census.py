@@ -11,7 +11,6 @@ from upo_jax.search import balance
 from upo_jax.search.driver import Driver, ended
 from upo_jax.search.proposers import ladder
 from upo_jax.search.proposers.chains import chains
-from upo_jax.search.proposers.hoops import hoops
 from upo_jax.search.proposers.partners import partners
 from upo_jax.search.proposers.patches import patches
 from upo_jax.search.proposers.returns import close_returns
@@ -68,7 +67,7 @@ class Census(Driver):
         orders = [*_returns(request, size), (splices, size), (scatter, max(least, size // 8))]
         # Swaps reach all orbits most evenly.
         orders += [(swaps, size * 3 // 2), (partners, max(least // 2, size // 4)), *patches(request, 2 * least)]
-        orders += hoops(request, least)
+        orders += self.further(request, least)
         task = self.advanced(key, task, request, orders, rung if (rung := self.rung(task)) >= 0 else None, keep)
         chosen = self.chosen(task.shelf)
         suspicion = _UNBALANCED if chosen.all() and balance.lacking(task.shelf, request.library.shelves) else 1
@@ -85,6 +84,10 @@ class Census(Driver):
         growing = size == _LEAST_SIZE[1] and not task.tally.quiet_rounds and task.tally.rounds < _DRAFT_ROUNDS
         sparse = len(task.shelf) * _SMALL_DRAFT >= size
         return ended(task, None if sparse and (first or growing) else CONVERGED)
+
+    def further(self, request: Request, least: int) -> list[Order]:
+        """Return what else a round orders, given the size of its smallest orders."""
+        return []
 
     def keep(self, task: Task, size: int) -> int | None:
         return None

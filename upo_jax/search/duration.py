@@ -10,15 +10,21 @@ from upo_jax.errors import InputError
 from upo_jax.loops.shelf import Shelf
 from upo_jax.orbits.collection import Orbits
 from upo_jax.search.census import Census
+from upo_jax.search.proposers.hoops import hoops
+from upo_jax.search.proposers.returns import close_returns
+from upo_jax.search.request import Order, Request
 from upo_jax.search.task import Key
 from upo_jax.systems.base import System, model_of, with_model
 from upo_jax.systems.flows.model import FlowModel
+from upo_jax.systems.stepper import SMALL_DIM
 
 # Periods go on this far past the most returns that a trajectory or an orbit made in the time: a share, and a number.
 _FURTHER = (0.15, 1)
 _MOST_RETURNS = 256
 # Orbits that last longer than this factor times the limit are varied this much less often.
 _BEYOND = (1.1, 0.1)
+# A small flow's round has this many more close returns for each candidate of its smallest orders, up to a number.
+_MORE_RETURNS = (12, 1024)
 # An orbit that lasts the limit, to rounding, is within it.
 _ROUNDING = 1 + 1e-12
 
@@ -86,6 +92,12 @@ class Duration(Census):
     def check(self, periods: list[int]) -> None:
         dynamics: Any = self.terrain.dynamics
         super().check([int(np.clip(self._limit / dynamics.wait, 1, max(periods)))])
+
+    def further(self, request: Request, least: int) -> list[Order]:
+        """Peaks come and go from one orbit to the next. So many graze the cut, or are no splice of shorter ones."""
+        if request.frame.dim > SMALL_DIM:
+            return []
+        return hoops(request, least) + close_returns(request, min(_MORE_RETURNS[0] * least, _MORE_RETURNS[1]))
 
     def chosen(self, shelf: Shelf) -> np.ndarray:
         return shelf.time <= self._limit

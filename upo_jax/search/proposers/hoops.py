@@ -11,43 +11,55 @@ import numpy as np
 
 from upo_jax.loops.rings import closed_rings
 from upo_jax.search.request import Offer, Order, Request
-from upo_jax.search.terrain import log_uniform
 from upo_jax.systems.dynamics import Legs
 from upo_jax.systems.flows.integrate import RETURNED
-from upo_jax.systems.stepper import SMALL_DIM
 
 # Beyond this period too few hoops close.
 _LONGEST = 5
 # A hoop of one return lasts the usual time of one, to within this factor. Those of more returns are nearer to theirs.
 _SPREAD = 2.5
 _LEGS_PER_RETURN = 16
+# One stretch of trajectory in this many is closed, those that come nearest to their starts.
+_CHOICE = 4
 
 
-def _cut(dynamics: Any, legs: Legs, count: int, period: int) -> np.ndarray:
-    """Return the loops (n, period, dim) of those of `count` rings that cross the section so many times."""
-    flight = dynamics.cheap.flown(legs.starts, 0, legs.times, np.finfo(float).tiny, 0)
-    crossed = (flight.control.status == RETURNED).reshape(-1, count).T
-    crossed &= crossed.sum(axis=1, keepdims=True) == period
-    return flight.place.x.reshape(dynamics.dim, -1, count).T[crossed].reshape(-1, period, dynamics.dim)
+def _nodes(dynamics: Any, x: np.ndarray, times: np.ndarray, legs: int) -> np.ndarray:
+    """Return (dim, legs + 1, n): points x (dim, n), and their trajectories at even times."""
+    ends = replace(dynamics, exact=dynamics.cheap).pieces_of(Legs(x, 0 * times, times), legs, 0)[0]
+    return np.concatenate([x[:, None], ends], axis=1)
+
+
+def _rings(request: Request) -> np.ndarray:
+    """Return rings (size, legs, dim + 1) that begin anywhere along trajectories, and end where those come closest."""
+    dynamics: Any = request.terrain.dynamics
+    rng, count, legs = request.rng, _CHOICE * request.size, _LEGS_PER_RETURN * request.period
+    x = dynamics.quotient.started(request.terrain.starts(rng, count, scattered=0).T)[0]
+    x = dynamics.cheap.carried(x, 0, dynamics.wait * rng.uniform(0, _SPREAD, count)).place.x
+    spread = _SPREAD ** (1 / np.sqrt(request.period))
+    times = np.linspace(0, spread * request.period * dynamics.wait, legs + 1)
+    path = dynamics.quotient.folded(_nodes(dynamics, x, np.full(count, times[-1]), legs).T)
+    gaps = np.nan_to_num(dynamics.space.distance(path, path[:, :1]), nan=np.inf)
+    gaps[:, times < times[-1] / spread**2] = np.inf
+    best = np.argsort(gaps.min(axis=1))[: request.size]
+    times = times[gaps[best].argmin(axis=1)]
+    return np.concatenate([_nodes(dynamics, x[:, best], times, legs)[:, :-1], np.tile(times / legs, (1, legs, 1))]).T
 
 
 def _hooped(request: Request) -> Offer:
     dynamics: Any = request.terrain.dynamics
-    rng, size, period, count = request.rng, request.size, request.period, _LEGS_PER_RETURN * request.period
-    x = dynamics.quotient.started(request.terrain.starts(rng, size, scattered=0).T)[0]
-    x = dynamics.cheap.carried(x, 0, dynamics.wait * rng.uniform(0, _SPREAD, size)).place.x
-    times = period * dynamics.wait * log_uniform(rng, 1 / _SPREAD, _SPREAD, size) ** period**-0.5
-    ends = replace(dynamics, exact=dynamics.cheap).pieces_of(Legs(x, 0 * times, times), count, 0)[0]
-    nodes = np.concatenate([x[:, None], ends[:, :-1]], axis=1)
-    closed, leg = closed_rings(dynamics.cheap, np.concatenate([nodes, np.tile(times / count, (1, count, 1))]).T)
-    loops = np.full((size, period, dynamics.dim), np.nan)
-    if len(closed) and len(cut := _cut(dynamics, leg.legs(closed.loops.T), len(closed), period)):
-        loops[: len(cut)] = dynamics.quotient.folded(cut)
+    closed, leg = closed_rings(dynamics.cheap, _rings(request))
+    loops = np.full((request.size, request.period, dynamics.dim), np.nan)
+    if len(closed):
+        starts, _, times = leg.legs(closed.loops.T)
+        flight = dynamics.cheap.flown(starts, 0, times, np.finfo(float).tiny, 0)
+        crossed = (flight.control.status == RETURNED).reshape(-1, len(closed)).T
+        crossed &= crossed.sum(axis=1, keepdims=True) == request.period
+        if len(cut := flight.place.x.reshape(dynamics.dim, -1, len(closed)).T[crossed].reshape(-1, *loops.shape[1:])):
+            loops[: len(cut)] = dynamics.quotient.folded(cut)
     return request.offered(loops)
 
 
 def hoops(request: Request, size: int) -> list[Order]:
-    """Order hoops, if the system is a small flow with a section and no shift, and the period short."""
-    rule, cut = request.terrain.stepper.rule, request.terrain.dynamics.section is not None
-    wanted = cut and rule.dim <= SMALL_DIM and not rule.conditions.shifts and request.period <= _LONGEST
+    """Order hoops, if the flow has no shift, and the period is short."""
+    wanted = not request.terrain.stepper.rule.conditions.shifts and request.period <= _LONGEST
     return [(_hooped, size)] if wanted else []

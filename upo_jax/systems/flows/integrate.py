@@ -290,7 +290,9 @@ class _Stepping:
         landed, phase = tiny >= self.timing.landings, control.phase
         status = jnp.where((aim.target == self.count) & self._ahead(end, control, self.nudge), ELAPSED, control.status)
         if self.course.returns:
-            turned = jnp.where(end.margin[-1] <= 0, ABOVE, jnp.where(phase == RISING, RISING, BELOW))
+            # A lane that has turned back has had its first crossing, if only within this step.
+            rising = (phase == RISING) & (end.rate[-1] < 0)
+            turned = jnp.where(end.margin[-1] <= 0, ABOVE, jnp.where(rising, RISING, BELOW))
             counts = (phase != BELOW) & (place.t >= control.after) & self._ahead(end, control, -self.nudge)
             phase = jnp.where(counts, turned.astype(phase.dtype), phase)
             status = jnp.where(landed & (aim.target == self.switches), RETURNED, status)
