@@ -86,10 +86,10 @@ def _descended(_: None, inner: jax.Array, data: _Data, ridge: jax.Array) -> Any:
         inner, memory, _ = state
         value, slope = optax.value_and_grad_from_state(loss)(inner, state=memory)
         change, memory = solver.update(slope, memory, inner, value=value, grad=slope, value_fn=loss)
-        return inner + change, memory, value - optax.tree.get(memory, "value")
+        return inner + change, memory, value - optax.tree_utils.tree_get(memory, "value")
 
     def going(state: Any) -> jax.Array:
-        return (optax.tree.get(state[1], "count") < _STEPS) & (state[2] > _LEAST_GAIN)
+        return (optax.tree_utils.tree_get(state[1], "count") < _STEPS) & (state[2] > _LEAST_GAIN)
 
     inner = jax.lax.while_loop(going, step, (inner, solver.init(inner), jnp.inf))[0]
     return inner, *_solved(inner, data, ridge)[1]
