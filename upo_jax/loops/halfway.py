@@ -4,12 +4,10 @@ A whole turn amplifies a guess's error by the multiplier, and half a turn only b
 level, so the way back is as good as the way forward.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from upo_jax.loops.rings import LEGS, closed_rings, crossings
-from upo_jax.systems.dynamics import Dynamics, Legs
+from upo_jax.systems.dynamics import Dynamics
 from upo_jax.systems.flows.dynamics import FlowDynamics
 
 # The two ways are compared at this many times, from this share of a usual return on.
@@ -55,9 +53,9 @@ def improved(dynamics: Dynamics, points: np.ndarray, loops: np.ndarray) -> np.nd
     rows, half = _meetings(dynamics, x, loops.shape[1])
     if len(rows) == 0:
         return loops
-    x, rough = x[:, rows], replace(dynamics, exact=dynamics.cheap)
-    ahead, behind = (rough.pieces_of(Legs(x, 0 * half, way * half), LEGS // 2, 0)[0] for way in (1, -1))
-    nodes = np.concatenate([x[:, None], ahead[:, :-1], behind[:, ::-1]], axis=1)
+    x = x[:, rows]
+    ahead, behind = (dynamics.rough_path(x, way * half, LEGS // 2) for way in (1, -1))
+    nodes = np.concatenate([ahead[:, :-1], behind[:, :0:-1]], axis=1)
     closed, leg = closed_rings(dynamics.exact, np.concatenate([nodes, np.tile(2 * half / LEGS, (1, LEGS, 1))]).T)
     for source, ring in sorted(zip(closed.source, closed.loops), key=lambda pair: -pair[0]):  # the shortest last
         loop = crossings(dynamics, leg.legs(ring[None].T))

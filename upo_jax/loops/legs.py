@@ -4,13 +4,12 @@ A whole return is far from linear, so Newton's method reaches a very unstable or
 it is nearly linear, and leads to all orbits about equally often.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from upo_jax.loops import polish
 from upo_jax.systems.conditions.quotient import composed
-from upo_jax.systems.dynamics import Legs
 from upo_jax.systems.flows.dynamics import FlowDynamics
 from upo_jax.systems.flows.integrate import ELAPSED, RETURNED
 from upo_jax.systems.flows.stepper import FlowStepper
@@ -44,8 +43,7 @@ class _Leg(FlowStepper):
 
 def nodes_of(dynamics: FlowDynamics, x: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Return the starts (dim, LEGS, n) of the equal legs of returns that begin at x (dim, n) and last some times."""
-    most = Legs(x, 0 * times, times * (1 - 1 / LEGS))
-    return np.concatenate([x[:, None], replace(dynamics, exact=dynamics.cheap).pieces_of(most, LEGS - 1, 0)[0]], axis=1)
+    return dynamics.rough_path(x, times * (1 - 1 / LEGS), LEGS - 1)
 
 
 def closed_loops(dynamics: FlowDynamics, nodes: np.ndarray, lengths: np.ndarray, period: int) -> np.ndarray:

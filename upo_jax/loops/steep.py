@@ -49,7 +49,7 @@ class Ring(NamedTuple):
 def _stretches(dynamics: FlowDynamics, sign: int, count: int) -> np.ndarray:
     """Return up to `count` rings from where trajectories end up, forwards or backwards in time."""
     space, box, forced = dynamics.space, dynamics.box, dynamics.section is None
-    rough, step = replace(dynamics, exact=dynamics.cheap), sign * dynamics.wait
+    step = sign * dynamics.wait
     x = np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (_STARTS, dynamics.dim)).T
     x = dynamics.quotient.started(x)[0]
     for _ in range(_SETTLING):
@@ -57,13 +57,13 @@ def _stretches(dynamics: FlowDynamics, sign: int, count: int) -> np.ndarray:
         x = x[:, space.distance(x.T, box.mean(axis=1)) < _REACH]
     times = np.full(x.shape[1], step)
     if not forced:
-        path = rough.pieces_of(Legs(x, 0 * times, _LONGEST * times), LEGS, 0)[0]
+        path = dynamics.rough_path(x, _LONGEST * times, LEGS)[:, 1:]
         gaps = space.distance(path.T, x.T[:, None]).T
         farthest = np.maximum.accumulate(gaps)
         back = (gaps < np.minimum(np.roll(gaps, -1, axis=0), farthest / 2)) & (farthest > _SHRUNK)
         x, times = x[:, back.any(axis=0)], (_LONGEST * step * (1 + back.argmax(axis=0)) / LEGS)[back.any(axis=0)]
     x, times = x[:, :count], times[:count]
-    nodes = np.concatenate([x[:, None], rough.pieces_of(Legs(x, 0 * times, times), LEGS, 0)[0][:, :-1]], axis=1)
+    nodes = dynamics.rough_path(x, times, LEGS)[:, :-1]
     last = times / LEGS * (np.arange(LEGS)[:, None] if forced else np.full((LEGS, 1), sign))
     return np.concatenate([nodes, last[None]]).T[:, sign * np.arange(LEGS)]
 

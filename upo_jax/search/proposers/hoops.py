@@ -4,14 +4,12 @@ Beside an orbit that nearly grazes the section, trajectories cross it more or le
 return map leads there only from a sliver, which few trajectories meet. A ring of short legs has no such edge.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from upo_jax.loops.rings import closed_rings
 from upo_jax.search.request import Offer, Order, Request
-from upo_jax.systems.dynamics import Legs
 from upo_jax.systems.flows.integrate import RETURNED
 
 # Beyond this period too few hoops close.
@@ -23,12 +21,6 @@ _LEGS_PER_RETURN = 16
 _CHOICE = 4
 
 
-def _nodes(dynamics: Any, x: np.ndarray, times: np.ndarray, legs: int) -> np.ndarray:
-    """Return (dim, legs + 1, n): points x (dim, n), and their trajectories at even times."""
-    ends = replace(dynamics, exact=dynamics.cheap).pieces_of(Legs(x, 0 * times, times), legs, 0)[0]
-    return np.concatenate([x[:, None], ends], axis=1)
-
-
 def _rings(request: Request) -> np.ndarray:
     """Return rings (size, legs, dim + 1) that begin anywhere along trajectories, and end where those come closest."""
     dynamics: Any = request.terrain.dynamics
@@ -37,12 +29,13 @@ def _rings(request: Request) -> np.ndarray:
     x = dynamics.cheap.carried(x, 0, dynamics.wait * rng.uniform(0, _SPREAD, count)).place.x
     spread = _SPREAD ** (1 / np.sqrt(request.period))
     times = np.linspace(0, spread * request.period * dynamics.wait, legs + 1)
-    path = dynamics.quotient.folded(_nodes(dynamics, x, np.full(count, times[-1]), legs).T)
+    path = dynamics.quotient.folded(dynamics.rough_path(x, np.full(count, times[-1]), legs).T)
     gaps = np.nan_to_num(dynamics.space.distance(path, path[:, :1]), nan=np.inf)
     gaps[:, times < times[-1] / spread**2] = np.inf
     best = np.argsort(gaps.min(axis=1))[: request.size]
     times = times[gaps[best].argmin(axis=1)]
-    return np.concatenate([_nodes(dynamics, x[:, best], times, legs)[:, :-1], np.tile(times / legs, (1, legs, 1))]).T
+    nodes = dynamics.rough_path(x[:, best], times, legs)[:, :-1]
+    return np.concatenate([nodes, np.tile(times / legs, (1, legs, 1))]).T
 
 
 def _hooped(request: Request) -> Offer:

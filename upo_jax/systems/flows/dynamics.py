@@ -118,6 +118,11 @@ class FlowDynamics(Dynamics):
         parts = (np.stack([a.reshape(*a.shape[:-1], groups, count) for a in part], -2) for part in zip(*results))
         return [part.reshape(*part.shape[:-3], groups * each, count)[..., :pieces, :] for part in parts]
 
+    def rough_path(self, x: np.ndarray, times: np.ndarray, pieces: int) -> np.ndarray:
+        """Return (dim, pieces + 1, n): points x (dim, n), and the cheap stepper's trajectories at even times."""
+        ends = replace(self, exact=self.cheap).pieces_of(Legs(x, 0 * times, times), pieces, 0)[0]
+        return np.concatenate([x[:, None], ends], axis=1)
+
     def tangent_maps(
         self, loops: np.ndarray, times: np.ndarray, jacobians: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
