@@ -64,6 +64,15 @@ def upo_command(tmp_path, monkeypatch, capsys):
     compilation_cache.reset_cache()
 
 
+@pytest.fixture
+def card(monkeypatch):
+    """A simulated GPU, which takes every launch."""
+    import simulated_gpu
+
+    yield simulated_gpu.installed(monkeypatch)
+    simulated_gpu.executor._fused.cache_clear()
+
+
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in _LONG)
 

@@ -1,5 +1,6 @@
 """Where batches run: side by side on every local device, or on the host's cores, until a deadline."""
 
+import ctypes
 import functools
 import os
 import threading
@@ -33,8 +34,8 @@ _SETTINGS: dict[Any, Any] = {
 }
 
 _overdue: ContextVar[Callable[[], bool]] = ContextVar("overdue", default=lambda: False)
-# Within a task of `spread`: set once nobody waits for its result.
-_abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
+# Within a task of `spread`: a word that is set once nobody waits for its result.
+_abandoned: ContextVar[ctypes.c_int64 | None] = ContextVar("abandoned", default=None)
 
 
 class OutOfTime(Exception):
@@ -53,9 +54,15 @@ def time_limit(seconds: float | None) -> Iterator[None]:
 
 
 def check_time() -> None:
-    """Raise OutOfTime if the deadline has passed."""
-    if _overdue.get()():
+    """Raise OutOfTime if the deadline has passed, or if nobody waits for this task."""
+    if _overdue.get()() or _abandoned.get():
         raise OutOfTime
+
+
+def stop_word() -> ctypes.c_int64:
+    """Return the word that tells native code to give up this task of `spread`."""
+    word = _abandoned.get()
+    return ctypes.c_int64() if word is None else word
 
 
 @contextmanager
@@ -166,7 +173,7 @@ def _compiled(kernel: Callable[..., Any], native: bool, for_cpu: bool) -> Any:
         if (abandoned := _abandoned.get()) is None:
             with own_settings():
                 return jitted(*arguments)
-        if abandoned.is_set():
+        if abandoned:
             raise OutOfTime
         return jitted(*arguments)
 
@@ -178,7 +185,7 @@ def _pool(threads: int, name: str = "upo") -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix=name)
 
 
-def _run(device: Any, abandoned: threading.Event, task: Callable[..., Result], *arguments: Any) -> Result:
+def _run(device: Any, abandoned: ctypes.c_int64, task: Callable[..., Result], *arguments: Any) -> Result:
     _abandoned.set(abandoned)
     with own_settings(), jax.default_device(device), np.errstate(all="ignore"):
         return task(*arguments)
@@ -187,7 +194,7 @@ def _run(device: Any, abandoned: threading.Event, task: Callable[..., Result], *
 def ahead(task: Callable[[], Any]) -> None:
     """Begin a task that only saves time later, if there is a core to spare. Nobody waits for it."""
     if cores() > 1:
-        _pool(cores(), "upo-ahead").submit(_run, local_devices()[0], threading.Event(), task)
+        _pool(cores(), "upo-ahead").submit(_run, local_devices()[0], ctypes.c_int64(), task)
 
 
 @contextmanager
@@ -219,7 +226,7 @@ def spread(task: Callable[[Item], Result], items: Iterable[Item], *, on_host: bo
         with jax.default_device(host()) if on_host else nullcontext():
             return list(map(task, items))
     targets = [host()] if on_host else local_devices()
-    abandoned = threading.Event()
+    abandoned = ctypes.c_int64()
     check_time()
     pool = _pool(cores() if on_host else workers())
     futures = [pool.submit(_run, targets[k % len(targets)], abandoned, task, item) for k, item in enumerate(items)]
@@ -229,7 +236,7 @@ def spread(task: Callable[[Item], Result], items: Iterable[Item], *, on_host: bo
             check_time()
         return [future.result() for future in futures]
     finally:
-        abandoned.set()
+        abandoned.value = 1
         for future in futures:
             future.cancel()
 

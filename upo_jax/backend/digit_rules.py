@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from flint import acb, arb
 
+from upo_jax.backend import moves
+
 Rule = Callable[..., Any]
 
 
@@ -69,11 +71,6 @@ def _converted(x: np.ndarray, *, new_dtype: np.dtype, **_: Any) -> np.ndarray:
     return (whole(x).astype(float) if x.dtype == object else x).astype(new_dtype)
 
 
-def _broadcast(x: np.ndarray, *, shape: tuple[int, ...], broadcast_dimensions: tuple[int, ...], **_: Any) -> Any:
-    sizes = dict(zip(broadcast_dimensions, x.shape))
-    return np.broadcast_to(x.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
-
-
 def _iota(*, dtype: np.dtype, shape: tuple[int, ...], dimension: int, **_: Any) -> np.ndarray:
     return widened(np.indices(shape)[dimension].astype(dtype))
 
@@ -91,13 +88,6 @@ def _dot(a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: Any) -> n
     of_a, of_b = list(range(a.ndim)), [shared.get(axis, a.ndim + axis) for axis in range(b.ndim)]
     free = [axis for axis in of_a + of_b if axis not in shared.values()]
     return np.einsum(a, of_a, b, of_b, [*batch_a, *free])
-
-
-def _accumulated(accumulate: Callable[..., np.ndarray]) -> Rule:
-    def rule(x: np.ndarray, *, axis: int, reverse: bool) -> np.ndarray:
-        return np.flip(accumulate(np.flip(x, axis), axis), axis) if reverse else accumulate(x, axis)
-
-    return rule
 
 
 def _sorted(*arrays: np.ndarray, dimension: int, num_keys: int, **_: Any) -> list[np.ndarray]:
@@ -121,18 +111,8 @@ def _lu(a: np.ndarray) -> list[np.ndarray]:
     return [a, pivots, order]
 
 
-def _triangular_solve(a: np.ndarray, b: np.ndarray, *, left_side: bool, lower: bool, **options: bool) -> np.ndarray:
-    if options["conjugate_a"]:
-        a = RULES["conj"](a)
-    if options["transpose_a"] == left_side:
-        a, lower = a.swapaxes(-1, -2), not lower
-    x = (b if left_side else b.swapaxes(-1, -2)).copy()
-    for k in range(a.shape[-1]) if lower else reversed(range(a.shape[-1])):
-        if not options["unit_diagonal"]:
-            x[..., k, :] /= a[..., k, k, None]
-        rest = slice(k + 1, None) if lower else slice(k)
-        x[..., rest, :] -= a[..., rest, k, None] * x[..., None, k, :]
-    return x if left_side else x.swapaxes(-1, -2)
+def _triangular_solve(a: np.ndarray, b: np.ndarray, *, conjugate_a: bool, **options: bool) -> np.ndarray:
+    return moves.triangular_solve(RULES["conj"](a) if conjugate_a else a, b, **options)
 
 
 def _plain(function: Callable[..., Any]) -> Rule:
@@ -146,8 +126,7 @@ _ORDERS = ("eq", "ne", "lt", "le", "gt", "ge")
 SHARED_RULES: dict[str, Rule] = {
     **{name: _plain(getattr(operator, name)) for name in ("add", "sub", "mul", "neg", "abs")},
     **{name: _compared(getattr(operator, name)) for name in _ORDERS},
-    **dict.fromkeys(["copy", "copy_p", "stop_gradient", "stage"], _plain(lambda x: x)),
-    **dict.fromkeys(["optimization_barrier", "device_put"], _plain(lambda *arrays: arrays)),
+    **moves.RULES,
     "add_any": operator.add,
     "and": operator.and_,
     "or": operator.or_,
@@ -158,18 +137,6 @@ SHARED_RULES: dict[str, Rule] = {
     "select_n": _selected,
     "convert_element_type": _converted,
     "iota": _iota,
-    "broadcast_in_dim": _broadcast,
-    "concatenate": lambda *arrays, dimension: np.concatenate(arrays, dimension),
-    "stack": lambda *arrays, axis: np.stack(arrays, axis),
-    "unstack": lambda x, axis: list(np.moveaxis(x, axis, 0)),
-    "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
-    "squeeze": lambda x, dimensions: np.squeeze(x, dimensions),
-    "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(dimensions or range(x.ndim)).reshape(new_sizes),
-    "transpose": lambda x, permutation: x.transpose(permutation),
-    "rev": lambda x, dimensions: np.flip(x, dimensions),
-    "slice": lambda x, start_indices, limit_indices, strides: x[
-        tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))
-    ],
     "reduce_or": lambda x, axes: x.any(tuple(axes)),
     "reduce_and": lambda x, axes: x.all(tuple(axes)),
 }
@@ -206,8 +173,8 @@ RULES: dict[str, Rule] = {
     "reduce_min": lambda x, axes, **_: middle(x).min(tuple(axes)),
     "argmax": lambda x, axes, index_dtype: middle(x).argmax(*axes).astype(index_dtype),
     "argmin": lambda x, axes, index_dtype: middle(x).argmin(*axes).astype(index_dtype),
-    "cumsum": _accumulated(np.cumsum),
-    "cumprod": _accumulated(np.cumprod),
+    "cumsum": moves.accumulated(np.cumsum),
+    "cumprod": moves.accumulated(np.cumprod),
     "sort": _sorted,
     "dot_general": _dot,
     "lu": _lu,

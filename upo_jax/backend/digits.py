@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from flint import ctx
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from upo_jax.backend import jaxprs
 from upo_jax.backend.digit_rules import RULES, SHARED_RULES, Rule, widened
@@ -64,26 +64,21 @@ class _Interpreter:
         (self._widened, self._rules), self._work = arithmetic, 0
 
     def run(self, body: ClosedJaxpr | Jaxpr, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
-        closed = jaxprs.closed(body)
+        return jaxprs.walk(body, arguments, self._counted, lambda x, aval: self._widened(np.asarray(x, aval.dtype)))
 
-        def read(atom: Any) -> np.ndarray:
-            aval: Any = atom.aval
-            return self._widened(np.asarray(atom.val, aval.dtype)) if isinstance(atom, Literal) else values[atom]
-
-        jaxpr = closed.jaxpr
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(self._widened, closed.consts), *arguments]))
-        for eqn in jaxpr.eqns:
-            try:
-                results = self._apply(eqn, [read(atom) for atom in eqn.invars])
-            except (NotImplementedError, TypeError, AttributeError, ValueError, ArithmeticError) as error:
-                raise Unavailable(f"the operation {eqn.primitive.name}") from error
-            for variable, result in zip(eqn.outvars, results if eqn.primitive.multiple_results else [results]):
-                dtype = object if _is_inexact(variable) else getattr(variable.aval, "dtype", None)
-                values[variable] = np.asarray(result, dtype)
-                self._work += values[variable].size + _OVERHEAD
-            if self._work > MOST_WORK:
-                raise Unavailable("the size of the function")
-        return [read(atom) for atom in jaxpr.outvars]
+    def _counted(self, eqn: JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarray]:
+        try:
+            found = self._apply(eqn, operands)
+        except (NotImplementedError, TypeError, AttributeError, ValueError, ArithmeticError) as error:
+            raise Unavailable(f"the operation {eqn.primitive.name}") from error
+        results = [
+            np.asarray(result, object if _is_inexact(variable) else getattr(variable.aval, "dtype", None))
+            for variable, result in zip(eqn.outvars, found if eqn.primitive.multiple_results else [found])
+        ]
+        self._work += sum(result.size + _OVERHEAD for result in results)
+        if self._work > MOST_WORK:
+            raise Unavailable("the size of the function")
+        return results
 
     def _apply(self, eqn: JaxprEqn, operands: list[np.ndarray]) -> Any:
         name, params = eqn.primitive.name, eqn.params
@@ -92,8 +87,8 @@ class _Interpreter:
                 return RULES["signbit"](*operands)
             if name == "custom_jvp_call" and "exp_neg_sq" in params["call_jaxpr"].jaxpr.debug_info.func_name:
                 return [RULES["exp"](-(operands[0] ** 2))]
-        if name in jaxprs.CALLS:
-            return self.run(params[jaxprs.CALLS[name]], operands)
+        if (call := jaxprs.called(eqn, operands)) is not None:
+            return self.run(*call)
         if jaxprs.is_search(eqn) and operands[0].ndim == 1:
             return [np.searchsorted(operands[0], operands[1], params["_prim"].side)]
         if name == "cond":
@@ -102,9 +97,6 @@ class _Interpreter:
             return self._while(operands, **params)
         if name == "scan":
             return self._scan(operands, **params)
-        if name == "custom_linear_solve":
-            *constants, right = np.split(np.arange(len(operands)), np.cumsum(params["const_lengths"]))
-            return self.run(params["jaxprs"].solve, [operands[i] for i in (*constants[2], *right)])
         inexact = any(map(_is_inexact, [*eqn.invars, *eqn.outvars]))
         if name in (rules := self._rules if inexact else SHARED_RULES):
             return rules[name](*operands, **params)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from upo_jax.backend import jaxprs
 
@@ -74,16 +74,7 @@ def _fixed(value: Any, aval: Any) -> _Value:
 
 
 def _walk(closed: ClosedJaxpr, operands: list[_Value]) -> list[_Value]:
-    jaxpr = closed.jaxpr
-    values = {var: _fixed(const, var.aval) for var, const in zip(jaxpr.constvars, closed.consts)}
-    values.update(zip(jaxpr.invars, operands))
-
-    def read(atoms: Any) -> list[_Value]:
-        return [_fixed(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
-    for eqn in jaxpr.eqns:
-        values.update(zip(eqn.outvars, _results(eqn, read(eqn.invars))))
-    return read(jaxpr.outvars)
+    return jaxprs.walk(closed, operands, _results, _fixed)
 
 
 def _results(eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:

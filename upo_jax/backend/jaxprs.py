@@ -1,14 +1,15 @@
-"""Looking into a jaxpr's equations: their bodies and their derivative rules."""
+"""Walking through a jaxpr, and looking into its equations: their bodies and their derivative rules."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 # Primitives that only call their body, and the parameter that holds it.
 CALLS = {
@@ -20,6 +21,7 @@ CALLS = {
     "custom_vjp_call": "call_jaxpr",
 }
 
+Item = TypeVar("Item")
 Moving = tuple[bool, ...]  # which of an equation's operands have a tangent
 
 
@@ -44,6 +46,49 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(body.jaxpr)
 
 
+def walk(
+    body: ClosedJaxpr | Jaxpr,
+    operands: Sequence[Item],
+    applied: Callable[[JaxprEqn, list[Item]], Sequence[Item]],
+    constant: Callable[[Any, Any], Item] = lambda value, _: value,
+) -> list[Item]:
+    """Evaluate a jaxpr in values of any kind. `constant(array, aval)` makes one, and `applied` those of an equation."""
+    body = closed(body)
+    values: dict[Var, Item] = {var: constant(const, var.aval) for var, const in zip(body.jaxpr.constvars, body.consts)}
+    values.update(zip(body.jaxpr.invars, operands, strict=True))
+
+    def read(atoms: Sequence[Var | Literal]) -> list[Item]:
+        return [constant(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    for eqn in body.jaxpr.eqns:
+        values.update(zip(eqn.outvars, applied(eqn, read(eqn.invars)), strict=True))
+    return read(body.jaxpr.outvars)
+
+
+def called(eqn: JaxprEqn, operands: Sequence[Item]) -> tuple[ClosedJaxpr, list[Item]] | None:
+    """Return the body that gives an equation's value, and its operands; None unless the equation is only a call."""
+    if eqn.primitive.name in CALLS:
+        return closed(eqn.params[CALLS[eqn.primitive.name]]), list(operands)
+    if eqn.primitive.name == "custom_linear_solve":
+        _, _, solve, _, right = _split(operands, *eqn.params["const_lengths"])
+        return eqn.params["jaxprs"].solve, solve + right
+    return None
+
+
+def of_while(eqn: JaxprEqn, operands: Sequence[Item]) -> list[list[Item]]:
+    """Split the operands of a `while` into its test's constants, its body's constants and its first state."""
+    return _split(operands, eqn.params["cond_nconsts"], eqn.params["body_nconsts"])
+
+
+def of_scan(eqn: JaxprEqn, operands: Sequence[Item]) -> list[list[Item]]:
+    """Split the operands of a `scan` into its constants, its first state and the arrays that it runs along."""
+    return _split(operands, *scanned(eqn.params))
+
+
+def _split(items: Sequence[Item], *counts: int) -> list[list[Item]]:
+    return [list(items[start:end]) for start, end in itertools.pairwise([0, *itertools.accumulate(counts), len(items)])]
+
+
 def scanned(params: dict[str, Any]) -> tuple[int, int]:
     """Return how many of a scan's operands are constants, and how many of the next it carries."""
     if "ft_in" in params:  # in newer releases of JAX
@@ -56,6 +101,11 @@ def apply(eqn: JaxprEqn, *operands: Any) -> list[Any]:
     """Evaluate one equation as it stands."""
     results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
     return list(results) if eqn.primitive.multiple_results else [results]
+
+
+def avals(atoms: Sequence[Any]) -> list[Any]:
+    """Return the shapes and types of variables or literals."""
+    return [atom.aval for atom in atoms]
 
 
 def shapes(atoms: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from upo_jax.backend import jaxprs
 
@@ -42,16 +42,11 @@ def evaluate(closed: ClosedJaxpr, args: Sequence[Any], single: bool, vector_sine
             return value
         return (value if isinstance(value, jax.core.Tracer) else np.asarray(value)).astype(_SINGLE[dtype])
 
-    def read(atom: Any) -> Any:
-        return cast(atom.val) if isinstance(atom, Literal) else values[atom]
-
     def inner(body: ClosedJaxpr | Jaxpr) -> Callable[..., list[Any]]:
         return lambda *operands: evaluate(jaxprs.closed(body), operands, single, vector_sines)
 
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], map(cast, [*closed.consts, *args])))
-    for eqn in jaxpr.eqns:
-        name, operands = eqn.primitive.name, [read(atom) for atom in eqn.invars]
+    def applied(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        name = eqn.primitive.name
         if name == "custom_jvp_call":
             rules = functools.partial(jaxprs.rule_of, eqn)
             results = jaxprs.with_rule(eqn, inner(eqn.params["call_jaxpr"]), rules, inner)(*operands)
@@ -63,8 +58,9 @@ def evaluate(closed: ClosedJaxpr, args: Sequence[Any], single: bool, vector_sine
             results = _applied_in_single(eqn, operands, inner)
         else:
             results = jaxprs.apply(eqn, *operands)
-        values.update(zip(eqn.outvars, map(cast, results)))
-    return [read(atom) for atom in jaxpr.outvars]
+        return list(map(cast, results))
+
+    return jaxprs.walk(closed, list(map(cast, args)), applied, lambda value, _: cast(value))
 
 
 def _applied_in_single(eqn: JaxprEqn, operands: list[Any], inner: Callable[[ClosedJaxpr], Callable[..., Any]]) -> Any:
@@ -104,5 +100,15 @@ def kept_single(kernel: Callable[..., Any]) -> Callable[..., Any]:
             return kernel(static, *operands)
         closed, shapes = jax.make_jaxpr(functools.partial(kernel, static), return_shape=True)(*operands)
         return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(closed, leaves, single=True, vector_sines=False))
+
+    return wrapped
+
+
+def in_single(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep an accelerator's float32 kernel free of float64, which JAX makes of Python numbers."""
+
+    def wrapped(*operands: Any) -> Any:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*operands)
+        return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(closed, jax.tree.leaves(operands), True, False))
 
     return wrapped

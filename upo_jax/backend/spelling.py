@@ -1,12 +1,11 @@
 """Respell the convolution of two vectors, which `vmap` would make a grouped one, a thousand times slower."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
 from upo_jax.backend import function, jaxprs
 from upo_jax.backend.function import Traced
@@ -35,23 +34,11 @@ def _convolution(eqn: JaxprEqn, signal: jax.Array, taps: jax.Array) -> jax.Array
     return whole[len(taps) - 1 - before :][: result.size].reshape(result.shape)
 
 
-def _evaluated(body: ClosedJaxpr, operands: Sequence[Any]) -> list[Any]:
-    jaxpr = body.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*body.consts, *operands]))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    for eqn in jaxpr.eqns:
-        name, inputs = eqn.primitive.name, list(map(read, eqn.invars))
-        if name in jaxprs.CALLS and not name.startswith("custom"):
-            results = _evaluated(jaxprs.closed(eqn.params[jaxprs.CALLS[name]]), inputs)
-        elif name == _CONVOLUTION:
-            results = [_convolution(eqn, *map(jnp.asarray, inputs))]
-        else:
-            results = jaxprs.apply(eqn, *inputs)
-        values.update(zip(eqn.outvars, results))
-    return list(map(read, jaxpr.outvars))
+def _applied(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    name = eqn.primitive.name
+    if not name.startswith("custom") and (call := jaxprs.called(eqn, operands)) is not None:
+        return jaxprs.walk(*call, _applied)
+    return [_convolution(eqn, *map(jnp.asarray, operands))] if name == _CONVOLUTION else jaxprs.apply(eqn, *operands)
 
 
 @functools.lru_cache(64)
@@ -60,4 +47,4 @@ def plain(f: Traced) -> Traced:
     if not any(eqn.primitive.name == _CONVOLUTION for eqn in jaxprs.equations(f.jaxpr.jaxpr)):
         return f
     shapes = [atom.shape for atom in jaxprs.shapes(f.jaxpr.jaxpr.invars)]
-    return function.derived(lambda *operands: _evaluated(f.jaxpr, operands)[0], "plain", [f], shapes)
+    return function.derived(lambda *operands: jaxprs.walk(f.jaxpr, operands, _applied)[0], "plain", [f], shapes)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from upo_jax.backend import devices, function, jaxprs
 from upo_jax.backend.function import Traced
@@ -167,24 +167,13 @@ class _Reader:
 
     def run(self, body: ClosedJaxpr, operands: Sequence[Any], moving: Sequence[bool]) -> list[Any]:
         """Evaluate a jaxpr, of whose operands some move with the state or the time."""
-        body = jaxprs.closed(body)
-        jaxpr = body.jaxpr
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*body.consts, *operands]))
-        movers = {var for var, moves in zip(jaxpr.invars, moving) if moves}
 
-        def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, Literal) else values[atom]
+        def applied(eqn: JaxprEqn, pairs: list[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
+            inputs, moves = [value for value, _ in pairs], [moves for _, moves in pairs]
+            results = self._applied(eqn, inputs, moves) if any(moves) else jaxprs.apply(eqn, *inputs)
+            return [(result, any(moves)) for result in results]
 
-        for eqn in jaxpr.eqns:
-            inputs, moves = (
-                list(map(read, eqn.invars)),
-                [not isinstance(a, Literal) and a in movers for a in eqn.invars],
-            )
-            movers.update(eqn.outvars if any(moves) else ())
-            values.update(
-                zip(eqn.outvars, self._applied(eqn, inputs, moves) if any(moves) else jaxprs.apply(eqn, *inputs))
-            )
-        return list(map(read, jaxpr.outvars))
+        return [x for x, _ in jaxprs.walk(body, list(zip(operands, moving)), applied, lambda x, _: (x, False))]
 
 
 def _names(body: ClosedJaxpr) -> set[str]:
