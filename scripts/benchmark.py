@@ -15,6 +15,7 @@ from benchmark_parts import (
     closing,
     fits,
     flows,
+    gpu,
     hosts,
     kernel,
     methods,
@@ -32,6 +33,8 @@ from upo_jax.backend import devices
 PARTS = {
     "kernel": kernel.report,
     "catalogues": release.report,
+    "large": release.large,
+    "gpu": gpu.report,
     "shares": shares.report,
     "searches": searches.catalogues,
     "reach": searches.reach,
@@ -49,17 +52,21 @@ PARTS = {
 }
 
 
-def heading() -> str:
-    """Return the report's title, method and hardware."""
+def machine() -> str:
+    """Name the hardware and the versions."""
     info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     model = re.search(r"model name\s*: (.*)", info)
     vectors = next((f" with {name}" for flag, name in (("avx512f", "AVX-512"), ("avx2", "AVX2")) if flag in info), "")
-    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", "scipy", "pynamicalsys"))
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", "llvmlite"))
+    processor = f"{devices.cores()} cores of {model[1] if model else platform.processor()}{vectors}"
+    return f"*{processor}; Python {platform.python_version()}, {versions}.*\n"
+
+
+def heading() -> str:
+    """Return the report's title and method."""
     return (
         "# Benchmarks\n\n"
-        f"Each section is from one run of `scripts/benchmark.py`, on {devices.cores()} cores of "
-        f"{model[1] if model else platform.processor()}{vectors}; JAX's platform was `{devices.platform()}`.\n"
-        f"Python {platform.python_version()}, {versions}.\n\n"
+        "Each section is from one run of `scripts/benchmark.py`, on the machine that it names.\n\n"
         "Each time of ours is taken in a new process, after its imports, with no compilation cache: it includes\n"
         "compilation. A rival's compilation is never counted.\n"
     )
@@ -80,7 +87,7 @@ def main() -> None:
     if unknown := set(chosen) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
     for name in chosen or PARTS:
-        print(section := PARTS[name](), flush=True)
+        print(section := f"{PARTS[name]()}\n{machine()}", flush=True)
         record(section, list(PARTS).index(name))
 
 

@@ -69,8 +69,7 @@ def card(monkeypatch):
     """A simulated GPU, which takes every launch."""
     import simulated_gpu
 
-    yield simulated_gpu.installed(monkeypatch)
-    simulated_gpu.executor._fused.cache_clear()
+    return simulated_gpu.installed(monkeypatch)
 
 
 def pytest_collection_modifyitems(items):

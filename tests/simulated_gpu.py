@@ -81,17 +81,20 @@ class Card:
 
     def launch(self, _, shape, kernel, *words):
         self.counts["launches"] += 1
-        entry = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int32, ctypes.c_int32)(kernel[0])
+        entry = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int32, ctypes.c_int32)(kernel)
         words = np.array(words, np.int64)
         entry(words.ctypes.data, shape.grid, shape.block)
 
 
-def installed(monkeypatch):
-    """Make every launch, however small, take the GPU's route."""
+def installed(monkeypatch, fewest=0):
+    """Make every launch of at least the `fewest` lanes take the GPU's route."""
     card = Card()
     monkeypatch.setattr(gpu, "core", lambda: card)
     monkeypatch.setattr(gpu, "assembly", lambda text, _: text.encode())
     monkeypatch.setattr(gpu, "_cards", type(gpu._cards)(gpu._Card))
-    monkeypatch.setattr(executor, "_accelerator", lambda *_: "cuda")
-    executor._fused.cache_clear()
+    monkeypatch.setattr(executor, "accelerator", lambda: "cuda")
+    monkeypatch.setattr(executor, "_ACCELERATED_LANES", fewest)
+    monkeypatch.setattr(executor, "_ACCELERATED_WORK", 0)
+    monkeypatch.setattr(executor, "_PLAIN", executor.Route())
+    monkeypatch.setattr(executor, "_kernels", {})
     return card

@@ -254,7 +254,13 @@ def two_runs(tmp_path_factory):
     runs, kernels = [], []
     for _ in range(2):
         runs.append(run_on_a_terminal(["search", "henon", "--period", "2,4", "--method", "stabilize"], environment))
-        kernels.append({path.name: path.stat().st_mtime_ns for path in cache.glob("upo-jax/*-cache")})
+        kernels.append(
+            {
+                path.name: path.stat().st_mtime_ns
+                for path in cache.glob("upo-jax/*")
+                if "atime" not in path.name and "lock" not in path.name
+            }
+        )
         environment["JAX_LOG_COMPILES"] = "1"
     return runs, kernels
 
@@ -268,8 +274,8 @@ def test_a_terminal_gets_a_bar_that_is_gone_at_the_end(two_runs):
 
 def test_a_second_run_finds_its_kernels_in_the_cache(two_runs):
     (first, second), (stored, afterwards) = two_runs
-    assert any("iterate_tiles" in name for name in stored) and afterwards == stored
-    assert "cache hit for 'jit_iterate_tiles'" in second.err and second.out == first.out
+    assert sum("upo-" in name for name in stored) >= 8 and afterwards == stored
+    assert "cache hit for 'jit__linearise'" in second.err and second.out == first.out
 
 
 def test_a_kernel_that_was_cut_short_is_replaced(run, tmp_path, monkeypatch):
@@ -309,6 +315,7 @@ def test_check_names_the_devices_and_gets_the_known_answers(run):
     result = run("check")
     assert result.status == 0 and "2 x cpu" in result.out and "no GPU or TPU" in result.out
     assert result.out.count("right, in") == 3 and "cpu: 535, right" in result.out
+    assert "The route on the cpu: fused CPU" in result.out
 
 
 def test_check_compares_an_accelerator_and_fails_on_its_wrong_answer(run, monkeypatch):

@@ -1,145 +1,244 @@
-"""The kernels lower for accelerators, and the work is spread over devices. No accelerator is needed."""
+"""The routes of a search: a simulated GPU, a TPU's lowering, vmap, and several devices. No accelerator is needed."""
 
 import functools
 import re
-from dataclasses import replace
+import sys
+import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from fields import relay
+import simulated_gpu
 from reference import HENON_BEST, HENON_COUNTS
 
 import upo_jax as upo
-from upo_jax.backend import devices, jaxprs, rewrite, tuning
-from upo_jax.loops import closing, intake, newton, sieve
-from upo_jax.loops import lanes as batches
-from upo_jax.loops.frame import frame_of
-from upo_jax.search import population, request, settings
-from upo_jax.search.proposers import descent, kernel, returns, splices, swaps, tangencies, trajectories
+from upo_jax.backend import devices, executor, tuning, vmapped
+from upo_jax.backend.fused import cpu, gpu, llvm, numbers
+from upo_jax.backend.lanes import Each
+from upo_jax.search import settings
+from upo_jax.search.seeds import tangencies
 from upo_jax.search.task import Key
-from upo_jax.systems.base import model_of
-from upo_jax.systems.flows import methods, sections, survey
 
 HENON = upo.builtin("henon")
-MIXING = np.random.default_rng(0).normal(size=(8, 8))
-LOWERINGS = {"cpu": "cpu", "gpu": "cuda", "tpu": "tpu"}
+MIXING = np.random.default_rng(0).normal(size=(3, 3))
+
+
+def henon(x, a=1.4, b=0.3):
+    return jnp.array([a - x[0] ** 2 + b * x[1], x[0]])
 
 
 def awkward(x):
     """Hold float64 in every way that a user's function can: constants, branches, loops and complex numbers."""
-    x = jax.lax.cond(x[0] > 0, lambda: MIXING @ x, lambda: jax.nn.relu(x) + np.linspace(0, 1, 8))
+    x = jax.lax.cond(x[0] > 0, lambda: MIXING @ x, lambda: jax.nn.relu(x) + np.linspace(0, 1, 3))
     x = jax.lax.scan(lambda x, a: (a * jnp.sin(x), None), x, np.array([1.1, 1.2]))[0]
     return jnp.exp(1j * x).real.at[0].add(jnp.ones((), jnp.float64))
 
 
-def flow_stepper(name):
-    """Return a flow's cheap stepper without its survey, which only chooses the numbers."""
-    flow = model_of(upo.builtin(name))
-    section = None if flow.section is None else sections.Own(flow.section)
-    stepper = survey.first_stepper(flow, survey.Setting(section, flow.period, 0, None))
-    return replace(stepper.retimed(step=0.05, horizon=min(flow.period, 3), scales=np.ones((2, flow.dim))), cost=5000)
+def assert_henons(orbits, route):
+    assert orbits.converged and orbits.reports[0].route == route
+    np.testing.assert_allclose([orbit.lyapunov for orbit in orbits], HENON_BEST[7], rtol=0, atol=1e-8)
 
 
-STEPPERS = {
-    "henon": model_of(HENON).cheap_stepper,
-    "standard": lambda: model_of(upo.builtin("standard")).cheap_stepper(),
-    "awkward": lambda: model_of(upo.Map(awkward, np.zeros(8))).cheap_stepper(),
-    "lorenz": lambda: flow_stepper("lorenz"),
-    "duffing": lambda: flow_stepper("duffing"),
-}
+def test_a_search_on_a_gpu_finds_the_orbits_and_its_kernels_assemble(card, tmp_path):
+    assert_henons(upo.find_all(upo.builtin("henon"), 7), "fused GPU")
+    assert upo.find_all(upo.builtin("henon"), 15).reports[0].found == HENON_COUNTS[15]
+    assert card.devices == set(jax.local_devices()) and card.counts["waits"] == card.counts["launches"]
+    assert 8 <= len(set(card.modules)) <= 12  # none for any one period
+    for module in set(card.modules):
+        assert " 0 bytes stack frame" in simulated_gpu.assembled(module, tmp_path)
 
 
-def system_kernels(stepper):
-    """Return the kernels that hold a system's function, each with arguments."""
-    rule, args, frame = stepper.rule, stepper.args, frame_of(stepper, 5)
-    dim, lanes, counts = rule.dim, batches.empty(frame), np.zeros(4, np.int32)
-
-    def real(*shape):
-        return np.zeros(shape, stepper.dtype)
-
-    tiles, room, width = frame.tiles, frame.room, frame.lanes
-    linear = newton.Linear(real(tiles, room, dim, dim + 1, width), real(tiles, room, width))
-    starts = real(tiles, dim, width), real(dim, 2 * width), real(2, dim, 1)
-    return {
-        kernel.iterate_abreast: ((rule, 8), args, real(4, dim, 32), real(4, dim, dim), counts),
-        population.walk: (rule, args, real(2, dim, 32), real(dim, 64), real(dim, 2), real(16, 2)),
-        tangencies.trail: ((frame, rule), args, real(room, 2, dim, 32), real(2, dim, 32), counts),
-        descent.descend: ((frame, rule, 32), args, lanes.loops, counts),
-        newton.linearise: ((frame, rule), args, linear, lanes, counts),
-        trajectories.unroll: ((frame, rule), args, lanes.loops, *starts, counts),
-    }
+def test_a_round_on_a_gpu_takes_few_launches_and_fetches_few_candidates(monkeypatch):
+    driver = settings.plan_of(HENON, 1, None, None, 0, None).driver()
+    rounds = driver.run(21)
+    while (task := next(rounds))[0].pilot or task[1].tally.rounds < 2:
+        before = task[1].tally.candidates
+    card, fetched, fetch = simulated_gpu.installed(monkeypatch, fewest=500), [], gpu.Resident.__array__
+    monkeypatch.setattr(gpu.Resident, "__array__", lambda *a, **k: fetched.append(len(a[0])) or fetch(*a, **k))
+    monkeypatch.setattr("upo_jax.solve.closing.Closer.share", 1200)
+    before, (_, after) = task[1].tally.candidates, next(rounds)
+    candidates = after.tally.candidates - before
+    assert candidates > 3000 and sum(fetched) < candidates / 2
+    assert 10 < card.counts["launches"] == card.counts["waits"] < 40
 
 
-def lowered(function, platform, *operands):
-    traced = jax.jit(function, static_argnums=0).trace(*operands)
-    return traced.lower(lowering_platforms=(LOWERINGS[platform],)).as_text()
+@pytest.mark.parametrize("route", ["fused CPU", "fused GPU"])
+def test_an_orbit_of_period_ten_thousand_closes_in_scratch_memory(request, route):
+    """In the horseshoe every sequence of signs has an orbit, to which this square root contracts."""
+    card = route == "fused GPU" and request.getfixturevalue("card")
+    signs = x = np.random.default_rng(0).choice([-1.0, 1.0], 10_000)
+    for _ in range(80):
+        x = signs * np.sqrt(6 + 0.3 * np.roll(x, 1) - np.roll(x, -1))
+    horseshoe = upo.Map(lambda r: henon(r, a=6), bounds=[(-4, 4), (-4, 4)])
+    (orbit,) = upo.refine(horseshoe, np.stack([x, np.roll(x, 1)], axis=1) + 1e-3)
+    np.testing.assert_allclose(np.sort(orbit.points[:, 0]), np.sort(x), rtol=0, atol=1e-12)
+    assert orbit.exponents.sum() == pytest.approx(np.log(0.3)) and (not card or card.counts["launches"] >= 2)
 
 
-def open_loops(function, static, *operands):
-    """Return how many of a kernel's loops have a traced bound."""
-    jaxpr = jax.make_jaxpr(function, static_argnums=0)(static, *operands).jaxpr
-    return sum(eqn.primitive.name == "while" for eqn in jaxprs.equations(jaxpr))
+def test_a_search_keeps_to_the_default_device(card):
+    with jax.default_device(second := jax.local_devices()[1]):
+        upo.stabilize(HENON, np.zeros((200, 2)), 3, [np.eye(2)], 0.1, 10)
+    assert card.devices == {second}
 
 
-def assert_suits_a_tpu(text):
-    assert "xf32>" in text
-    assert re.findall(r".*(?:f64|custom_call|eig).*", text)[:3] == []  # complex128 is written complex<f64>
-    assert all("HIGHEST" in product for product in re.findall(r"dot_general.*", text))
+def test_a_small_job_stays_on_the_cpu(card, monkeypatch):
+    monkeypatch.undo()
+    monkeypatch.setattr(executor, "accelerator", lambda: "cuda")
+    monkeypatch.setattr(gpu, "core", lambda: card)
+    assert upo.find_all(HENON, 20).reports[0].route == "fused CPU" and not card.counts
 
 
-@pytest.mark.parametrize("name", STEPPERS)
-@pytest.mark.parametrize(("platform", "dtype"), [("gpu", "float64"), ("tpu", "float32")])
-def test_a_systems_kernels_lower_with_no_cpu_trick(name, platform, dtype):
-    stepper = STEPPERS[name]().on(platform, dtype)
-    for function, operands in system_kernels(stepper).items():
-        text = lowered(function, platform, *operands)
-        assert "xla_cpu" not in text and ("complex<" in text) == (name == "awkward")
-        assert ("stablehlo.sine" in text or "stablehlo.cosine" in text) == (name in ("standard", "awkward", "duffing"))
-        # Only a flow's wait for its return is open-ended, and that is tested once in many steps.
-        assert open_loops(function, *operands) == stepper.rule.loops
-        if platform == "tpu":
-            assert_suits_a_tpu(text)
-        else:
-            assert "xf64>" in text and "f32" not in text
+def test_a_result_does_not_depend_on_the_number_of_devices(monkeypatch):
+    on_two = upo.least_unstable(HENON, 11, count=3)
+    first = jax.local_devices()[:1]
+    monkeypatch.setattr(jax, "local_devices", lambda **_: first)
+    monkeypatch.setattr(devices, "workers", lambda: 1)
+    assert len(on_two) == 3 and upo.least_unstable(HENON, 11, count=3) == on_two
 
 
-@pytest.mark.parametrize("method", [methods.Diagonal(), methods.Implicit()], ids=["diagonal", "implicit"])
-def test_a_stiff_and_switched_flows_step_lowers(method):
-    flow = model_of(upo.Flow(relay, [0.1, 0, 0]))
-    stepper = survey.first_stepper(flow, survey.Setting(sections.Peaks(), np.inf, 0, None))
-    platform, dtype = ("tpu", "float32") if isinstance(method, methods.Diagonal) else ("gpu", "float64")
-    stepper = replace(stepper, rule=replace(stepper.rule, method=method)).on(platform, dtype)
-    step = rewrite.kept_single(lambda rule, x, args: rule.step(x, args))
-    text = lowered(step, platform, stepper.rule, np.zeros(3, dtype), stepper.args)
-    assert "stablehlo.while" in text and "custom_call" not in text and ("f64" in text) == (dtype == "float64")
+def test_one_setting_forces_vmap(monkeypatch):
+    monkeypatch.setenv("UPO_ROUTE", "vmap")
+    monkeypatch.setattr(executor, "_fused", None)
+    assert_henons(upo.find_all(HENON, 7), "vmap, because of UPO_ROUTE=vmap")
+    monkeypatch.setenv("UPO_ROUTE", "quick")
+    with pytest.raises(upo.InputError, match="Set it to vmap"):
+        upo.find_all(HENON, 7)
 
 
-def test_a_step_with_symmetries_and_a_level_lowers_and_gives_the_hosts_answer():
-    def turned(r, angle):
-        x, y = r.reshape(2, 2).T
-        return jnp.stack([jnp.cos(angle) * x - jnp.sin(angle) * y, jnp.sin(angle) * x + jnp.cos(angle) * y], 1).ravel()
-
-    claims = {"symmetries": [lambda r: r * np.array([1, -1, 1, -1])], "shift": turned}
-    energy = {"conserved": lambda r: (r[2:] ** 2).sum() / 2 + (r[:2] ** 2).sum() ** 2 / 4}
-    field = lambda r: jnp.concatenate([r[2:], -(r[:2] ** 2).sum() * r[:2]])  # noqa: E731
-    flow = model_of(upo.Flow(field, [1, 0, 0.5, 0.5], section=lambda r: (r[:2] * r[2:]).sum(), **claims, **energy))
-    stepper = survey.first_stepper(flow, survey.Setting(sections.Own(flow.section), 20.0, 0, None)).retimed(step=0.05)
-    step, x = rewrite.kept_single(lambda rule, x, args: rule.step(x, args)), np.array([0.3, -0.9, 0.6, 0.2])
-    gpu, tpu = stepper.on("gpu", "float64"), stepper.on("tpu", "float32")
-    assert "f32" not in lowered(step, "gpu", gpu.rule, x, gpu.args)
-    assert_suits_a_tpu(lowered(step, "tpu", tpu.rule, x.astype("float32"), tpu.args))
-    image = jax.jit(step, static_argnums=0)(tpu.rule, x.astype("float32"), tpu.args)[0]
-    np.testing.assert_allclose(image, stepper.advance(x[:, None])[0][:, 0], atol=1e-3)
+def doubled(_, lane, x):
+    return 2 * x + lane
 
 
-def test_the_cpu_has_its_tricks():
-    stepper = STEPPERS["standard"]().on("cpu", "float64")
-    operands = np.zeros((4, 2, 32)), np.zeros((4, 2, 2)), np.zeros(3, np.int32)
-    text = lowered(kernel.iterate_tiles, "cpu", stepper.rule, stepper.args, *operands)
-    assert "stablehlo.sine" not in text
-    assert "xla_cpu_small_call" in text and "complex<f64>" in text
+def taken():
+    route = executor.Route()
+    np.testing.assert_array_equal(route.mapped(doubled, None, 3, Each(np.ones(3)), work=1), [2, 3, 4])
+    return str(route)
+
+
+def test_without_llvmlite_vmap_runs(monkeypatch):
+    monkeypatch.setitem(sys.modules, "llvmlite.binding", None)
+    monkeypatch.setattr(llvm, "binding", llvm.binding.__wrapped__)
+    assert taken() == "vmap, because of the lack of llvmlite"
+
+
+def test_without_cuda_core_vmap_runs(monkeypatch):
+    core = gpu.core
+    simulated_gpu.installed(monkeypatch)
+    monkeypatch.setattr(gpu, "core", core)
+    monkeypatch.setitem(sys.modules, "cuda.core", None)
+    assert taken() == "vmap, because of the lack of cuda.core"
+
+
+def test_code_that_llvm_refuses_is_left_to_vmap(monkeypatch):
+    monkeypatch.setattr(executor, "_kernels", {})
+    monkeypatch.setattr(
+        cpu, "printed", lambda *_: "define void @f() {\n%a = add i32 %b, 1\n%b = add i32 %a, 1\nret void}"
+    )
+    assert taken().startswith("vmap, because of code that LLVM refused")
+
+
+def test_a_damaged_cache_is_only_a_miss(monkeypatch, tmp_path):
+    monkeypatch.setattr(
+        jax.config.__class__, "values", jax.config.values | {"jax_compilation_cache_dir": str(tmp_path)}
+    )
+    for damage in (
+        lambda data: data,
+        lambda data: data[:-9],
+        lambda data: data[:99] + b"?" + data[100:],
+        lambda _: b"",
+    ):
+        monkeypatch.setattr(executor, "_kernels", {})
+        monkeypatch.setattr(cpu, "_addresses", {})
+        assert taken() == "fused CPU"
+        (path,) = tmp_path.glob("upo-*")
+        assert path.stat().st_size > 200
+        path.write_bytes(damage(path.read_bytes()))
+
+
+def test_a_function_with_no_fused_form_takes_vmap_by_itself():
+    system = upo.Map(lambda x: henon(jnp.fft.ifft(jnp.fft.fft(x)).real), [0.1, 0.1])
+    assert_henons(upo.find_all(system, 7), "vmap, because of the operation fft")
+
+
+def test_a_fault_of_the_compiler_is_met_at_first_use(monkeypatch):
+    monkeypatch.setitem(numbers.RULES["f"], "tanh", lambda x: x)
+    monkeypatch.setattr(executor, "_kernels", {})
+    system = upo.Map(lambda x: jnp.tanh(x) + 0.125, [0.1])
+    with pytest.warns(upo.UpoWarning, match="differs from JAX's own"):
+        (end,) = upo.stabilize(system, [[0.5]], 1, [[[1.0]]], 1.0, 1).ravel()
+    assert end == pytest.approx(np.tanh(0.5) + 0.125)
+
+
+def test_a_fault_that_the_first_use_misses_lists_no_false_orbit(monkeypatch):
+    monkeypatch.setitem(numbers.RULES["f"], "tanh", lambda x: x.like(1e-10))
+    monkeypatch.setattr(executor, "_kernels", {})
+    system = upo.Map(lambda x: 3.75 * x * (1 - x) + jnp.tanh(1e-300 * x), [0.3])
+    assert [orbit.points[0, 0] for orbit in upo.refine(system, [0.7], 1)] == pytest.approx([1 - 1 / 3.75], abs=1e-14)
+
+
+@pytest.mark.parametrize("route", ["fused", "vmap"])
+def test_a_long_iteration_ends_promptly(monkeypatch, route):
+    monkeypatch.setenv("UPO_ROUTE", route)
+    upo.stabilize(HENON, np.zeros((256, 2)), 20, [np.eye(2)], 1e-9, 1)
+    with pytest.raises(devices.OutOfTime), devices.time_limit(0.2):
+        upo.stabilize(HENON, np.zeros((256, 2)), 20, [np.eye(2)], 1e-9, 2**31 - 1)
+
+
+def endless(_, lane, x):
+    return jax.lax.while_loop(lambda x: x > 0, lambda x: x + 1, x)
+
+
+def test_a_kernel_that_nobody_waits_for_gives_up_its_core():
+    with pytest.raises(devices.OutOfTime), devices.time_limit(0.5):
+        executor.mapped(endless, None, 64, Each(np.ones(64)), work=1e9)
+    with devices.time_limit(120):
+        assert devices.spread(lambda _: time.sleep(0), range(4), on_host=True) == [None] * 4
+
+
+def test_a_tpu_is_given_no_float64(monkeypatch):
+    """Only what would go to a TPU is lowered for one. The CPU then computes it."""
+    stages = {}
+
+    def lowering(launch, work, on_host):
+        stage = launch.stage
+        sizes = {name: vmapped._size(stage, name, launch.lengths[name]) for name in stage.names}
+        if stage.function.__name__ not in stages:
+            shapes = [
+                jax.ShapeDtypeStruct(
+                    () if how == "length" else (8,) * (how == "each") + tuple(sizes.get(n, n) for n in shape), dtype
+                )
+                for how, shape, dtype in stage.leaves
+            ]
+            static = stage, tuple(sizes.values()), 8, stage.single and not on_host
+            traced = jax.jit(vmapped.batch, static_argnums=0).trace(static, np.int32(0), *shapes)
+            stages[stage.function.__name__] = traced.lower(lowering_platforms=("tpu",)).as_text()
+        executor._on_cores(executor._fused(stage, "cpu", 1), launch, work)
+
+    monkeypatch.setattr(executor, "accelerator", lambda: "tpu")
+    monkeypatch.setattr(vmapped, "run", lowering)
+    with executor.all_accelerated():
+        orbits = upo.find_all(upo.builtin("henon"), 7, dtype="float32")
+        np.testing.assert_allclose([orbit.lyapunov for orbit in orbits], HENON_BEST[7], rtol=0, atol=1e-8)
+        assert {"closed", "_iterated", "_evolved", "_harvested", "_spliced", "_swapped", "_unrolled"} <= set(stages)
+        texts = list(stages.values())
+        stages.clear()
+        upo.stabilize(upo.Map(awkward, np.zeros(3)), np.zeros((2, 3)), 2, [np.eye(3)], 0.1, 2, dtype="float32")
+    for text in [*texts, *stages.values()]:
+        assert "xf32>" in text
+        assert re.findall(r".*(?:f64|custom_call|eig).*", text)[:3] == []  # complex128 is written complex<f64>
+        assert all("HIGHEST" in product for product in re.findall(r"dot_general.*", text))
+
+
+def test_vmap_aims_at_the_same_tips(monkeypatch):
+    driver = settings.plan_of(HENON, 32, 1, "loop", 0, "float64").driver()
+
+    def multipliers():
+        return tangencies._aimed(driver._request(key := Key(32, False), driver._begun(key), None), 256)[:, 0]
+
+    fused = multipliers()
+    monkeypatch.setenv("UPO_ROUTE", "vmap")
+    assert np.isfinite(fused).sum() > 10 and np.isclose(multipliers(), fused, rtol=0.01).mean() > 0.9
 
 
 @pytest.fixture
@@ -160,127 +259,5 @@ def test_native_loops_that_abort_or_err_are_left_out(untested_jax, monkeypatch, 
     broken = f"; tuning.tiles.as_one_function = lambda _: {fault};"
     monkeypatch.setattr(tuning, "_TRIAL", tuning._TRIAL.replace(";", broken))
     with pytest.warns(upo.UpoWarning, match="slower"):
-        assert not STEPPERS["standard"]().on("cpu", "float64").rule.native
+        assert not tuning.has_native_loops()
     assert tuning.options(native=False) == tuning._OPTIONS
-
-
-@pytest.mark.parametrize(("name", "centre"), [("henon", 0.1), ("standard", 1.0), ("lorenz", [13.0, 13.0, 27.0])])
-def test_the_accelerators_iteration_gives_the_cpus_answers(name, centre):
-    stepper, rng = STEPPERS[name](), np.random.default_rng(0)
-    dim = stepper.rule.dim
-    tiles, matrices = centre + 0.1 * rng.random((5, 32, dim)), 0.01 * rng.normal(size=(5, dim, dim))
-    on_cpu, on_gpu = (kernel.iterate(stepper.on(where, "float64"), tiles, matrices, 3, 4) for where in ("cpu", "gpu"))
-    assert np.isfinite(on_cpu).all() and np.abs(on_cpu - tiles).max() > 1e-3
-    np.testing.assert_allclose(on_gpu, on_cpu, rtol=0, atol=1e-10)
-
-
-@pytest.fixture
-def calls(monkeypatch):
-    """Record each call of a kernel: the kernel, the device of its result, and the shapes of its arguments."""
-    calls, compiled = [], devices.compiled
-
-    def spying(function, *options):
-        def call(static, *operands):
-            shapes = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), operands)
-            result = compiled(function, *options)(static, *operands)
-            [device] = jax.tree.leaves(result)[0].devices()
-            calls.append((function, device, (static, *shapes)))
-            return result
-
-        return call
-
-    monkeypatch.setattr(devices, "compiled", spying)
-    return calls
-
-
-def test_a_search_uses_both_devices(calls):
-    assert jax.local_device_count() == 2
-    assert len(upo.find_all(HENON, 22)) == HENON_COUNTS[22]
-    for function in (kernel.iterate_tiles, population.walk, newton.correct, sieve.sift):
-        assert {device for called, device, _ in calls if called is function} == set(jax.local_devices())
-
-
-def test_a_search_keeps_to_the_default_device(calls):
-    with jax.default_device(second := jax.local_devices()[1]):
-        assert upo.least_unstable(HENON, 7)
-    assert {device for called, device, _ in calls if called in (population.walk, newton.correct)} == {second}
-
-
-def test_the_host_receives_little_but_the_new_orbits(monkeypatch, calls):
-    fetched, admit = [], intake.admit
-    monkeypatch.setattr(
-        intake, "admit", lambda *given, **options: fetched.append(len(given[2])) or admit(*given, **options)
-    )
-    driver = settings.plan_of(HENON, 1, None, None, 0, None).driver()
-    for _ in driver.run(19):
-        in_round, calls[:] = [function for function, *_ in calls], []
-    task = driver.tasks[Key(19, draft=False)]
-    # In the last round, the solver's count crosses once a step, the marks once a sift, and loops a tile at a time.
-    crossings = sum(map(in_round.count, (newton.correct, batches.gather, sieve.sift, closing.tile_at)))
-    each = task.tally.candidates / task.tally.rounds
-    assert len(task.shelf) == HENON_COUNTS[19] and fetched[-1] < each / 20 and crossings < each / 40
-
-
-def test_kernels_are_compiled_for_each_doubling_of_the_period_at_most(calls):
-    upo.least_unstable(HENON, [3, 9, 17, 22])
-    variants = {(function, repr(operands[1:])) for function, _, operands in calls}
-    assert len(variants) == len({function for function, _ in variants}) <= 15
-
-
-def test_a_result_does_not_depend_on_the_number_of_devices(monkeypatch):
-    on_two = upo.least_unstable(HENON, 11, count=3)
-    first = jax.local_devices()[:1]
-    monkeypatch.setattr(jax, "local_devices", lambda **_: first)
-    monkeypatch.setattr(devices, "workers", lambda: 1)
-    assert len(on_two) == 3 and upo.least_unstable(HENON, 11, count=3) == on_two
-
-
-@pytest.mark.parametrize(
-    ("platform", "dtype"), [pytest.param("gpu", "float64", marks=pytest.mark.long), ("tpu", "float32")]
-)
-def test_an_accelerators_route_finds_the_orbits_and_lowers(monkeypatch, calls, platform, dtype):
-    monkeypatch.setattr(devices, "platform", lambda: platform)
-    monkeypatch.setattr(devices, "lanes_that_fit", lambda _: 16)
-    system = upo.builtin("henon")
-    monkeypatch.setattr(population, "lanes_of", lambda _: 256)
-    orbits = upo.find_all(system, 7)
-    assert orbits.provenance.dtype == dtype and max(orbit.residual for orbit in orbits) < 1e-12
-    np.testing.assert_allclose([orbit.lyapunov for orbit in orbits], HENON_BEST[7], rtol=0, atol=1e-8)
-    ours = {newton.correct, batches.gather, sieve.sift, splices.splice, swaps.swap, returns.harvest, returns.record}
-    ours.add(request.recall)
-    for function in ours:
-        operands = next(operands for called, _, operands in calls if called is function and not operands[0].for_cpu)
-        assert open_loops(function, *operands) == 0
-        text = lowered(function, platform, *operands)
-        if platform == "tpu":
-            assert_suits_a_tpu(text)
-
-
-@pytest.mark.parametrize(("platform", "dtype"), [("gpu", "float64"), ("tpu", "float32")])
-def test_an_accelerator_aims_at_the_same_tips_and_lowers(monkeypatch, calls, platform, dtype):
-    def multipliers():
-        driver = settings.plan_of(HENON, 32, 1, "loop", 0, dtype).driver()
-        driver.terrain.trails, driver.terrain.stretching = trails, 0.42
-        return tangencies._aimed(driver._request(key := Key(32, False), driver._begun(key), None))[0]
-
-    monkeypatch.setattr(population, "lanes_of", lambda _: 256)
-    trails = settings.plan_of(HENON, 32, 1, "loop", 0, "float64").driver().terrain.trails
-    on_cpu, calls[:] = multipliers(), []
-    monkeypatch.setattr(devices, "platform", lambda: platform)
-    assert np.isfinite(on_cpu).sum() > 10 and np.isclose(multipliers(), on_cpu, rtol=0.01).mean() > 0.9
-    for function in (tangencies.sight, tangencies.slide, tangencies.meet):
-        operands = next(operands for called, _, operands in calls if called is function)
-        assert open_loops(function, *operands) == 0
-        text = lowered(function, platform, *operands)
-        if platform == "tpu":
-            assert_suits_a_tpu(text)
-
-
-def test_a_batch_is_sized_to_an_accelerators_memory(monkeypatch):
-    stepper, sizes = STEPPERS["awkward"]().on("gpu", "float64"), []
-    for memory in (2**30, 2**32):
-        monkeypatch.setattr(devices, "_ASSUMED_MEMORY", memory)
-        frame = frame_of(stepper, 100)
-        assert 8 * frame.size * frame.room * frame.dim**2 < memory / 16
-        sizes.append(frame.size)
-    assert sizes[1] == 4 * sizes[0]

@@ -45,7 +45,7 @@ def test_lorenz_has_the_published_orbits(catalogue):
 
 
 def test_a_costly_flow_does_not_claim_to_converge(lorenz, monkeypatch):
-    monkeypatch.setattr(type(model_of(lorenz).dynamics), "dear", True)
+    monkeypatch.setattr(type(model_of(lorenz).dynamics), "expensive", True)
     with pytest.warns(upo.UpoWarning, match="orbits may be missing"):
         orbits = upo.find_all(lorenz, 2)
     assert len(orbits) == 1 and orbits.reports[0].ended == "work limit"

@@ -138,8 +138,9 @@ def test_a_rule_may_capture_a_default_but_no_traced_parameter():
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_the_search_kernels_keep_a_rule(dtype):
     system = logistic(with_slope(lambda x: lax.stop_gradient(jnp.sin(x)), jnp.cos))
-    stepper = model_of(system).cheap_stepper().on("cpu", dtype)
-    slope = jax.grad(lambda x: stepper.rule.step(x, stepper.args)[0][0])(jnp.ones(1, dtype))
+    stepper = model_of(system).cheap_stepper()
+    args = jax.tree.map(lambda array: array.astype(dtype), stepper.args)
+    slope = jax.grad(lambda x: stepper.rule.step(x, args)[0][0])(jnp.ones(1, dtype))
     assert slope.dtype == dtype and slope[0] == pytest.approx(math.cos(1))
 
 

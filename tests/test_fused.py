@@ -175,6 +175,7 @@ PROGRAMS = {
     "writes": lambda x: (x.at[_index(x[0])].set(9.0), x.at[_index(x)].add(x), x.at[_index(x)].max(0.0, mode="clip")),
     "sorts": lambda x: (jnp.sort(x), jnp.argsort(jnp.round(x)), jnp.median(x), jnp.searchsorted(TABLE, x[0])),
     "interpolation": lambda x: (jnp.interp(x[0], TABLE, TABLE**2), jnp.polyval(x, x[1])),
+    "half turns": lambda x: (jnp.sinc(x), [getattr(lax, name, jnp.abs)(3 * x) for name in ("sinpi", "cospi", "tanpi")]),
     "solves": lambda x: (jnp.linalg.solve(_matrix(x), x[:3]), jnp.linalg.det(_matrix(x)), jnp.linalg.inv(_matrix(x))),
     "cholesky": lambda x: jnp.linalg.cholesky(_matrix(x) @ _matrix(x).T + jnp.eye(3)),
     "loops": _collatz,

@@ -10,9 +10,9 @@ from reference import HENON_BEST, HENON_LOWEST, HENON_RECORDS
 import upo_jax as upo
 from upo_jax.search import ranking
 from upo_jax.search.driver import ended
-from upo_jax.search.proposers.returns import close_returns
-from upo_jax.search.proposers.tangencies import tangencies
-from upo_jax.search.proposers.trajectories import trajectories
+from upo_jax.search.seeds.returns import close_returns
+from upo_jax.search.seeds.tangencies import tangencies
+from upo_jax.search.seeds.trajectories import trajectories
 
 HENON = upo.builtin("henon")
 
@@ -22,7 +22,7 @@ ROUNDS = 32
 
 
 class TipsAlone(ranking.Ranking):
-    def uses_drafts(self):
+    def uses_pilots(self):
         return False
 
     def next_round(self, key, task, request):
@@ -66,7 +66,7 @@ def test_tips_serve_a_flows_return_map():
         return slopes * jnp.where(t % 2 < 1, jnp.array([0, 1]), jnp.array([1, 0]))
 
     def stretches(request):
-        return trajectories(request, request.terrain.starts(request.rng, request.size, scattered=0))
+        return trajectories(request, request.sample.starts(request.rng, request.size, scattered=0))
 
     flow = upo.Flow(field, [0.1, 0.1], forcing_period=2)
     for period in (20, 21):
@@ -92,7 +92,7 @@ def feeble(monkeypatch):
         return self.advanced(key, task, request, close_returns(request, 48, 200), keep=8), ranking._TIRED
 
     monkeypatch.setattr(ranking.Ranking, "_replica_round", one_round)
-    monkeypatch.setattr(ranking.Ranking, "uses_drafts", lambda _: False)
+    monkeypatch.setattr(ranking.Ranking, "uses_pilots", lambda _: False)
 
 
 @pytest.mark.filterwarnings("ignore::upo_jax.UpoWarning")

@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 import upo_jax as upo
-from upo_jax.loops import shelf
 from upo_jax.search.task import Key, Task
+from upo_jax.solve import orbit_set
 from upo_jax.sweep import checkpoints
 from upo_jax.sweep.checkpoints import Checkpoints
 from upo_jax.sweep.manifest import Manifest
@@ -360,7 +360,7 @@ def test_a_mistake_is_one_line(finished, upo_command, flags):
 def test_a_period_begun_on_a_slightly_other_section_is_begun_again(tmp_path):
     """A section at a flow's peaks depends on the survey, and its orbits on another would be listed twice."""
     space = Space(np.ones(2), np.zeros(2), np.zeros(2))
-    task, key = Task(shelf.empty(SimpleNamespace(space=space, dim=2, rank=1, cheap=0, exact=1), 1)), Key(1, False)
+    task, key = Task(orbit_set.empty(SimpleNamespace(space=space, dim=2, rank=1, cheap=0, exact=1), 1)), Key(1, False)
 
     def checkpoints(section):
         return Checkpoints(tmp_path, None, SimpleNamespace(space=space, surveyed_section=np.array(section)))

@@ -14,8 +14,8 @@ import upo_jax as upo
 from upo_jax.analysis.averages import observables
 from upo_jax.backend import function, jaxprs, spelling
 from upo_jax.backend.switches import switches_of
-from upo_jax.loops import probe
-from upo_jax.loops.intake import refined
+from upo_jax.solve import probe
+from upo_jax.solve.intake import refined
 from upo_jax.systems import gallery
 from upo_jax.systems.base import model_of
 
@@ -151,9 +151,9 @@ def test_an_orbit_that_a_finer_integration_refutes_is_not_listed():
 
 def test_a_time_is_confirmed_where_only_the_coarse_integration_feels_a_pulse():
     dynamics = model_of(bumped(max_step=5e-3)).dynamics
-    shelf = refined(dynamics, np.array([[[0, -3.0]]])).shelf
-    assert probe.kicked(dynamics, shelf).linear[0]
-    assert not probe.kicked(dynamics, replace(shelf, time=np.array([math.tau]))).linear[0]
+    orbit_set = refined(dynamics, np.array([[[0, -3.0]]])).orbit_set
+    assert probe.kicked(dynamics, orbit_set).linear[0]
+    assert not probe.kicked(dynamics, replace(orbit_set, time=np.array([math.tau]))).linear[0]
 
 
 def test_a_narrow_observable_is_not_stepped_over():

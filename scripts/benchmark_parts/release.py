@@ -1,4 +1,4 @@
-"""Catalogues beside the same calls in version 0.1, which is taken from the repository's history."""
+"""Searches of maps beside the same calls in an earlier release, which is taken from the repository's history."""
 
 import os
 import subprocess
@@ -9,24 +9,37 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmark_parts.common import in_c, table, verdict
+from benchmark_parts.common import cold, in_c, table, verdict
+from benchmark_parts.searches import count_all
 
-COMMIT = "4db5541"
+COMMIT = "4db5541"  # version 0.1
+UNFUSED = "f130bae"  # the last release whose kernels were XLA's
 ROOT = Path(__file__).resolve().parents[2]
 _PROGRAM = """
-import time, upo_jax as upo
+import time, jax.numpy as jnp, upo_jax as upo
 start = time.perf_counter()
 orbits = upo.{call}
 assert orbits.converged
 print(len(orbits), time.perf_counter() - start)
 """
-# Each system's periods, and the target.
-_CASES = [
-    ("henon", 2, 28, 4),
-    ("ikeda", 2, 20, 2),
-    ("lozi", 2, 26, 2),
-    ("henon", 20, 20, None),
-]
+# Each search, and its target.
+_CASES = {
+    "Henon 2 to 28": ('find_all(upo.builtin("henon"), range(2, 29))', 4),
+    "The best of Henon 60": ('least_unstable(upo.builtin("henon"), 60)', 4),
+    "Henon 20": ('find_all(upo.builtin("henon"), 20)', 3),
+    "Holmes's cubic map, 2 to 15": (
+        "find_all(upo.Map(lambda r: jnp.array([r[1], 2.77 * r[1] - 0.2 * r[0] - r[1]**3]), [0.1] * 2), range(2, 16))",
+        3,
+    ),
+    "Logistic 2 to 18": ('find_all(upo.builtin("logistic"), range(2, 19))', 3),
+    "Baier-Klein in three dimensions, 2 to 20": (
+        "find_all(upo.Map(lambda r: jnp.array([1.76 - r[1] ** 2 - 0.1 * r[2], r[0], r[1]]), [0.1] * 3), range(2, 21))",
+        3,
+    ),
+    "Lozi 2 to 26": ('find_all(upo.builtin("lozi"), range(2, 27))', 3),
+    "Ikeda 2 to 20": ('find_all(upo.builtin("ikeda"), range(2, 21))', 2),
+}
+_LARGE, _LARGE_COUNT = 36, 516_064
 
 
 class Run(NamedTuple):
@@ -43,28 +56,38 @@ def run(folder: str | Path, call: str) -> Run:
 
 
 @contextmanager
-def checkout() -> Iterator[str]:
-    """Yield a folder that holds version 0.1."""
+def checkout(commit: str = COMMIT) -> Iterator[str]:
+    """Yield a folder that holds a release."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", COMMIT, "upo_jax"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", commit, "upo_jax"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         yield folder
 
 
 def report() -> str:
-    calls = [f"find_all(upo.builtin({name!r}), range({first}, {last + 1}))" for name, first, last, _ in _CASES]
-    with checkout() as folder:
-        runs = [(run(ROOT, call), run(folder, call)) for call in calls]
     rows = []
-    for (name, first, last, target), (ours, theirs) in zip(_CASES, runs):
-        ratio, periods = theirs.seconds / ours.seconds, f"{first} to {last}" if first < last else last
-        times = f"{ours.orbits:,} in {ours.seconds:.1f} s", f"{theirs.orbits:,} in {theirs.seconds:.1f} s"
-        rows.append([f"{name} {periods}", *times, verdict(ratio, target) if target else f"{ratio:.2g}x"])
-    c, henon = in_c("henon_exhaustive.c", [], ["1.4", "0.3", "3", "28"]), runs[0][0]
-    assert sum(int(line.split()[1]) for line in c.result.splitlines()) + 1 == henon.orbits  # it begins at period 3
+    with checkout(UNFUSED) as folder:
+        for name, (call, target) in _CASES.items():
+            ours, theirs = run(ROOT, call), run(folder, call)
+            times = f"{ours.orbits:,} in {ours.seconds:.1f} s", f"{theirs.orbits:,} in {theirs.seconds:.1f} s"
+            rows.append([name, *times, verdict(theirs.seconds / ours.seconds, target)])
+    method = f"Default settings, on the fused route and on XLA's kernels, as commit {UNFUSED} has them."
+    return table("Catalogues", method, ["Search", "Orbits", "On XLA", "Ratio"], rows)
+
+
+def large() -> str:
+    ours = cold(count_all, "henon", _LARGE, _LARGE)
+    c = in_c("henon_exhaustive.c", [], ["1.4", "0.3", str(_LARGE), str(_LARGE)])
+    assert ours.result == int(c.result.split()[1]) == _LARGE_COUNT
+    memory = f"{ours.megabytes:,.0f} (target 4,000: {'met' if ours.megabytes < 4000 else 'missed'})"
+    row = [
+        f"{ours.result:,}",
+        f"{ours.seconds:.0f}",
+        memory,
+        f"{c.seconds:.0f}",
+        verdict(c.seconds / ours.seconds, 0.7),
+    ]
     method = (
-        f"`find_all` with default settings, here and at commit {COMMIT}. `henon_exhaustive.c` serves Henon alone.\n"
-        f"It lists the same orbits to period 28 in {c.seconds:.1f} s on one core, "
-        f"**{henon.seconds / c.seconds:.2g} times as fast** as upo-jax on all."
+        f"`find_all` of Henon's period {_LARGE} on all cores. `henon_exhaustive.c` serves Henon alone, on one core."
     )
-    return table("Catalogues", method, ["System and periods", "Orbits", "Version 0.1", "Ratio"], rows)
+    return table("A large catalogue", method, ["Orbits", "Seconds", "Peak MB", "C, seconds", "Ratio"], [row])

@@ -5,12 +5,10 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
 import upo_jax as upo
 from benchmark_parts.common import cold, table
-from upo_jax.backend import devices
-from upo_jax.loops import intake
+from upo_jax.backend.fused import cpu
+from upo_jax.solve import intake
 
 _SEARCHES: dict[str, Callable[[Any, int], Any]] = {
     "`find_all`, Henon 2 to 24": lambda system, seed: upo.find_all(system, range(2, 25), seed=seed),
@@ -31,13 +29,8 @@ def outside_kernels(name: str) -> tuple[float, float]:
     """Return the CPU seconds of a second search on one core, and how many of them were outside the kernels."""
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     spent: list[float] = []
-    compiled, system = devices.compiled, upo.builtin("henon")
-
-    def waiting(*kernel: Any) -> Any:
-        run = compiled(*kernel)
-        return _timing(lambda *arguments: jax.block_until_ready(run(*arguments)), time.process_time, spent)
-
-    devices.compiled = waiting  # type: ignore[assignment]
+    system = upo.builtin("henon")
+    cpu.Kernel.run = _timing(cpu.Kernel.run, time.thread_time, spent)  # type: ignore[method-assign]
     _SEARCHES[name](system, 0)
     spent.clear()
     start = time.process_time()
@@ -67,7 +60,7 @@ def report() -> str:
     added = _share(run.result / (run.seconds - run.result), 0.1)
     rows.append(["Added by verifying: Henon 2 to 28", f"{run.result:.2f} of {run.seconds:.2f}", added])
     method = (
-        "The first rows are CPU time in a second search on one core. A kernel's time runs from its call to\n"
-        "its result, so it includes JAX's dispatch. The last row is a first search on all cores, by the clock."
+        "The first rows are CPU time in a second search on one core. Kernels are the fused ones.\n"
+        "The last row is a first search on all cores, by the clock."
     )
     return table("The host's share", method, ["Part", "Seconds", "Share"], rows)

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from upo_jax.errors import InputError
-from upo_jax.loops import floquet
 from upo_jax.orbits.membership import check_orbit, on_section
 from upo_jax.orbits.orbit import Orbit
+from upo_jax.solve import floquet
 from upo_jax.systems import checks
 from upo_jax.systems.base import System, checked, model_of
 

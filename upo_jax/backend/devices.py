@@ -59,6 +59,11 @@ def check_time() -> None:
         raise OutOfTime
 
 
+def within_task() -> bool:
+    """Return whether this thread is running a task of `spread`."""
+    return _abandoned.get() is not None
+
+
 def stop_word() -> ctypes.c_int64:
     """Return the word that tells native code to give up this task of `spread`."""
     word = _abandoned.get()
@@ -145,18 +150,8 @@ def lanes_that_fit(bytes_per_lane: int) -> int:
 
 
 def workers() -> int:
-    """Return how many batches run at once: one a core on a CPU, one a device otherwise."""
-    return max(len(local_devices()), cores() if platform() == "cpu" else 1)
-
-
-def donating(*positions: int) -> Callable[[Any], Any]:
-    """Mark the arguments of a kernel that it may overwrite, and that its callers never use again."""
-
-    def marked(kernel: Any) -> Any:
-        kernel.donated = positions
-        return kernel
-
-    return marked
+    """Return how many batches run at once: one a core, and at least one a device."""
+    return max(len(local_devices()), cores())
 
 
 def compiled(kernel: Callable[..., Any], native: bool = False) -> Any:
@@ -165,9 +160,9 @@ def compiled(kernel: Callable[..., Any], native: bool = False) -> Any:
 
 
 @functools.cache
-def _compiled(kernel: Callable[..., Any], native: bool, for_cpu: bool) -> Any:
-    options = tuning.options(native) if for_cpu else None
-    jitted = jax.jit(kernel, static_argnums=0, donate_argnums=getattr(kernel, "donated", ()), compiler_options=options)
+def _compiled(kernel: Callable[..., Any], native: bool, on_cpu: bool) -> Any:
+    options = tuning.options(native) if on_cpu else None
+    jitted = jax.jit(kernel, static_argnums=0, compiler_options=options)
 
     def call(*arguments: Any) -> Any:
         if (abandoned := _abandoned.get()) is None:
@@ -222,7 +217,7 @@ def spread(task: Callable[[Item], Result], items: Iterable[Item], *, on_host: bo
 
     A result never depends on which device computed it, so none depends on their number.
     """
-    if _abandoned.get() is not None:  # within a task, which would wait for ever for the thread that it holds
+    if within_task():  # which would wait for ever for the thread that it holds
         with jax.default_device(host()) if on_host else nullcontext():
             return list(map(task, items))
     targets = [host()] if on_host else local_devices()

@@ -6,7 +6,7 @@ import re
 import traceback
 import warnings
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import takewhile
 from typing import Any
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
-from upo_jax.backend import devices, indices, jaxprs, rewrite
+from upo_jax.backend import devices, guards, indices, jaxprs, rewrite
 from upo_jax.backend.freezing import Frozen, freeze
 from upo_jax.errors import InputError, InputTypeError, UpoError, UpoWarning
 
@@ -56,12 +56,25 @@ class Traced:
     jaxpr: ClosedJaxpr = field(compare=False, repr=False)
     cost: float = field(compare=False)  # of one evaluation, in multiply-adds
     calls_back: bool = field(compare=False)
+    turns: int = guards.MOST_TURNS  # of its loops, after which it gives NaN
 
     def __call__(self, x: jax.Array, t: Any, params: Any, vector_sines: bool = False, *more: Any) -> jax.Array:
         args, single = (x, jnp.asarray(t, x.dtype), params, *more), x.dtype == jnp.float32
         if single or vector_sines:
-            return jnp.asarray(rewrite.evaluate(self.jaxpr, args, single, vector_sines)[0])
-        return jnp.asarray(jaxpr_as_fun(self.jaxpr)(*args)[0])
+            return jnp.asarray(rewrite.evaluate(self._budgeted, args, single, vector_sines)[0])
+        return jnp.asarray(jaxpr_as_fun(self._budgeted)(*args)[0])
+
+    @cached_property
+    def _budgeted(self) -> ClosedJaxpr:
+        with devices.own_settings():
+            return guards.with_budget(self.jaxpr, self.turns) if self.open_ended else self.jaxpr
+
+    def budgeted_at(self, points: np.ndarray, params: np.ndarray) -> "Traced":
+        """Return it with no more turns of its loops than are ample at some points (n, dim)."""
+        if not self.open_ended:
+            return self
+        with devices.on_host():
+            return replace(self, turns=guards.budget_for(self.jaxpr, points, np.float64(0), params))
 
     @cached_property
     def open_ended(self) -> bool:
@@ -142,7 +155,7 @@ def record(
     try:
         with indices.checking_integers():
             jaxpr = jax.make_jaxpr(checked)(*_inputs(dim, *shapes))
-        indices.check(jaxpr)
+        indices.check(jaxpr := guards.without_checks(jaxpr))
         frozen = freeze(jaxpr)
     except UpoError:
         raise

@@ -119,7 +119,7 @@ def inexact(atoms: Sequence[Any]) -> Moving:
 
 
 def rule_of(eqn: JaxprEqn, moving: Moving) -> tuple[ClosedJaxpr, Moving]:
-    """Trace the rule of a `custom_jvp` equation, and say which results it gives a tangent.
+    """Trace the derivative rule of an equation, and say which results it gives a tangent.
 
     The jaxpr takes the operands and the tangents of those that move. It returns the results and theirs.
     """
@@ -153,8 +153,8 @@ def with_rule(
     rules: Callable[[Moving], tuple[ClosedJaxpr, Moving]],
     run: Callable[[ClosedJaxpr], Callable[..., Any]],
 ) -> Callable[..., Any]:
-    """Return a `custom_jvp` equation as a function with another body, and with rules like those of `rule_of`."""
-    function, symbolic = jax.custom_jvp(lambda *operands: list(body(*operands))), eqn.params["symbolic_zeros"]
+    """Return an equation as a function with another body, and with rules like those of `rule_of`."""
+    function, symbolic = jax.custom_jvp(lambda *operands: list(body(*operands))), eqn.params.get("symbolic_zeros", True)
 
     def rule(operands: Any, tangents: Any) -> Any:
         moving = tuple(m and not isinstance(t, SymbolicZero) for m, t in zip(inexact(eqn.invars), tangents))

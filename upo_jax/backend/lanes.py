@@ -10,6 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Primitive
+
+# The least number among the lanes of a vector.
+_LOWEST = Primitive("lowest_of_lanes")
+_LOWEST.def_abstract_eval(lambda aval: aval)
 
 _fusing: ContextVar[bool] = ContextVar("fusing", default=False)
 
@@ -18,7 +23,7 @@ _fusing: ContextVar[bool] = ContextVar("fusing", default=False)
 class Each:
     """An array with a row for each lane. `axes` names the row's first axes, whose lengths differ between launches."""
 
-    array: np.ndarray
+    array: Any  # NumPy's, or one that has stayed on a GPU
     axes: tuple[str, ...] = ()
 
 
@@ -26,7 +31,7 @@ class Each:
 class Table:
     """An array that all lanes read. `axes` names its first axes, whose lengths differ between launches."""
 
-    array: np.ndarray
+    array: Any  # NumPy's, or one that has stayed on a GPU
     axes: tuple[str, ...] = ()
 
 
@@ -36,6 +41,13 @@ class Length:
 
     name: str
     count: int
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A lane is given the number of its tile, which is so many lanes in a row. What depends on that alone is shared."""
+
+    lanes: int  # a multiple of 64
 
 
 class Axis(NamedTuple):
@@ -85,3 +97,49 @@ def each_row(function: Callable[[jax.Array], Any], axis: Axis) -> Any:
     if not _fusing.get():
         return jax.vmap(function)(jnp.minimum(lax.iota(np.int32, axis.size), axis.count - 1))
     return lax.scan(lambda i, _: (i + 1, function(i)), jnp.int32(0), lax.empty((axis.size, 0), np.int32))[1]
+
+
+def at_most(count: jax.Array, least: int) -> jax.Array | int:
+    """Return an int32 from `least` up to a lane's own, chosen so that lanes which run side by side keep in step."""
+    return _LOWEST.bind(count) if _fusing.get() else least  # type: ignore[no-any-return]
+
+
+def following(i: jax.Array, count: jax.Array) -> jax.Array:
+    """Return the place after i, going round."""
+    return lax.select(i + 1 < count, i + 1, np.int32(0))
+
+
+def located(rising: jax.Array, value: jax.Array, count: jax.Array) -> jax.Array:
+    """Return the first of `count` places that holds at least `value`, or else the last."""
+
+    def halved(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        low, left = state
+        half = lax.shift_right_logical(left, np.int32(1))
+        return lax.select(at(rising, low + half - 1) < value, low + half, low), left - half
+
+    return lax.while_loop(lambda state: state[1] > 1, halved, (jnp.int32(0), count))[0]
+
+
+@jax.jit
+def _mixed(bits: jax.Array) -> jax.Array:
+    """The finaliser of MurmurHash3: every bit of the result depends on every bit given."""
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
+        bits = lax.mul(lax.bitwise_xor(bits, lax.shift_right_logical(bits, np.uint32(shift))), np.uint32(factor))
+    return bits
+
+
+def random_key(key: jax.Array, number: jax.Array) -> jax.Array:
+    """Return the key of one of many streams of random numbers, from a uint32 key that they share."""
+    return _mixed(lax.add(_mixed(key), number.astype(np.uint32)))
+
+
+def uniform(key: jax.Array, count: int, dtype: Any, skipped: Any = 0) -> jax.Array:
+    """Return a few random numbers of a stream, from 0 to below 1."""
+    bits = min(31, np.finfo(dtype).nmant)
+    words = _mixed(lax.add(key, (np.arange(count, dtype=np.uint32) + jnp.uint32(skipped)) * np.uint32(0x9E3779B9)))
+    return lax.shift_right_logical(words, np.uint32(32 - bits)).astype(np.int32).astype(dtype) * 2.0**-bits
+
+
+def seed_from(rng: np.random.Generator) -> np.uint32:
+    """Return a key for the lanes of one launch."""
+    return rng.integers(2**32, dtype=np.uint32)

@@ -90,20 +90,6 @@ def _in_single(name: str, value: Any, inner: Callable[[ClosedJaxpr], Callable[..
     return value
 
 
-def kept_single(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    """Keep an accelerator's float32 kernel free of float64, which JAX and optax make of Python numbers."""
-
-    @functools.wraps(kernel)
-    def wrapped(static: Any, *operands: Any) -> Any:
-        leaves, shape = jax.tree.leaves(operands), static[0] if isinstance(static, tuple) else static
-        if shape.for_cpu or any(leaf.dtype == np.float64 for leaf in leaves):
-            return kernel(static, *operands)
-        closed, shapes = jax.make_jaxpr(functools.partial(kernel, static), return_shape=True)(*operands)
-        return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(closed, leaves, single=True, vector_sines=False))
-
-    return wrapped
-
-
 def in_single(function: Callable[..., Any]) -> Callable[..., Any]:
     """Keep an accelerator's float32 kernel free of float64, which JAX makes of Python numbers."""
 

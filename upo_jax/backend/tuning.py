@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from upo_jax.backend import tiles
+from upo_jax.backend import lanes, tiles
 from upo_jax.errors import UpoWarning
 
 _TESTED = jax.__version_info__ < (0, 13)
@@ -85,13 +85,13 @@ def _step(z: Any, xp: Any) -> Any:
 
 
 def _specimen(counts: jax.Array, x: jax.Array) -> jax.Array:
-    """Nested loops of traced lengths, over rows of complex numbers, as in the ladder's kernel."""
+    """Nested loops of traced lengths, over rows of complex numbers, as a flow's kernel may have."""
 
     def row(i: Any, x: jax.Array) -> jax.Array:
-        z = tiles.repeated(counts[1], lambda _, z: _step(z, jnp), jax.lax.complex(tiles.at(x, i), tiles.at(x, i)))
-        return tiles.put(x, i, z.real - z.imag)
+        z = lanes.repeated(counts[1], lambda _, z: _step(z, jnp), jax.lax.complex(lanes.at(x, i), lanes.at(x, i)))
+        return lanes.put(x, i, z.real - z.imag)
 
-    return tiles.repeated(counts[0], row, x)
+    return lanes.repeated(counts[0], row, x)
 
 
 def _is_right(kernel: Any, options: dict[str, Any]) -> bool:

@@ -12,9 +12,10 @@ import click
 import jax
 import numpy as np
 
-from upo_jax.backend import devices
+from upo_jax.backend import devices, executor
 from upo_jax.errors import UpoError
 from upo_jax.search.api import find_all, least_unstable, stabilize
+from upo_jax.systems.base import model_of
 from upo_jax.systems.gallery import builtin
 
 
@@ -26,8 +27,8 @@ class _Trial(NamedTuple):
 
 
 def _fixed_point() -> float:
-    starts = np.random.default_rng(0).uniform(0.5, 1, (2**15, 2))
-    return float(stabilize(builtin("henon"), starts, 1, [np.eye(2)], 0.02, 2000).max())
+    starts = np.random.default_rng(0).uniform(0.5, 1, (2**17, 2))
+    return float(stabilize(builtin("henon"), starts, 1, [np.eye(2)], 0.02, 10_000).max())
 
 
 _TRIALS = (
@@ -43,28 +44,43 @@ _TRIALS = (
 
 
 def _tried(trial: _Trial) -> tuple[bool, str, float]:
-    """Return whether the answer is right, the answer, and the seconds of a second run, which compiles nothing."""
+    """Return whether the answer is right, the answer, and the seconds of a second run, which compiles nothing.
+
+    The first run is wholly on the device, and the second leaves to the CPU what is too small to gain.
+    """
     try:
         with warnings.catch_warnings(action="ignore"):
-            trial.run()
-            start, answer = time.perf_counter(), trial.run()
+            with executor.all_accelerated():
+                first = trial.run()
+            start, second = time.perf_counter(), trial.run()
     except (jax.errors.JaxRuntimeError, NotImplementedError, IndexError) as error:
         return False, str(error).strip().partition("\n")[0], math.nan
+    answer = first if not abs(first - trial.expected) <= trial.tolerance else second
     return abs(answer - trial.expected) <= trial.tolerance, f"{answer:.6g}", time.perf_counter() - start
+
+
+def _route() -> str:
+    target = executor.accelerator()
+    with warnings.catch_warnings(action="ignore"):
+        obstacle = model_of(builtin("henon")).dynamics.route.obstacle(target)
+    return executor.described(target, obstacle)
 
 
 @click.command()
 def check() -> None:
-    """Name the devices, run known answers on them, and print their speed beside the CPU's."""
+    """Name the devices and their routes, run known answers on them, and print their speed beside the CPU's."""
     kinds = Counter(f"{device.platform} ({device.device_kind})" for device in devices.local_devices())
     click.echo(
         f"JAX {jax.__version__}; {devices.cores()} cores; " + ", ".join(f"{n} x {kind}" for kind, n in kinds.items())
     )
     places: dict[str, Any] = {devices.platform(): nullcontext}
     if "cpu" in places:
-        click.echo("JAX sees no GPU or TPU. If there is one, install the package's extra cuda or tpu.")
+        click.echo("JAX sees no GPU or TPU. If there is one, install the package's extra cuda, cuda13 or tpu.")
     else:
         places = {"cpu": lambda: jax.default_device(devices.host())} | places
+    for platform, place in places.items():
+        with place():
+            click.echo(f"The route on the {platform}: {_route()}")
     wrong = 0
     for trial in _TRIALS:
         click.echo(f"\n{trial.name}: {trial.expected:.6g}")
@@ -73,7 +89,7 @@ def check() -> None:
             with place():
                 right, answer, seconds = _tried(trial)
             times.append(seconds)
-            speed = "" if platform == "cpu" else f", {times[0] / seconds:.2g} times the CPU's speed"
+            speed = "" if platform == "cpu" else f", {times[0] / seconds:.3g} times the CPU's speed"
             click.echo(f"    {platform}: {answer}, " + (f"right, in {seconds:.2f} s{speed}" if right else "WRONG"))
             wrong += not right
     if wrong:

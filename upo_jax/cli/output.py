@@ -4,7 +4,7 @@ import click
 
 from upo_jax.files import results as files
 from upo_jax.orbits import display
-from upo_jax.orbits.collection import Orbits
+from upo_jax.orbits.collection import Orbits, listing_of
 from upo_jax.orbits.records import INTERRUPTED
 
 # What a shell reports for a process ended by Ctrl-C.
@@ -13,7 +13,7 @@ INTERRUPTED_STATUS = 130
 
 def show(orbits: Orbits, as_json: bool, whole: bool = True) -> None:
     """Print orbits as JSON or as a table, which is abridged unless `whole`."""
-    parts = orbits, orbits.provenance, orbits.reports
+    parts = listing_of(orbits), orbits.provenance, orbits.reports
     click.echo(files.to_json(*parts) if as_json else display.text(*parts, most=None) if whole else repr(orbits))
 
 

@@ -32,7 +32,7 @@ def write(
 collection.save_with(write)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[list[Orbit], Provenance, list[Report]]:
+def read(path: str | os.PathLike[str]) -> tuple[Sequence[Orbit], Provenance, list[Report]]:
     """Return what `write` saved. Warn if a spreadsheet has rounded it; raise FileError if it is damaged."""
     path = as_path(path)
     with opened(path) as file:

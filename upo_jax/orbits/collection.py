@@ -11,10 +11,11 @@ from typing import overload
 import numpy as np
 
 from upo_jax.errors import InputError, InputTypeError
-from upo_jax.loops import identity
 from upo_jax.orbits import display
+from upo_jax.orbits.columns import Listing
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.records import Provenance, Report, space_of
+from upo_jax.solve import identity
 
 # Exponents this many times their errors apart are those of two orbits.
 _ERRORS_APART = 100
@@ -40,7 +41,7 @@ class Orbits(Sequence[Orbit]):
     def __init__(
         self, orbits: Iterable[Orbit] = (), provenance: Provenance | None = None, reports: Iterable[Report] = ()
     ) -> None:
-        self._orbits = tuple(sorted(orbits, key=lambda orbit: (orbit.period, orbit.lyapunov)))
+        self._orbits = listing_of(orbits)
         self._provenance = provenance or Provenance()
         self._reports = tuple(sorted(reports, key=lambda report: report.period))
 
@@ -60,14 +61,14 @@ class Orbits(Sequence[Orbit]):
     @property
     def proven(self) -> bool:
         """Whether each orbit is proven, and the bounds are proven to hold no other of these periods."""
-        periods = {report.period for report in self._reports} | {orbit.period for orbit in self}
-        return bool(periods) and periods == set(display.proven_periods(self, self._reports))
+        periods = {report.period for report in self._reports} | set(self._orbits.parts)
+        return bool(periods) and periods == set(display.proven_periods(self._orbits, self._reports))
 
     def of_period(self, period: int, *more: int) -> "Orbits":
         """Return the orbits of one period, or of several."""
         periods = {period, *more}
         return Orbits(
-            (orbit for orbit in self if orbit.period in periods),
+            Listing(part for period, part in self._orbits.parts.items() if period in periods),
             self._provenance,
             (report for report in self._reports if report.period in periods),
         )
@@ -118,10 +119,12 @@ class Orbits(Sequence[Orbit]):
         return self._orbits[index]
 
     def __eq__(self, other: object) -> bool:
-        return self._orbits == other._orbits if isinstance(other, Orbits) else NotImplemented
+        if not isinstance(other, Orbits):
+            return NotImplemented
+        return len(self) == len(other) and all(a is b or a == b for a, b in zip(self, other))
 
     def __hash__(self) -> int:
-        return hash(self._orbits)
+        return hash(tuple(self))
 
     def __repr__(self) -> str:
         return display.text(self._orbits, self._provenance, self._reports)
@@ -130,9 +133,14 @@ class Orbits(Sequence[Orbit]):
         return display.html(self._orbits, self._provenance, self._reports)
 
 
+def listing_of(*groups: Iterable[Orbit]) -> Listing:
+    """Return the orbits of some results or other groups, in order, and still as columns where they were."""
+    return Listing(group._orbits if isinstance(group, Orbits) else group for group in groups)
+
+
 def _upheld(orbits: Orbits) -> list[Report]:
     """Return the reports, with no claim to a proof where some of its orbits have been left out."""
-    proven = set(display.proven_periods(orbits, orbits.reports))
+    proven = set(display.proven_periods(listing_of(orbits), orbits.reports))
     return [r if r.period in proven else replace(r, proven_within=()) for r in orbits.reports]
 
 
@@ -162,15 +170,15 @@ def _each_once(orbits: list[Orbit], provenance: Provenance, ours: set[int]) -> l
         """Whether verified orbits that float64 would confuse, as just past a fold, are known to differ."""
         errors = a.lyapunov_error + b.lyapunov_error
         together = (id(a) in ours) == (id(b) in ours) and not np.isnan(errors)
-        pair, tolerance = np.zeros((2, 1), int), np.array([identity.SMALLEST_RADIUS])
-        if together and not identity.same(space, a.points[None], b.points[None], pair, tolerance):
+        half = np.array([identity.SMALLEST_RADIUS / 2])
+        if together and not len(identity.Index(space, a.points[None], half).matches(b.points[None], half)[0]):
             return True
         return abs(a.lyapunov - b.lyapunov) > _ERRORS_APART * errors
 
-    loops = np.stack([orbit.points for orbit in orbits])
-    space, radius = space_of(provenance, loops.shape[2]), np.array([_radius(orbit) for orbit in orbits])
+    candidates = np.stack([orbit.points for orbit in orbits])
+    space, radius = space_of(provenance, candidates.shape[2]), np.array([_radius(orbit) for orbit in orbits])
     groups: defaultdict[int, list[Orbit]] = defaultdict(list)
-    pairs = zip(orbits, identity.representatives(space, loops, radius))
+    pairs = zip(orbits, identity.representatives(space, candidates, radius))
     for orbit, leader in sorted(pairs, key=lambda pair: (not pair[0].proof, math.isnan(pair[0].lyapunov_error))):
         if all(twins(orbit, other) for other in groups[leader]):
             groups[leader].append(orbit)

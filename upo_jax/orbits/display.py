@@ -6,6 +6,7 @@ from html import escape
 
 import numpy as np
 
+from upo_jax.orbits.columns import Listing
 from upo_jax.orbits.orbit import Orbit, known_digits, known_places
 from upo_jax.orbits.records import EFFORT_LIMIT, REMEDIES, Provenance, Report
 from upo_jax.systems.stepper import SMALL_DIM
@@ -24,9 +25,7 @@ def title(provenance: Provenance) -> str:
     return _printable(f"{provenance.system}({params})" if params else provenance.system)
 
 
-def text(
-    orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[Report], most: int | None = _MOST_ROWS
-) -> str:
+def text(orbits: Listing, provenance: Provenance, reports: Sequence[Report], most: int | None = _MOST_ROWS) -> str:
     """Return a ranked table of at most `most` orbits, with the evidence and any notes under it."""
     lines = [_heading(orbits, provenance)]
     for table in _tables(orbits, provenance, reports, most):
@@ -36,7 +35,7 @@ def text(
     return "\n".join(lines + ["", *remarks] if remarks else lines)
 
 
-def html(orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[Report]) -> str:
+def html(orbits: Listing, provenance: Provenance, reports: Sequence[Report]) -> str:
     """Return what `text` does, for a notebook."""
 
     def row(cells: list[str], tag: str) -> str:
@@ -48,7 +47,7 @@ def html(orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[Repo
     return "\n".join(parts + [f"<p>{escape(note)}</p>" for note in _remarks(orbits, provenance, reports)])
 
 
-def _remarks(orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[Report]) -> list[str]:
+def _remarks(orbits: Listing, provenance: Provenance, reports: Sequence[Report]) -> list[str]:
     remarks = notes(reports) + proof_notes(orbits, reports)
     remarks += ["Orbits that some shift fixes point by point are not sought."] * provenance.shifts
     if provenance.fit_error is not None:
@@ -62,13 +61,14 @@ def _remarks(orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[
     return remarks
 
 
-def proven_periods(orbits: Sequence[Orbit], reports: Sequence[Report]) -> list[int]:
+def proven_periods(orbits: Listing, reports: Sequence[Report]) -> list[int]:
     """Return the periods that are proven to be complete, and whose orbits are all here, with their proofs."""
-    listed, proven = Counter(o.period for o in orbits), Counter(o.period for o in orbits if o.proof)
+    listed = Counter({period: len(part) for period, part in orbits.parts.items()})
+    proven = Counter(o.period for o in orbits.special() if o.proof)
     return [r.period for r in reports if r.proven_within and r.found == listed[r.period] == proven[r.period]]
 
 
-def proof_notes(orbits: Sequence[Orbit], reports: Sequence[Report]) -> list[str]:
+def proof_notes(orbits: Listing, reports: Sequence[Report]) -> list[str]:
     """Return what is proven, and why the rest is not."""
     claims, complete = defaultdict(list), set(proven_periods(orbits, reports))
     for report in reports:
@@ -79,7 +79,7 @@ def proof_notes(orbits: Sequence[Orbit], reports: Sequence[Report]) -> list[str]
         elif report.unproven:
             claims[f"not proven to be complete. {report.unproven}"].append(report.period)
     told = {report.period for report in reports if report.unproven}
-    for orbit in orbits:
+    for orbit in orbits.special():
         if orbit.proof is not None and not orbit.proof and orbit.period not in told:
             claims[f"an orbit has no proof. {orbit.proof.reason}"].append(orbit.period)
     return [f"{name_periods(sorted(set(periods)))}: {_printable(claim)}" for claim, periods in claims.items()]
@@ -119,7 +119,7 @@ def _coordinates(point: tuple[float, ...]) -> str:
     return ", ".join([f"{x:z.6g}" for x in point[:_MOST_COORDINATES]] + ["..."] * (len(point) > _MOST_COORDINATES))
 
 
-def _heading(orbits: Sequence[Orbit], provenance: Provenance) -> str:
+def _heading(orbits: Listing, provenance: Provenance) -> str:
     details = [f"method {provenance.method}"]
     if provenance.seed is not None:
         details.append(f"seed {provenance.seed}")
@@ -136,7 +136,7 @@ def _heading(orbits: Sequence[Orbit], provenance: Provenance) -> str:
 
 
 def _tables(
-    orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[Report], most: int | None
+    orbits: Listing, provenance: Provenance, reports: Sequence[Report], most: int | None
 ) -> list[list[list[str]]]:
     tables = [_orbit_table(orbits, provenance, most)] if orbits else []
     if catalogued := [r for r in reports if r.missing is not None]:
@@ -152,7 +152,7 @@ def _tables(
     return tables
 
 
-def _orbit_table(orbits: Sequence[Orbit], provenance: Provenance, most: int | None) -> list[list[str]]:
+def _orbit_table(orbits: Listing, provenance: Provenance, most: int | None) -> list[list[str]]:
     timed, fitted = provenance.kind != "map", provenance.fit_error is not None
     shown = min(orbits[0].points.shape[1], _MOST_COORDINATES)
     header = [
@@ -164,21 +164,22 @@ def _orbit_table(orbits: Sequence[Orbit], provenance: Provenance, most: int | No
         "multiplier",
         "stability",
     ]
-    twisted, shifted = (any(getattr(orbit, name) for orbit in orbits) for name in ("symmetry", "shift"))
-    proofs = any(orbit.proof is not None for orbit in orbits)
+    twisted, shifted = (any(getattr(orbit, name) for orbit in orbits.special()) for name in ("symmetry", "shift"))
+    proofs = any(orbit.proof is not None for orbit in orbits.special())
     header += (
         ["proven within"] * proofs + ["symmetry"] * twisted + ["shift"] * shifted + [f"x[{k}]" for k in range(shown)]
     )
-    ranks: Counter[int] = Counter()
-    table = [header]
-    for index, orbit in enumerate(orbits):
-        ranks[orbit.period] += 1
-        if most is not None and most // 2 <= index < len(orbits) - most // 2:
-            if index == most // 2:
-                table.append(["..."] * len(header))
+    table, count = [header], len(orbits)
+    cut = most is not None and count > most // 2 * 2
+    for index in (
+        [*range(most // 2), -1, *range(count - most // 2, count)] if most is not None and cut else range(count)
+    ):
+        if index < 0:
+            table.append(["..."] * len(header))
             continue
+        orbit = orbits[index]
         table.append(
-            [str(orbit.period), str(ranks[orbit.period]), *([f"{orbit.time:.9f}"] if timed else [])]
+            [str(orbit.period), str(orbits.rank(index)), *([f"{orbit.time:.9f}"] if timed else [])]
             + [*(_of_fit(orbit) if fitted else _of_system(orbit)), orbit.stability]
             + [f"{orbit.proof.radius * _ROUNDED_UP:.1e}" if orbit.proof else "no proof"] * proofs
             + [",".join(map(str, orbit.symmetry)) or "-"] * twisted

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from upo_jax.errors import InputError, InputTypeError
-from upo_jax.loops.steep import steep_rings
 from upo_jax.orbits.orbit import Orbit
+from upo_jax.solve.steep import steep_rings
 from upo_jax.systems.base import System, model_of
 from upo_jax.systems.dynamics import Dynamics, Legs
 
@@ -63,17 +63,17 @@ def successors(dynamics: Dynamics, orbits: Sequence[Orbit]) -> np.ndarray:
 
 def _followed(dynamics: Dynamics, orbits: Sequence[Orbit]) -> Iterator[Legs | str]:
     """Yield each orbit's legs, or else what is wrong with it."""
-    loops, tolerance = [np.asarray(orbit.points) for orbit in orbits], max(_CLOSED, 10 * dynamics.exact.error)
-    targets, ends, dynamics = successors(dynamics, orbits), np.cumsum(list(map(len, loops))), dynamics.whole()
-    limits = np.repeat([_OVERTIME * float(orbit.time) for orbit in orbits], list(map(len, loops)))
+    candidates, tolerance = [np.asarray(orbit.points) for orbit in orbits], max(_CLOSED, 10 * dynamics.exact.error)
+    targets, ends, dynamics = successors(dynamics, orbits), np.cumsum(list(map(len, candidates))), dynamics.whole()
+    limits = np.repeat([_OVERTIME * float(orbit.time) for orbit in orbits], list(map(len, candidates)))
     with np.errstate(all="ignore"):
-        images, times = dynamics.steps_to(np.concatenate(loops).T, targets.T, limits, tolerance)
+        images, times = dynamics.steps_to(np.concatenate(candidates).T, targets.T, limits, tolerance)
         firsts = np.append(0, ends[:-1])
         gaps = np.maximum.reduceat(dynamics.space.distance(images.T, targets), firsts)
         lags = np.abs(np.add.reduceat(times, firsts) / np.array([orbit.time for orbit in orbits]) - 1)
-    for orbit, loop, end, gap, lag in zip(orbits, loops, ends, gaps, lags):
+    for orbit, candidate, end, gap, lag in zip(orbits, candidates, ends, gaps, lags):
         if gap <= tolerance and lag <= tolerance:
-            yield Legs(loop.T, np.zeros(len(loop)), times[end - len(loop) : end])
+            yield Legs(candidate.T, np.zeros(len(candidate)), times[end - len(candidate) : end])
         elif (ring := _as_ring(dynamics, orbit, tolerance)) is not None:
             yield ring
         elif not np.isfinite(gap):
@@ -99,7 +99,7 @@ def _as_ring(dynamics: Any, orbit: Orbit, tolerance: float) -> Legs | None:
 
 def on_section(system: System, orbit: Orbit) -> bool:
     """Return whether the system's own steps lead from each of an orbit's points to the next."""
-    dynamics, loop = model_of(system).dynamics, np.asarray(orbit.points)
+    dynamics, candidate = model_of(system).dynamics, np.asarray(orbit.points)
     with np.errstate(all="ignore"):
-        gaps = dynamics.space.distance(dynamics.whole().exact.advance(loop.T)[0].T, successors(dynamics, [orbit]))
+        gaps = dynamics.space.distance(dynamics.whole().exact.advance(candidate.T)[0].T, successors(dynamics, [orbit]))
     return bool(gaps.max() <= max(_CLOSED, 10 * dynamics.exact.error))

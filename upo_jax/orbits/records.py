@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from upo_jax.loops.verdicts import IN_DOUBT, NOT_ISOLATED, TOO_THIN
+from upo_jax.solve.verdicts import IN_DOUBT, NOT_ISOLATED, TOO_THIN
 from upo_jax.systems.base import System, model_of
 from upo_jax.systems.space import Space
 from upo_jax.version import __version__
@@ -101,6 +101,8 @@ class Report:
         effort: The `effort` asked of `least_unstable`.
         proven_within: The bounds that are proven to hold no other orbit of this period; empty without such a proof.
         unproven: Why there is no such proof, if one was asked for.
+        route: How the system's function was run: "fused CPU", "fused GPU", or "vmap" with the reason; several if it
+            was run in several ways. It takes no part in comparing reports.
     """
 
     period: int
@@ -118,6 +120,7 @@ class Report:
     effort: int = 1
     proven_within: tuple[tuple[float, float], ...] = ()
     unproven: str | None = None
+    route: str | None = field(default=None, compare=False)
 
     @property
     def converged(self) -> bool:

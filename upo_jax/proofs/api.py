@@ -11,7 +11,7 @@ import numpy as np
 from upo_jax.backend import devices, digits
 from upo_jax.errors import InputError, InputTypeError, UpoWarning
 from upo_jax.orbits import display
-from upo_jax.orbits.collection import Orbits
+from upo_jax.orbits.collection import Orbits, listing_of
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.proof import Proof
 from upo_jax.orbits.records import CONVERGED, Report
@@ -93,7 +93,7 @@ def check_catalogue(system: System) -> None:
 def warn_of_gaps(orbits: Orbits, stacklevel: int) -> None:
     """Warn of the periods that are not proven, unless the user has been told, or set the limit."""
     reports = [r for r in orbits.reports if r.unproven not in (None, _OUT_OF_TIME, _FLOW, _SYMMETRIC)]
-    for sentence in display.proof_notes([], reports):
+    for sentence in display.proof_notes(listing_of(), reports):
         warnings.warn(sentence, UpoWarning, stacklevel=stacklevel)
 
 

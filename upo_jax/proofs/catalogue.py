@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from upo_jax.loops.identity import divisors
-from upo_jax.loops.intake import refined
+from upo_jax.orbits.conversion import orbits_of
 from upo_jax.orbits.orbit import Orbit
-from upo_jax.orbits.shelved import orbits_of
 from upo_jax.proofs import bisection, graph
 from upo_jax.proofs.enclosure import Enclosure
 from upo_jax.proofs.intervals import Intervals
 from upo_jax.proofs.known import Known
 from upo_jax.proofs.orbit import with_proofs
+from upo_jax.solve.identity import divisors
+from upo_jax.solve.intake import refined
 from upo_jax.systems.dynamics import Dynamics
 from upo_jax.systems.space import Space
 
@@ -61,7 +61,7 @@ class Catalogue:
         space, period = self._space, len(loop)
         gaps = {q: space.distance(loop, np.roll(loop, q, axis=0)).max() for q in divisors(period)}
         loop = loop[: min(q for q, gap in gaps.items() if gap < _REPEATS)]
-        orbits = orbits_of(self._dynamics, refined(self._dynamics, loop[None]).shelf)
+        orbits = list(orbits_of(self._dynamics, refined(self._dynamics, loop[None]).orbit_set))
         reason = "It may hold a kink, a jump, a singularity or a marginal orbit."
         for orbit in with_proofs(self._enclosure, space, orbits):
             if orbit.proof and not Known(space, period, [*known.orbits, orbit]).doubled():

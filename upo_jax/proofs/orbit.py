@@ -15,12 +15,12 @@ from flint import arb, arb_mat
 
 from upo_jax.backend import devices, digits
 from upo_jax.backend.digit_rules import each, middle, widened
-from upo_jax.loops.identity import divisors
-from upo_jax.loops.precise import less_turns
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.proof import Proof
 from upo_jax.proofs.enclosure import Enclosure
 from upo_jax.proofs.intervals import Intervals
+from upo_jax.solve.identity import divisors
+from upo_jax.solve.precise import less_turns
 from upo_jax.systems.space import Space
 
 # The inverse has the square of this many entries.

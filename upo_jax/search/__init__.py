@@ -1,1 +1,1 @@
-"""The proposers of candidate loops, and the drivers that decide what to try next."""
+"""The seeding methods, and the drivers that decide what to try next."""

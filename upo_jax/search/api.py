@@ -9,26 +9,26 @@ from numpy.typing import ArrayLike
 
 from upo_jax.backend import devices
 from upo_jax.errors import InputError, InputTypeError, UpoWarning
-from upo_jax.loops import halfway
-from upo_jax.loops.intake import refined
 from upo_jax.orbits import display
-from upo_jax.orbits.collection import Orbits
+from upo_jax.orbits.collection import Orbits, listing_of
+from upo_jax.orbits.conversion import orbits_of
 from upo_jax.orbits.records import CONVERGED, INTERRUPTED, PERIOD_LIMIT, TIME_LIMIT, Report, origin_of
-from upo_jax.orbits.shelved import orbits_of
 from upo_jax.proofs import api as proofs
 from upo_jax.search import settings
+from upo_jax.search.attractor_sample import AttractorSample
 from upo_jax.search.cutoff import Cutoff
 from upo_jax.search.driver import Driver, provenance_of
+from upo_jax.search.prefetch import Prefetch
 from upo_jax.search.progress import Listener, Progress, announce, describe, listening
-from upo_jax.search.proposers import kernel
-from upo_jax.search.scouts import Scouts
+from upo_jax.search.seeds import stabilised
 from upo_jax.search.settings import Periods, Plan
 from upo_jax.search.task import Tally
-from upo_jax.search.terrain import Terrain
+from upo_jax.solve import halfway
+from upo_jax.solve.intake import refined
 from upo_jax.systems import checks
 from upo_jax.systems.base import System, checked, model_of
+from upo_jax.systems.routes import in_precision, route_of
 
-_MOST_NUMBERS = 2**28
 _LONGEST = 256
 
 
@@ -158,13 +158,13 @@ def _search(
             announce(plan.system, (plan.periods or [1])[0], total or 1, listener)
             driver = plan.driver()
             expected = plan.periods or driver.expected()
-            with Scouts(driver, expected) as scouts:
+            with Prefetch(driver, expected) as prefetch:
                 for done, period in enumerate(plan.periods or driver.periods()):
                     begun.append(period)
                     if period > longest:
                         cut_short = PERIOD_LIMIT
                         break
-                    for key, task in scouts.lead(period):
+                    for key, task in prefetch.lead(period):
                         driver.check(plan.periods or [longest])
                         listener(describe(period, done, total or done + 1, key, task))
         except (devices.OutOfTime, KeyboardInterrupt) as stop:
@@ -211,19 +211,19 @@ def refine(system: System, guess: ArrayLike, period: Periods | None = None) -> O
     system = checked(system)
     guesses = _guesses(guess, system.dim, loops=period is None)
     periods = settings.periods_of(guesses.shape[1] if period is None else period)
-    _refuse_size(len(guesses) * max(periods) * system.dim, "These guesses' loops")
-    terrain, orbits, reports = Terrain(model_of(system).dynamics, 0, "float64"), [], []
+    checks.refuse_size(len(guesses) * max(periods) * system.dim, "These guesses' loops")
+    sample, orbits, reports = AttractorSample(model_of(system).dynamics, 0, "float64"), [], []
     for length in periods:
-        loops = guesses if period is None else terrain.loops_from(guesses, length)
+        loops = guesses if period is None else sample.loops_from(guesses, length)
         with np.errstate(all="ignore"):
-            loops = halfway.improved(terrain.dynamics, guesses if period is not None else guesses[:, 0], loops)
-            intake = refined(terrain.dynamics, loops)
-        orbits += orbits_of(terrain.dynamics, intake.shelf)
-        tally = Tally(ended=CONVERGED).noting(intake, terrain.space)
+            loops = halfway.improved(sample.dynamics, guesses if period is not None else guesses[:, 0], loops)
+            intake = refined(sample.dynamics, loops)
+        orbits.append(orbits_of(sample.dynamics, intake.orbit_set))
+        tally = Tally(ended=CONVERGED).noting(intake, sample.space)
         doubts = tuple((doubt[0], doubt[2:]) for doubt in tally.doubts)
         ended = tally.status(CONVERGED, bool(doubts))
-        reports.append(Report(length, ended, found=len(intake.shelf), candidates=len(loops), doubts=doubts))
-    return warned(Orbits(orbits, provenance_of(system, "refine", None, "float64"), reports))
+        reports.append(Report(length, ended, found=len(intake.orbit_set), candidates=len(loops), doubts=doubts))
+    return warned(Orbits(listing_of(*orbits), provenance_of(system, "refine", None, "float64"), reports))
 
 
 def _guesses(guess: ArrayLike, dim: int, loops: bool) -> np.ndarray:
@@ -241,11 +241,6 @@ def _guesses(guess: ArrayLike, dim: int, loops: bool) -> np.ndarray:
         )
         raise InputError(f"guess has shape {shape}, but must be {expected}.")
     return array
-
-
-def _refuse_size(numbers: int, what: str) -> None:
-    if numbers > _MOST_NUMBERS:
-        raise InputError(f"{what} would hold {numbers:,} numbers, past the limit of {_MOST_NUMBERS:,}. Split the call.")
 
 
 def stabilize(
@@ -286,11 +281,9 @@ def stabilize(
     period = checks.whole_number(period, "period", settings.MAX_PERIOD)
     iterations = checks.whole_number(iterations, "iterations", 2**31 - 1, least=0)
     c = checks.positive_number(step, "step") * c
-    _refuse_size(len(c) * points.size, "The result")
+    checks.refuse_size(len(c) * points.size, "The result")
     if len(c) * len(points) == 0:
         return np.empty((len(c), len(points), dim))
-    stepper = model_of(system).cheap_stepper().on(devices.platform(), settings.precision_of(dtype))
-    lanes = kernel.tile_lanes(stepper.rule)
-    tiles = np.resize(points, (-(-len(points) // lanes), lanes, dim))
-    ends = kernel.iterate(stepper, np.tile(tiles, (len(c), 1, 1)), np.repeat(c, len(tiles), axis=0), period, iterations)
-    return ends.reshape(len(c), -1, dim)[:, : len(points)]
+    stepper, tiles = model_of(system).cheap_stepper(), np.broadcast_to(points, (len(c), *points.shape))
+    stepper = in_precision(stepper, settings.precision_of(dtype), route := route_of(stepper, points), points)
+    return stabilised.iterate(stepper, route, tiles, c, period, iterations)

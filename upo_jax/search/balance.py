@@ -9,28 +9,28 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from upo_jax.loops.shelf import Shelf
+from upo_jax.solve.orbit_set import OrbitSet
 
 # Periods 1 and 2 carry the region's own index. Of those beyond that have orbits, the first few must balance.
 _FIRST = 3
 _WITNESSES = (3, 6)
 
 
-def _odd(shelf: Shelf, sign: int) -> np.ndarray:
+def _odd(orbit_set: OrbitSet, sign: int) -> np.ndarray:
     """Return which orbits have an odd number of real multipliers beyond `sign`. Complex ones come in pairs."""
-    return ((shelf.log_modulus > 0) & (sign * shelf.phase.real > 0)).sum(axis=1) % 2 == 1
+    return ((orbit_set.log_modulus > 0) & (sign * orbit_set.phase.real > 0)).sum(axis=1) % 2 == 1
 
 
-def excess(shelf: Shelf, shorter: Mapping[int, Shelf]) -> int:
+def excess(orbit_set: OrbitSet, shorter: Mapping[int, OrbitSet]) -> int:
     """Return by how much a period's indices fail to balance."""
-    total = (1 - 2 * _odd(shelf, 1)).sum()
-    if shelf.period % 2 == 0 and (half := shorter.get(shelf.period // 2)) is not None:
+    total = (1 - 2 * _odd(orbit_set, 1)).sum()
+    if orbit_set.period % 2 == 0 and (half := shorter.get(orbit_set.period // 2)) is not None:
         total -= (1 - 2 * _odd(half, 1))[_odd(half, -1)].sum()
     return int(total)
 
 
-def lacking(shelf: Shelf, shorter: Mapping[int, Shelf]) -> bool:
+def lacking(orbit_set: OrbitSet, shorter: Mapping[int, OrbitSet]) -> bool:
     """Return whether a period fails to balance, although the short ones do."""
     witnesses = [other for period, other in shorter.items() if period >= _FIRST and len(other)][: _WITNESSES[1]]
     expected = len(witnesses) >= _WITNESSES[0] and not any(excess(other, shorter) for other in witnesses)
-    return expected and excess(shelf, shorter) != 0
+    return expected and excess(orbit_set, shorter) != 0

@@ -1,24 +1,24 @@
-"""The driver of `find_all`: all proposers, until further rounds meet only orbits already known."""
+"""The driver of `find_all`: all seeding methods, until further rounds meet only orbits already known."""
 
 import os
 
 import numpy as np
 
 from upo_jax.errors import InputError
-from upo_jax.loops.shelf import Shelf
 from upo_jax.orbits.records import CONVERGED, WORK_LIMIT
 from upo_jax.search import balance
 from upo_jax.search.driver import Driver, ended
-from upo_jax.search.proposers import ladder
-from upo_jax.search.proposers.chains import chains
-from upo_jax.search.proposers.partners import partners
-from upo_jax.search.proposers.patches import patches
-from upo_jax.search.proposers.returns import close_returns
-from upo_jax.search.proposers.scatter import scatter
-from upo_jax.search.proposers.splices import splices
-from upo_jax.search.proposers.swaps import swaps
 from upo_jax.search.request import Order, Request
+from upo_jax.search.seeds import ladder
+from upo_jax.search.seeds.chains import chains
+from upo_jax.search.seeds.partners import partners
+from upo_jax.search.seeds.patches import patches
+from upo_jax.search.seeds.returns import close_returns
+from upo_jax.search.seeds.scatter import scatter
+from upo_jax.search.seeds.splices import splices
+from upo_jax.search.seeds.swaps import swaps
 from upo_jax.search.task import Key, Tally, Task
+from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.systems.stepper import SMALL_DIM
 
 MAX_ORBITS = 10_000_000
@@ -30,20 +30,22 @@ _QUIET_SHARE = 0.3
 _CANDIDATES_PER_ORBIT = 12
 # While the indices suggest that an orbit is missing, this many times as many must bring nothing.
 _UNBALANCED = 6
-# A round gives its main proposers this many candidates for each orbit, so that the quiet rounds just make up those.
+# A round gives its main seeding methods this many candidates for each orbit, so that the quiet rounds just make up
+# those.
 _ROUND_SHARE = 1.08
-# The search gives up after its thrift's most rounds, and this many candidates for each orbit.
+# The search gives up after its budget's most rounds, and this many candidates for each orbit.
 _MOST_CANDIDATES_PER_ORBIT = 250
-# However few orbits are expected, a proposer is given this much work, in multiply-adds.
+# However few orbits are expected, a seeding method is given this much work, in multiply-adds.
 _LEAST_WORK = 2e7
 _LEAST_SIZE = (32, 512)
 # The ladder's work in the first round, and in each later one.
 _RUNG_WORK = (1e9, 2.5e8)
-# A draft with this many candidates from each proposer for each orbit needs no second round.
-_SMALL_DRAFT = 24
-_DRAFT_ROUNDS = 5
+# A pilot search with this many candidates from each seeding method for each orbit needs no second round.
+_SMALL_PILOT = 24
+_PILOT_ROUNDS = 5
 # The growth of the catalogue is trusted once a period has this many orbits.
 _ENOUGH_TO_EXTRAPOLATE = 150
+_FIRST_PILOTS = 5
 # Besides a fixed part, an orbit's points are held this many times over while a round is merged.
 _BYTES_PER_ORBIT = 1000
 _COPIES = 5
@@ -53,36 +55,39 @@ class Census(Driver):
     """Finds every orbit of a period."""
 
     def next_round(self, key: Key, task: Task, request: Request) -> Task:
-        period, tally, thrift = key.period, task.tally, self.terrain.thrift
-        recent = [shelf for q, shelf in request.library.shelves.items() if q >= period - 2]
+        period, tally, budget = key.period, task.tally, self.sample.budget
+        recent = [orbit_set for q, orbit_set in request.library.orbit_sets.items() if q >= period - 2]
         least = self.affordable(period, _LEAST_WORK, *_LEAST_SIZE)
-        if not key.draft:
-            growth = np.clip(thrift.rise[0] ** (tally.rounds - _QUIET_ROUNDS), 1, thrift.rise[1])
-            least = int(least * growth * thrift.first_share)
-        found, before = int(self.chosen(task.shelf).sum()), max((int(self.chosen(s).sum()) for s in recent), default=0)
-        size = max(least, int(_ROUND_SHARE * found), 2 * before if key.draft or tally.rounds == 0 else before)
+        if not key.pilot:
+            growth = np.clip(budget.rise[0] ** (tally.rounds - _QUIET_ROUNDS), 1, budget.rise[1])
+            least = int(least * growth * budget.first_share)
+        found, before = (
+            int(self.chosen(task.orbit_set).sum()),
+            max((int(self.chosen(s).sum()) for s in recent), default=0),
+        )
+        size = max(least, int(_ROUND_SHARE * found), 2 * before if key.pilot or tally.rounds == 0 else before)
         keep = self.keep(task, size)
-        if key.draft:
-            return self._draft_round(key, task, request, size, least, keep)
+        if key.pilot:
+            return self._pilot_round(key, task, request, size, least, keep)
         orders = [*_returns(request, size), (splices, size), (scatter, max(least, size // 8))]
         # Swaps reach all orbits most evenly.
         orders += [(swaps, size * 3 // 2), (partners, max(least // 2, size // 4)), *patches(request, 2 * least)]
         orders += self.further(request, least)
         task = self.advanced(key, task, request, orders, rung if (rung := self.rung(task)) >= 0 else None, keep)
-        chosen = self.chosen(task.shelf)
-        suspicion = _UNBALANCED if chosen.all() and balance.lacking(task.shelf, request.library.shelves) else 1
-        return ended(task, _verdict(task.shelf.hits[chosen], task.tally, suspicion, thrift.most_rounds))
+        chosen = self.chosen(task.orbit_set)
+        suspicion = _UNBALANCED if chosen.all() and balance.lacking(task.orbit_set, request.library.orbit_sets) else 1
+        return ended(task, _verdict(task.orbit_set.hits[chosen], task.tally, suspicion, budget.most_rounds))
 
-    def _draft_round(self, key: Key, task: Task, request: Request, size: int, least: int, keep: int | None) -> Task:
+    def _pilot_round(self, key: Key, task: Task, request: Request, size: int, least: int, keep: int | None) -> Task:
         first = task.tally.rounds == 0
         orders: list[Order] = [(splices, size // 2), (swaps, size)]
         if first:
             orders = [*_returns(request, size), (splices, size), (scatter, least // 4)]
             orders += patches(request, least // 2)
         task = self.advanced(key, task, request, orders, keep=keep)
-        # A short period's orbits go into most splices, so its draft goes on while it is cheap and grows.
-        growing = size == _LEAST_SIZE[1] and not task.tally.quiet_rounds and task.tally.rounds < _DRAFT_ROUNDS
-        sparse = len(task.shelf) * _SMALL_DRAFT >= size
+        # A short period's orbits go into most splices, so its pilot search goes on while it is cheap and grows.
+        growing = size == _LEAST_SIZE[1] and not task.tally.quiet_rounds and task.tally.rounds < _PILOT_ROUNDS
+        sparse = len(task.orbit_set) * _SMALL_PILOT >= size
         return ended(task, None if sparse and (first or growing) else CONVERGED)
 
     def further(self, request: Request, least: int) -> list[Order]:
@@ -95,26 +100,34 @@ class Census(Driver):
     def rung(self, task: Task) -> int:
         """The ladder finds orbits near tangencies. Each round's rung is lower than the last, as far as is cheap."""
         work = _RUNG_WORK[min(task.tally.rounds, 1)]
-        return min(2 * task.tally.rounds + 2, ladder.deepest(self.terrain, task.shelf.period, work))
+        return min(2 * task.tally.rounds + 2, ladder.deepest(self.sample, task.orbit_set.period, work))
 
-    def missing(self, shelf: Shelf, tally: Tally) -> float | None:
+    def missing(self, orbit_set: OrbitSet, tally: Tally) -> float | None:
         """Chao's estimate, from the numbers of orbits that just one and just two rounds led to."""
-        once, twice = (int((shelf.hits == hits).sum()) for hits in (1, 2))
-        return once**2 / (2 * max(twice, 1)) if len(shelf) or tally.ended else None
+        once, twice = (int((orbit_set.hits == hits).sum()) for hits in (1, 2))
+        return once**2 / (2 * max(twice, 1)) if len(orbit_set) or tally.ended else None
 
     def check(self, periods: list[int]) -> None:
         counts = [0]
         while self.has_ended(key := Key(len(counts), True)):
-            counts.append(len(self.tasks[key].shelf))
+            counts.append(len(self.tasks[key].orbit_set))
         last = len(counts) - 1
-        earlier = last - max(1, 2 * (last // 6))
-        if counts[last] < _ENOUGH_TO_EXTRAPOLATE or earlier < 1 or counts[earlier] == 0:
+        if counts[last] < _ENOUGH_TO_EXTRAPOLATE:
             return
-        # The number of periodic points grows as exp(entropy * period).
-        entropy = np.log(last * counts[last] / (earlier * counts[earlier])) / (last - earlier)
+        # The number of periodic points grows as exp(entropy * period). Where that is far quicker than a pilot search
+        # can follow, it shows in the first one: in how many orbits it has, if those are unstable enough to make so
+        # many.
+        orbit_set, earlier = self.tasks[Key(last, True)].orbit_set, last - max(1, 2 * (last // 6))
+        entropy = (
+            min(np.log(last * counts[last]), float(np.median(orbit_set.log_modulus[:, 0])))
+            / last
+            * (last <= _FIRST_PILOTS)
+        )
+        if earlier >= 1 and counts[earlier]:
+            entropy = max(entropy, np.log(last * counts[last] / (earlier * counts[earlier])) / (last - earlier))
         wanted = np.array(periods)
         log_orbits = np.log(last * counts[last] / wanted) + entropy * (wanted - last)
-        log_bytes = log_orbits + np.log(_BYTES_PER_ORBIT + 8 * _COPIES * wanted * self.terrain.dynamics.dim)
+        log_bytes = log_orbits + np.log(_BYTES_PER_ORBIT + 8 * _COPIES * wanted * self.sample.dynamics.dim)
         orbits, needed, room = np.logaddexp.reduce(log_orbits), np.logaddexp.reduce(log_bytes), _memory() / 2
         if orbits > np.log(MAX_ORBITS) or needed > np.log(room):
             raise InputError(
@@ -127,7 +140,7 @@ class Census(Driver):
 def _returns(request: Request, size: int) -> list[Order]:
     """A large flow's populations are too small for their close returns to be worth closing."""
     chained = chains(request, size)
-    return chained if chained and request.frame.dim > SMALL_DIM else chained + close_returns(request, size)
+    return chained if chained and request.dim > SMALL_DIM else chained + close_returns(request, size)
 
 
 def _verdict(hits: np.ndarray, tally: Tally, suspicion: int, rounds: int) -> str | None:

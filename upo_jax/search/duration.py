@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from upo_jax.errors import InputError
-from upo_jax.loops.shelf import Shelf
 from upo_jax.orbits.collection import Orbits
 from upo_jax.search.census import Census
-from upo_jax.search.proposers.hoops import hoops
-from upo_jax.search.proposers.returns import close_returns
 from upo_jax.search.request import Order, Request
-from upo_jax.search.task import Key
+from upo_jax.search.seeds.chains import uses_chains
+from upo_jax.search.seeds.hoops import hoops
+from upo_jax.search.seeds.returns import close_returns
+from upo_jax.search.task import Key, Task
+from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.systems.base import System, model_of, with_model
 from upo_jax.systems.flows.model import FlowModel
 from upo_jax.systems.stepper import SMALL_DIM
@@ -25,6 +26,8 @@ _MOST_RETURNS = 256
 _BEYOND = (1.1, 0.1)
 # A small flow's round has this many more close returns for each candidate of its smallest orders, up to a number.
 _MORE_RETURNS = (12, 1024)
+# Some orbits that graze the cut are reached by hoops alone, and by one of several hundred.
+_MORE_HOOPS = 4
 # An orbit that lasts the limit, to rounding, is within it.
 _ROUNDING = 1 + 1e-12
 
@@ -67,11 +70,11 @@ class Duration(Census):
     def __init__(self, system: System, seed: int, dtype: str, max_time: float) -> None:
         super().__init__(system, "find_all", seed, dtype)
         self.provenance, self._limit = replace(self.provenance, max_time=max_time), max_time * _ROUNDING
-        self.longest = self.terrain.thrift.overtime * max_time
+        self.longest = self.sample.budget.overtime * max_time
 
     def last_period(self, seen: int = 0) -> int:
         """Return the period to search up to, once an orbit of the period `seen` has been within the time."""
-        dynamics: Any = self.terrain.dynamics
+        dynamics: Any = self.sample.dynamics
         if (most := dynamics.most_returns(self._limit)) > _MOST_RETURNS:
             raise InputError(
                 f"max_time={self._limit:.9g} is {most:,} returns of {self.provenance.system}, and the limit is "
@@ -87,23 +90,31 @@ class Duration(Census):
         period = seen = 0
         while period < self.last_period(seen):
             yield (period := period + 1)
-            seen = period if self.chosen(self.tasks[Key(period, False)].shelf).any() else seen
+            seen = period if self.chosen(self.tasks[Key(period, False)].orbit_set).any() else seen
 
     def check(self, periods: list[int]) -> None:
-        dynamics: Any = self.terrain.dynamics
+        dynamics: Any = self.sample.dynamics
         super().check([int(np.clip(self._limit / dynamics.wait, 1, max(periods)))])
+
+    def next_round(self, key: Key, task: Task, request: Request) -> Task:
+        """Trajectories of a few dozen returns leave out some regions, so each round of a small flow has its own."""
+        if task.tally.rounds and not key.pilot and not uses_chains(request):
+            request = replace(request, sample=self.sample.redrawn(request.rng))
+        return super().next_round(key, task, request)
 
     def further(self, request: Request, least: int) -> list[Order]:
         """Peaks come and go from one orbit to the next. So many graze the cut, or are no splice of shorter ones."""
-        if request.frame.dim > SMALL_DIM:
+        if request.dim > SMALL_DIM:
             return []
-        return hoops(request, least) + close_returns(request, min(_MORE_RETURNS[0] * least, _MORE_RETURNS[1]))
+        return hoops(request, _MORE_HOOPS * least) + close_returns(
+            request, min(_MORE_RETURNS[0] * least, _MORE_RETURNS[1])
+        )
 
-    def chosen(self, shelf: Shelf) -> np.ndarray:
-        return shelf.time <= self._limit
+    def chosen(self, orbit_set: OrbitSet) -> np.ndarray:
+        return orbit_set.time <= self._limit
 
-    def would_list(self, chosen: Shelf, lyapunov: float, time: float) -> bool:
+    def would_list(self, chosen: OrbitSet, lyapunov: float, time: float) -> bool:
         return time <= self._limit
 
-    def worth(self, shelf: Shelf) -> np.ndarray | float:
-        return np.where(shelf.time <= _BEYOND[0] * self._limit, 1, _BEYOND[1])
+    def worth(self, orbit_set: OrbitSet) -> np.ndarray | float:
+        return np.where(orbit_set.time <= _BEYOND[0] * self._limit, 1, _BEYOND[1])

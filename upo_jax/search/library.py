@@ -1,17 +1,49 @@
-"""The orbits of shorter periods, as one table on the devices."""
+"""The orbits of shorter periods, as tables that a lane draws from."""
 
-from collections import defaultdict
 from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from upo_jax.backend import resident
-from upo_jax.backend.resident import Resident
-from upo_jax.loops.frame import Frame
-from upo_jax.loops.shelf import Shelf
+from upo_jax.backend.lanes import Table, at
+from upo_jax.solve.orbit_set import OrbitSet
 
-# The smallest table has room for this many numbers.
-_NUMBERS = 2**21
+
+class Cycle(NamedTuple):
+    """A known orbit, begun at one of its points."""
+
+    offset: jax.Array  # of its first point among the library's
+    period: jax.Array
+    place: jax.Array
+
+    def after(self, steps: Any) -> "Cycle":
+        return self._replace(place=lax.rem(self.place + steps, self.period))
+
+    def next(self) -> "Cycle":
+        return self._replace(place=lax.select(self.place + 1 < self.period, self.place + 1, np.int32(0)))
+
+
+class Tables(NamedTuple):
+    """A library as a lane sees it."""
+
+    points: Any  # (points, dim): one orbit after another
+    cycles: Any  # (cycles, 2): the offset and the period of each
+    spans: Any  # (lengths, 2): the first of a length's cycles, and their number
+
+    def point(self, cycle: Cycle) -> jax.Array:
+        return at(self.points, cycle.offset + cycle.place)
+
+    def drawn(self, length: jax.Array, greedy: jax.Array, dice: jax.Array) -> Cycle:
+        """Return a cycle of a length, from two random numbers. Greedy ranks fall off as 1 / rank."""
+        first, count = at(self.spans, length)
+        size = count.astype(dice.dtype)
+        rank = jnp.where(greedy, 2 * lax.exp(dice[0] * lax.log(1 + size / 2)) - 2, dice[0] * size)
+        offset, period = at(self.cycles, first + lax.min(rank.astype(np.int32), count - 1))
+        return Cycle(offset, period, (dice[1] * period).astype(np.int32))
 
 
 class Library:
@@ -20,30 +52,32 @@ class Library:
     A length's cycles are rows `start[length]` on of `cycles`, by rising multiplier.
     """
 
-    def __init__(self, frame: Frame, period: int, shelves: Mapping[int, Shelf]) -> None:
-        self.period, self.shelves = period, shelves
-        parts = [shelf.loops.reshape(-1, frame.dim) for shelf in shelves.values()]
-        capacity = resident.size_class(sum(part.size for part in parts) / _NUMBERS) * _NUMBERS // frame.dim
-        self.points = Resident(resident.padded(parts, (capacity, frame.dim), frame.dtype))
-        filling: defaultdict[int, list[np.ndarray]] = defaultdict(list)
-        for (q, shelf), offset in zip(shelves.items(), np.cumsum([0, *map(len, parts)])):
-            rows = np.stack(
-                [offset + q * np.arange(len(shelf)), np.full(len(shelf), q), shelf.log_modulus[:, 0] / q], 1
-            )
-            for length in range(q, period, q) if len(shelf) else ():
-                filling[length].append(rows)
-        self.count, self.best = np.zeros(period + 1, int), np.zeros(period + 1)
-        groups = [np.zeros((0, 3))]
-        for length in sorted(filling):
-            rows = np.concatenate(filling[length])
-            groups.append(rows[np.argsort(rows[:, 2], kind="stable")])
-            self.count[length], self.best[length] = len(rows), max(length * groups[-1][0, 2], 0)  # a log multiplier
-        self.start = np.cumsum(self.count) - self.count
-        self.cycles = np.concatenate(groups)[:, :2].astype(np.int32)  # (n, 2): the offset among the points, the period
+    def __init__(self, period: int, orbit_sets: Mapping[int, OrbitSet], dtype: np.dtype) -> None:
+        self.period, self.orbit_sets = period, orbit_sets
+        kept = [(q, orbit_set) for q, orbit_set in orbit_sets.items() if q < period and len(orbit_set.key)]
+        self.points = np.concatenate(
+            [s.points.reshape(-1, s.points.shape[2]) for _, s in kept] or [np.zeros((0, 0))], dtype=dtype
+        )
+        own = np.repeat([q for q, _ in kept], [len(orbit_set.key) for _, orbit_set in kept]).astype(np.int32)
+        exponents = np.concatenate([orbit_set.log_modulus[:, 0] for _, orbit_set in kept] or [np.zeros(0)]) / own
+        # Each orbit is entered once for each multiple of its period.
+        repeats = (period - 1) // own
+        rows = np.repeat(np.arange(len(own)), repeats)
+        lengths = own[rows] * (1 + np.arange(len(rows)) - np.repeat(np.cumsum(repeats) - repeats, repeats))
+        rows = rows[np.lexsort((exponents[rows], lengths))]
+        self.cycles = np.stack([np.cumsum(own, dtype=np.int32) - own, own], axis=1)[rows]  # offsets and periods
+        self.count = np.bincount(lengths, minlength=period + 1)
+        self.start, filled = np.cumsum(self.count) - self.count, np.flatnonzero(self.count)
+        self.best = np.zeros(period + 1)  # each length's least log multiplier
+        self.best[filled] = np.maximum(filled * exponents[rows[self.start[filled]]], 0)
 
-    def drawn(self, rng: np.random.Generator, lengths: np.ndarray, greedy: bool) -> np.ndarray:
-        """Return (n, 3): the offset, the period and a random place of a cycle of each length."""
-        count, (share, turn) = self.count[lengths], rng.random((2, len(lengths)))
-        rank = 2 * (1 + count / 2) ** share - 2 if greedy else share * count  # greedy ranks fall off as 1 / rank
-        cycles = self.cycles[self.start[lengths] + np.minimum(rank.astype(int), count - 1)]
-        return np.column_stack([cycles, turn * cycles[:, 1]]).astype(np.int32)
+    @cached_property
+    def tables(self) -> Tables:
+        """What a kernel is given. There must be a cycle."""
+        spans = np.stack([self.start, self.count], axis=1).astype(np.int32)
+        return Tables(Table(self.points, ("points",)), Table(self.cycles, ("cycles",)), Table(spans, ("lengths",)))
+
+    def stretches(self, rng: np.random.Generator, lengths: np.ndarray, steps: int) -> np.ndarray:
+        """Return some steps (n, steps, dim) from a random point of a random cycle of each length."""
+        offset, period = self.cycles[self.start[lengths] + rng.integers(self.count[lengths])].T[..., None]
+        return self.points.take(offset + (rng.integers(period) + np.arange(steps)) % period, axis=0)

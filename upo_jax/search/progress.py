@@ -34,17 +34,19 @@ def announce(system: System, period: int, total: int, listener: Listener) -> Non
 
 def describe(period: int, done: int, total: int, key: Key, task: Task) -> Progress:
     """Return the progress that a round of a task made towards a period."""
-    shelf, tally = task.shelf, task.tally
-    if key.draft:
-        message = f"period {period}: drafting period {key.period}"
+    orbit_set, tally = task.orbit_set, task.tally
+    if key.pilot:
+        message = f"period {period}: pilot search of period {key.period}"
     else:
-        best = f", lowest exponent {known_digits(shelf.lyapunov[0], shelf.error[0], 6)}" if len(shelf) else ""
+        best = (
+            f", lowest exponent {known_digits(orbit_set.lyapunov[0], orbit_set.error[0], 6)}" if len(orbit_set) else ""
+        )
         replica = "" if task.past is None else f"replica {task.past.tally.replicas + 1}, "
-        message = f"period {period}: {replica}round {tally.rounds}, {len(shelf)} held{best}"
+        message = f"period {period}: {replica}round {tally.rounds}, {len(orbit_set)} held{best}"
         message += f", {tally.agreed} of {tally.replicas} replicas agree" if tally.replicas > 1 else ""
         message += f", {tally.ended}" if tally.ended else ""
-    finished = not key.draft and tally.ended is not None
-    return Progress(period, done + finished, total, len(shelf) if key.period == period else 0, message)
+    finished = not key.pilot and tally.ended is not None
+    return Progress(period, done + finished, total, len(orbit_set) if key.period == period else 0, message)
 
 
 def check_progress(progress: object) -> None:

@@ -4,17 +4,17 @@ import numpy as np
 
 from upo_jax.orbits.records import CONVERGED, WORK_LIMIT
 from upo_jax.search import replicas
-from upo_jax.search.driver import DRAFT_SETS, Driver, ended
-from upo_jax.search.proposers import ladder
-from upo_jax.search.proposers.descent import descents
-from upo_jax.search.proposers.partners import partners
-from upo_jax.search.proposers.patches import patches
-from upo_jax.search.proposers.returns import close_returns, closest_returns
-from upo_jax.search.proposers.scatter import scatter
-from upo_jax.search.proposers.splices import splices
-from upo_jax.search.proposers.swaps import swaps
-from upo_jax.search.proposers.tangencies import are_too_deep, tangencies
+from upo_jax.search.driver import PILOT_SETS, Driver, ended
 from upo_jax.search.request import Request
+from upo_jax.search.seeds import ladder
+from upo_jax.search.seeds.descent import descents
+from upo_jax.search.seeds.partners import partners
+from upo_jax.search.seeds.patches import patches
+from upo_jax.search.seeds.returns import close_returns, closest_returns
+from upo_jax.search.seeds.scatter import scatter
+from upo_jax.search.seeds.splices import splices
+from upo_jax.search.seeds.swaps import swaps
+from upo_jax.search.seeds.tangencies import are_too_deep, tangencies
 from upo_jax.search.task import Key, Task
 from upo_jax.systems.base import System
 
@@ -24,7 +24,7 @@ METHODS = ("auto", "stabilize", "loop")
 _RUNNERS_UP = 48
 # Only C = 1 uncovers orbits strictly in order, so the ladder goes this far below the lambda needed.
 _MARGIN = 4
-# The dearest rung, in multiply-adds, for the ladder alone and beside the other proposers.
+# The costliest rung, in multiply-adds, for the ladder alone and beside the other seeding methods.
 _RUNG_WORK = {"stabilize": 1e12, "auto": 2e10}
 # With fewer orbits than asked for, this many rungs in a row must bring none before the ladder ends.
 _BARREN_RUNGS = 8
@@ -41,12 +41,12 @@ _MOST_ROUNDS = 200
 _RARE = 0.1
 # From this dimension on close returns are rare, and descent leads to more orbits in the same time.
 _DESCENT_DIM = 3
-# A proposer's work in a round, in multiply-adds.
-_DRAFT_WORK = 2e7
+# A seeding method's work in a round, in multiply-adds.
+_PILOT_WORK = 2e7
 _ROUND_WORK = 1e8
-# A draft tries at most this many sets of tips.
-_DRAFT_TIPS = 4
-# A proposer's loops hold at most this many points, so that a round at period 1,000 takes as long as at 100.
+# A pilot search tries at most this many sets of tips.
+_PILOT_TIPS = 4
+# A seeding method's candidates hold at most this many points, so that a round at period 1,000 takes as long as at 100.
 _ROUND_POINTS = 200_000
 
 
@@ -59,12 +59,19 @@ class Ranking(Driver):
         super().__init__(system, method, seed, dtype)
         self.wanted, self._method, self.effort = count, method, effort
 
-    def uses_drafts(self) -> bool:
+    def uses_pilots(self) -> bool:
         return self._method == "auto"
 
-    def needs_plain_drafts(self, period: int) -> bool:
+    def needs_plain_pilots(self, period: int) -> bool:
         """Nearly every splice of so many tangencies would need many digits, at seconds for each."""
-        return are_too_deep(self.terrain, period)
+        return are_too_deep(self.sample, period)
+
+    def later_pilots(self, period: int) -> list[int]:
+        """An orbit beside a tangency has half the usual exponent. If the ladder cannot reach that, replicas follow."""
+        needed = ladder.rung_for(period * self.sample.stretching / 2 + np.log(_MARGIN))
+        if self.effort == 1 and needed <= ladder.deepest(self.sample, period, _RUNG_WORK["auto"]):
+            return []
+        return [self.pilots_of(period, k) for k in range(1, min(replicas.FEWEST * self.effort, PILOT_SETS))]
 
     def has_ended(self, key: Key) -> bool:
         """A search that was stored at a lower effort goes on."""
@@ -73,12 +80,12 @@ class Ranking(Driver):
         return self.tasks[key].tally.replicas <= 1 or replicas.verdict(self.tasks[key], self.effort) is not None
 
     def next_round(self, key: Key, task: Task, request: Request) -> Task:
-        if key.draft:
-            return self._draft_round(key, task, request)
+        if key.pilot:
+            return self._pilot_round(key, task, request)
         task, outcome = self._replica_round(key, task, request)
         if outcome is None:
             return task
-        task = replicas.pooled(self.terrain.space, task, self.wanted, finished=True)
+        task = replicas.pooled(self.sample.space, task, self.wanted, finished=True)
         if outcome != _TIRED and task.tally.replicas == self.effort == 1:
             return ended(task, outcome)
         return ended(task, replicas.verdict(task, self.effort))
@@ -87,33 +94,33 @@ class Ranking(Driver):
         """Run a round. Return the task, and how its replica has ended if it has."""
         period, keep = key.period, self.wanted + max(self.wanted // 2, _RUNNERS_UP)
         if self._method == "loop":
-            size = max(self.affordable(period, _DRAFT_WORK, 32, 1024), 2 * self.wanted)
+            size = max(self.affordable(period, _PILOT_WORK, 32, 1024), 2 * self.wanted)
             task = self.advanced(key, task, request, descents(request, size), keep=keep)
             return task, _TIRED if _tired(task) else None
         rung = self._next_rung(task)
         if self._method == "stabilize":
             task = self.advanced(key, task, request, [], rung, keep)
             return task, self._ladder_verdict(task)
-        thrift = self.terrain.thrift
-        rung = None if thrift.ladder_rests and self._deep_enough(task) else rung
-        most = min(512 if rung is not None else max(_ROUND_POINTS // period, 32), thrift.most_candidates)
+        budget = self.sample.budget
+        rung = None if budget.ladder_rests and self._deep_enough(task) else rung
+        most = min(512 if rung is not None else max(_ROUND_POINTS // period, 32), budget.most_candidates)
         size = max(self.affordable(period, _ROUND_WORK, 32, most), 2 * self.wanted)
         # Known orbits soon give all they can. From then on only new trajectories bring a better one.
         known = size if rung is not None or task.tally.quiet_rounds < _QUIET_ROUNDS - 1 else size // 4
         orders = [*tangencies(request, size // 4), *closest_returns(request, size // 2)]
         orders += [(splices, known), (scatter, known // 8), *patches(request, known // 4)]
-        if self.terrain.dynamics.dim >= _DESCENT_DIM and thrift.descends:
+        if self.sample.dynamics.dim >= _DESCENT_DIM and budget.descends:
             orders += descents(request, known // 4)
         task = self.advanced(key, task, request, [*orders, (swaps, known // 2), (partners, known // 4)], rung, keep)
-        aided = self._deep_enough(task) or (thrift.ladder_rests and _saturated(task, keep))
+        aided = self._deep_enough(task) or (budget.ladder_rests and _saturated(task, keep))
         if aided and self._confirmed(task) and task.tally.quiet_rounds >= max(_QUIET_ROUNDS, task.tally.rounds / 3):
             return task, CONVERGED
         return task, _TIRED if _tired(task) else None
 
-    def _draft_round(self, key: Key, task: Task, request: Request) -> Task:
-        size = self.affordable(key.period, _DRAFT_WORK, 32, min(1024, 16 * key.period))
+    def _pilot_round(self, key: Key, task: Task, request: Request) -> Task:
+        size = self.affordable(key.period, _PILOT_WORK, 32, min(1024, 16 * key.period))
         if task.tally.rounds == 0:
-            orders = tangencies(request, size // 4, _DRAFT_TIPS) if key.draft <= DRAFT_SETS else []
+            orders = tangencies(request, size // 4, _PILOT_TIPS) if key.pilot <= PILOT_SETS else []
             orders += [*close_returns(request, size // 2), (splices, size), (scatter, size // 8)]
             return self.advanced(key, task, request, orders, keep=_RUNNERS_UP)
         orders = [(swaps, size // 2), (partners, size // 4)]
@@ -121,19 +128,19 @@ class Ranking(Driver):
 
     def _needed_rung(self, task: Task) -> int | None:
         """Return the rung that is well past the last wanted orbit's, or None if too few are known."""
-        if len(task.shelf) < self.wanted:
+        if len(task.orbit_set) < self.wanted:
             return None
-        return ladder.rung_for(float(task.shelf.log_modulus[: self.wanted, 0].max()) + np.log(_MARGIN))
+        return ladder.rung_for(float(task.orbit_set.log_modulus[: self.wanted, 0].max()) + np.log(_MARGIN))
 
     def _next_rung(self, task: Task) -> int | None:
-        deepest = ladder.deepest(self.terrain, task.shelf.period, _RUNG_WORK[self._method])
+        deepest = ladder.deepest(self.sample, task.orbit_set.period, _RUNG_WORK[self._method])
         needed, climbed = self._needed_rung(task), len(task.tally.rungs)
         if self._method == "stabilize":
             return max(0, min(climbed, deepest, deepest if needed is None else max(needed, _QUIET_ROUNDS)))
         if needed is None:
             return min(2 * climbed, deepest, _BARREN_RUNGS) if deepest >= 0 else None
-        # The drafts have shown how deep to go, so the upper rungs can be skipped.
-        above = max(0, self.terrain.thrift.rungs_above - climbed)
+        # The pilot searches have shown how deep to go, so the upper rungs can be skipped.
+        above = max(0, self.sample.budget.rungs_above - climbed)
         return max(0, needed - above) if needed <= deepest else None
 
     def _deep_enough(self, task: Task) -> bool:
@@ -143,11 +150,11 @@ class Ranking(Driver):
 
     def _confirmed(self, task: Task) -> bool:
         """Whether more than one round has led to each of the wanted orbits."""
-        return not (task.shelf.hits[: self.wanted] == 1).any()
+        return not (task.orbit_set.hits[: self.wanted] == 1).any()
 
     def _ladder_verdict(self, task: Task) -> str | None:
         tally = task.tally
-        if len(task.shelf) < self.wanted:
+        if len(task.orbit_set) < self.wanted:
             # Where nearly all lanes escape, the ladder cannot tell whether there are orbits.
             sure, spent = tally.candidates >= tally.rounds, tally.quiet_rounds >= _BARREN_RUNGS
             sure = sure and spent
@@ -162,10 +169,10 @@ class Ranking(Driver):
 
 def _saturated(task: Task, keep: int) -> bool:
     """Whether all the orbits that were met are held, and nearly all were met again, as in a whole catalogue."""
-    return 0 < len(task.shelf) < keep and (task.shelf.hits == 1).mean() <= _RARE
+    return 0 < len(task.orbit_set) < keep and (task.orbit_set.hits == 1).mean() <= _RARE
 
 
 def _tired(task: Task) -> bool:
     """Without the ladder's order to go by, only a long time with no change ends a replica."""
-    patience = max(np.clip(task.shelf.period * _PATIENCE_PER_STEP, *_PATIENCE), task.tally.rounds / 2)
+    patience = max(np.clip(task.orbit_set.period * _PATIENCE_PER_STEP, *_PATIENCE), task.tally.rounds / 2)
     return task.tally.quiet_rounds >= patience or task.tally.rounds >= _MOST_ROUNDS

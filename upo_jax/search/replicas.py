@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from upo_jax.loops import intake
-from upo_jax.loops.shelf import Shelf
-from upo_jax.loops.verify import ACCURACY
 from upo_jax.orbits.records import CONVERGED, EFFORT_LIMIT
 from upo_jax.search.task import Task
+from upo_jax.solve import intake
+from upo_jax.solve.orbit_set import OrbitSet
+from upo_jax.solve.verify import ACCURACY
 from upo_jax.systems.space import Space
 
 # So many replicas must each have found the best orbits.
@@ -19,14 +19,14 @@ _SECONDED = 3
 _SAME_LEVEL = 1e-6
 _LEVELS = 16
 # The fewest replicas and the most, for each unit of effort.
-_REPLICAS = (3, 7)
+FEWEST, _MOST = 3, 7
 
 
-def _as_good(shelf: Shelf, best: Shelf) -> bool:
+def _as_good(orbit_set: OrbitSet, best: OrbitSet) -> bool:
     """Orbits of equal exponent, such as symmetric partners, are equally good answers."""
-    shelf = shelf[: len(best)]
-    return len(shelf) == len(best) and bool(
-        (shelf.lyapunov <= best.lyapunov + shelf.error + best.error + ACCURACY).all()
+    orbit_set = orbit_set[: len(best)]
+    return len(orbit_set) == len(best) and bool(
+        (orbit_set.lyapunov <= best.lyapunov + orbit_set.error + best.error + ACCURACY).all()
     )
 
 
@@ -41,24 +41,24 @@ def _voted(levels: tuple[tuple[float, int], ...], exponents: np.ndarray, last: f
 
 def pooled(space: Space, task: Task, wanted: int, finished: bool) -> Task:
     """Return the best orbits of all replicas so far. The last has a vote only if it has `finished`."""
-    past, own = task.past or Task(task.shelf[:0]), task.tally
-    best, before = intake.merged(space, past.shelf, task.shelf[:wanted])[:wanted], past.tally
+    past, own = task.past or Task(task.orbit_set[:0]), task.tally
+    best, before = intake.merged(space, past.orbit_set, task.orbit_set[:wanted])[:wanted], past.tally
     last = float(best.lyapunov.max(initial=-np.inf))
     tally = replace(
         own.noting_all(before, space),
         rounds=before.rounds + own.rounds,
         candidates=before.candidates + own.candidates,
-        quiet=before.quiet + own.candidates if _as_good(past.shelf, best) else own.quiet,
-        levels=_voted(before.levels, task.shelf.lyapunov, last) if finished else before.levels,
+        quiet=before.quiet + own.candidates if _as_good(past.orbit_set, best) else own.quiet,
+        levels=_voted(before.levels, task.orbit_set.lyapunov, last) if finished else before.levels,
         replicas=before.replicas + finished,
-        agreed=before.agreed * _as_good(past.shelf, best) + (finished and _as_good(task.shelf, best)),
+        agreed=before.agreed * _as_good(past.orbit_set, best) + (finished and _as_good(task.orbit_set, best)),
     )
     return Task(best, tally)
 
 
 def verdict(task: Task, effort: int) -> str | None:
     """Return how a search ends after its replicas so far, or None if it takes another."""
-    fewest, most = (effort * count for count in _REPLICAS)
+    fewest, most = effort * FEWEST, effort * _MOST
     tally, seconded = task.tally, all(votes > 1 for _, votes in task.tally.levels[: 1 + _SECONDED])
     if tally.replicas >= fewest and tally.agreed >= _AGREEING and seconded:
         return CONVERGED

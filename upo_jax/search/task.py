@@ -7,24 +7,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from upo_jax.loops.intake import Intake
-from upo_jax.loops.shelf import Shelf
-from upo_jax.loops.verdicts import IN_DOUBT
 from upo_jax.orbits.records import CONVERGED
+from upo_jax.solve.intake import Intake
+from upo_jax.solve.orbit_set import OrbitSet
+from upo_jax.solve.verdicts import IN_DOUBT
 from upo_jax.systems.space import Space
 
-# The least unstable few of the loops in doubt are recorded; those this near, in extents, are one.
+# The least unstable few of the candidates in doubt are recorded; those this near, in extents, are one.
 _MOST_DOUBTS = 8
 _SAME_DOUBT = 1e-3
 # What the names of the arrays of earlier replicas begin with.
 _PAST = "past_"
+# Arrays that files hold under another name.
+_STORED = {"points": "loops"}
 
 
 class Key(NamedTuple):
-    """Names a task. A draft is a quick first search, whose orbits seed those of longer periods."""
+    """Names a task. A pilot search is a quick first search, whose orbits seed those of longer periods."""
 
     period: int
-    draft: int  # 0 for the search itself; else the set of drafts, from 1
+    pilot: int  # 0 for the search itself; else the set of pilot searches, from 1
 
 
 @dataclass(frozen=True)
@@ -37,26 +39,28 @@ class Tally:
     quiet: int = 0  # candidates since the result last changed
     rungs: tuple[tuple[float, int, float | None], ...] = ()  # lambda, orbits known, lowest exponent
     ended: str | None = None
-    unlisted: tuple[str, ...] = ()  # statuses that say why loops that were not isolated gave no orbit
-    doubts: tuple[tuple[float, ...], ...] = ()  # the exponent, the time and a point of loops left in doubt
-    replicas: int = 0  # that have ended, and are pooled in the task's shelf
+    unlisted: tuple[str, ...] = ()  # statuses that say why candidates that were not isolated gave no orbit
+    doubts: tuple[tuple[float, ...], ...] = ()  # the exponent, the time and a point of candidates left in doubt
+    replicas: int = 0  # that have ended, and are pooled in the task's orbit set
     agreed: int = 0  # how many of them found the best orbits
     levels: tuple[tuple[float, int], ...] = ()  # the last wanted exponent and the next few, and how many met each
 
     def noting(self, intake: Intake, space: Space) -> "Tally":
         """Return the tally with what a batch left unlisted or in doubt."""
-        loops = zip(intake.doubts.lyapunov, intake.doubts.time, intake.doubts.loops)
-        return self._noting(intake.unlisted, loops, space)
+        candidates = zip(intake.doubts.lyapunov, intake.doubts.time, intake.doubts.points)
+        return self._noting(intake.unlisted, candidates, space)
 
     def noting_all(self, other: "Tally", space: Space) -> "Tally":
         """Return the tally with what another search left unlisted or in doubt."""
         return self._noting(other.unlisted, ((d[0], d[1], np.array([d[2:]])) for d in other.doubts), space)
 
-    def _noting(self, unlisted: Iterable[str], loops: Iterable[tuple[Any, Any, np.ndarray]], space: Space) -> "Tally":
+    def _noting(
+        self, unlisted: Iterable[str], candidates: Iterable[tuple[Any, Any, np.ndarray]], space: Space
+    ) -> "Tally":
         doubts = list(self.doubts)
-        for exponent, time, loop in loops:
-            if not any(space.distance(loop, np.array(other[2:])).min() < _SAME_DOUBT for other in doubts):
-                doubts = sorted([*doubts, (float(exponent), float(time), *loop[0].tolist())])[:_MOST_DOUBTS]
+        for exponent, time, candidate in candidates:
+            if not any(space.distance(candidate, np.array(other[2:])).min() < _SAME_DOUBT for other in doubts):
+                doubts = sorted([*doubts, (float(exponent), float(time), *candidate[0].tolist())])[:_MOST_DOUBTS]
         return replace(self, unlisted=tuple(sorted({*self.unlisted, *unlisted})), doubts=tuple(doubts))
 
     def status(self, otherwise: str, doubted: bool) -> str:
@@ -70,7 +74,7 @@ class Tally:
 class Task:
     """One period's orbits so far, its tally, and the ladder's lanes that are still moving."""
 
-    shelf: Shelf
+    orbit_set: OrbitSet
     tally: Tally = Tally()
     moving: np.ndarray = field(default_factory=lambda: np.zeros(0))
     past: "Task | None" = None  # the pool of earlier replicas, while another is under way
@@ -78,13 +82,15 @@ class Task:
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Return the task as plain arrays, which `from_arrays` restores to the last bit."""
         past = {} if self.past is None else {_PAST + name: array for name, array in self.past.to_arrays().items()}
-        return self.shelf.arrays() | {"moving": self.moving, "tally": np.array(json.dumps(asdict(self.tally)))} | past
+        arrays = {_STORED.get(name, name): array for name, array in self.orbit_set.arrays().items()}
+        return arrays | {"moving": self.moving, "tally": np.array(json.dumps(asdict(self.tally)))} | past
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Task":
-        shelf = dict(arrays)
-        past = {name.removeprefix(_PAST): shelf.pop(name) for name in arrays if name.startswith(_PAST)}
-        moving, tally = shelf.pop("moving"), json.loads(str(shelf.pop("tally")))
+        orbit_set = dict(arrays)
+        past = {name.removeprefix(_PAST): orbit_set.pop(name) for name in arrays if name.startswith(_PAST)}
+        moving, tally = orbit_set.pop("moving"), json.loads(str(orbit_set.pop("tally")))
         tables = {name: tuple(map(tuple, tally.get(name, ()))) for name in ("rungs", "doubts", "levels")}
         tally = Tally(**tally | tables | {"unlisted": tuple(tally["unlisted"])})
-        return cls(Shelf(**shelf), tally, moving, cls.from_arrays(past) if past else None)
+        orbit_set["points"] = orbit_set.pop(_STORED["points"])
+        return cls(OrbitSet(**orbit_set), tally, moving, cls.from_arrays(past) if past else None)

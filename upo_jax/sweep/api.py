@@ -132,8 +132,8 @@ class Sweep:
         self._manifest = Manifest(self._driver.provenance, region, periods, self._driver.wanted, plan.effort)
         self._folder.check(self._manifest, system)
         # The extents come from a chaotic trajectory, so they differ wherever rounding does.
-        terrain = self._driver.terrain
-        kind = sharing.digest(terrain.space.extent, terrain.lanes, devices.platform(), jax.__version__)
+        sample = self._driver.sample
+        kind = sharing.digest(sample.space.extent, sample.lanes, devices.platform(), jax.__version__)
         self._rota = Rota(team, self._folder.locks, kind)
         self._exchange = Exchange(team.board, f"{team.name}/batches/{kind}") if team.size > 1 else None
 

@@ -12,8 +12,8 @@ import numpy as np
 from upo_jax.errors import FileError, UpoWarning
 from upo_jax.files.passing import retried
 from upo_jax.files.reading import Unreadable
-from upo_jax.loops import identity
 from upo_jax.search.task import Key, Task
+from upo_jax.solve import identity
 from upo_jax.sweep import archives
 from upo_jax.systems.dynamics import Dynamics
 from upo_jax.version import __version__
@@ -27,7 +27,7 @@ _SET_ASIDE = ".set-aside"
 class Checkpoints(MutableMapping[Key, Task]):
     """Tasks in memory, read from the folder on first use and written to it by `store`.
 
-    Every host computes the same drafts, so each takes up those that another has ended.
+    Every host computes the same pilot searches, so each takes up those that another has ended.
     """
 
     def __init__(self, folder: Path, count: int | None, dynamics: Dynamics) -> None:
@@ -39,8 +39,8 @@ class Checkpoints(MutableMapping[Key, Task]):
 
     def __getitem__(self, key: Key) -> Task:
         held = self._tasks.get(key)
-        if held is None or (key.draft and held.tally.ended is None):
-            found = self._read(key, ended=True) if key.draft else None
+        if held is None or (key.pilot and held.tally.ended is None):
+            found = self._read(key, ended=True) if key.pilot else None
             if found is None and held is None:
                 found = self._read(key, ended=False)
             if found is not None:
@@ -69,7 +69,7 @@ class Checkpoints(MutableMapping[Key, Task]):
         """Write a task. A period that has ended needs none, unless more effort would build on its replicas."""
         ended = task.tally.ended is not None and task.tally.replicas <= 1
         path = self._path(key, ended)
-        if not ended or (key.draft and not path.exists()):  # another host may have stored the draft
+        if not ended or (key.pilot and not path.exists()):  # another host may have stored the pilot search
             section = {"section": self._section} if self._section.size else {}
             archives.write(path, task.to_arrays() | {"header": _header(path), "extent": self._space.extent} | section)
         if ended:
@@ -78,9 +78,9 @@ class Checkpoints(MutableMapping[Key, Task]):
         self._stored[key] = task
 
     def _path(self, key: Key, ended: bool) -> Path:
-        # An ended draft has a name of its own, so that a slower host cannot overwrite it with an earlier round.
-        if key.draft:
-            replica = f"-replica-{key.draft}" if key.draft > 1 else ""
+        # An ended pilot search has a name of its own, so that a slower host cannot overwrite it with an earlier round.
+        if key.pilot:
+            replica = f"-replica-{key.pilot}" if key.pilot > 1 else ""
             return self._folder / f"draft-{key.period:05d}{replica}{'' if ended else '-begun'}.npz"
         return self._folder / f"period-{key.period:05d}-{'all' if self._count is None else f'best-{self._count}'}.npz"
 
@@ -113,8 +113,8 @@ class Checkpoints(MutableMapping[Key, Task]):
         """Another processor's trajectory gives slightly other extents, and in those no orbit would be recognised."""
         if np.array_equal(extent, self._space.extent):
             return task
-        shelf = replace(task.shelf, key=identity.keys(self._space, task.shelf.loops))
-        return replace(task, shelf=shelf, past=task.past and self._in_our_units(task.past, extent))
+        orbit_set = replace(task.orbit_set, key=identity.keys(self._space, task.orbit_set.points))
+        return replace(task, orbit_set=orbit_set, past=task.past and self._in_our_units(task.past, extent))
 
     def _set_aside(self, path: Path, cause: str) -> None:
         with suppress(OSError):

@@ -1,18 +1,19 @@
 """A sweep's orbits: an ordinary result file for each period, which every later release can open."""
 
-import math
 import os
 import re
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from upo_jax.errors import FileError
 from upo_jax.files import results as files
 from upo_jax.files.passing import is_passing, retried
-from upo_jax.orbits.collection import Orbits
+from upo_jax.orbits.collection import Orbits, listing_of
+from upo_jax.orbits.conversion import rechecked
 from upo_jax.orbits.records import UNFINISHED
-from upo_jax.orbits.shelved import rechecked
 from upo_jax.sweep.manifest import Manifest
 from upo_jax.systems.dynamics import Dynamics
 
@@ -86,7 +87,7 @@ class Results:
             reports.append(replace(report, found=len(part), wanted=most or report.wanted))
         versions = "+".join(sorted({part.provenance.version for part in parts}))
         provenance = replace(manifest.provenance, version=versions or manifest.provenance.version)
-        return Orbits((orbit for part in parts for orbit in part), provenance, reports)
+        return Orbits(listing_of(*parts), provenance, reports)
 
     def _read(self, period: int) -> Orbits:
         try:
@@ -102,7 +103,7 @@ class Results:
 
 
 def _verified(orbits: Orbits) -> bool:
-    return not any(math.isnan(orbit.lyapunov_error) for orbit in orbits)
+    return not any(np.isnan(errors).any() for errors in listing_of(orbits).column("lyapunov_error"))
 
 
 def _final(orbits: Orbits, manifest: Manifest) -> bool:
@@ -110,4 +111,5 @@ def _final(orbits: Orbits, manifest: Manifest) -> bool:
 
 
 def _merit(orbits: Orbits) -> tuple[bool, int, float]:
-    return orbits.reports[0].ended != UNFINISHED, len(orbits), -sum(orbit.lyapunov for orbit in orbits)
+    total = sum(float(np.asarray(exponents)[:, 0].sum()) for exponents in listing_of(orbits).column("exponents"))
+    return orbits.reports[0].ended != UNFINISHED, len(orbits), -total

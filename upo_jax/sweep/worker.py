@@ -25,7 +25,7 @@ class Worker:
 
     def __init__(self, driver: Driver, folder: Folder, interval: float, exchange: Exchange | None) -> None:
         self._driver, self._folder, self._interval, self._exchange = driver, folder, interval, exchange
-        self._tasks = driver.tasks = Checkpoints(folder.checkpoints, driver.wanted, driver.terrain.dynamics)
+        self._tasks = driver.tasks = Checkpoints(folder.checkpoints, driver.wanted, driver.sample.dynamics)
         self._due, self._owned = 0.0, False
 
     def run(self, rota: Rota, manifest: Manifest, listener: Listener) -> None:
@@ -44,7 +44,7 @@ class Worker:
 
     def _rounds(self, turn: Turn, manifest: Manifest) -> Iterator[tuple[Key, Task]]:
         driver, results = self._driver, self._folder.results
-        if turn.owned and results.verify(turn.period, manifest, driver.terrain.dynamics):
+        if turn.owned and results.verify(turn.period, manifest, driver.sample.dynamics):
             return
         if turn.owned and driver.has_ended(Key(turn.period, False)):  # its result was lost, or is of less effort
             results.store(driver.result([turn.period], UNFINISHED))
@@ -59,9 +59,9 @@ class Worker:
         try:
             self._folder.locks.check()
             for key, task in self._tasks.changed():
-                if not key.draft and self._owned:  # first, since storing an ended task removes its checkpoint
+                if not key.pilot and self._owned:  # first, since storing an ended task removes its checkpoint
                     self._folder.results.store(self._driver.result([key.period], UNFINISHED))
-                if key.draft or self._owned:
+                if key.pilot or self._owned:
                     self._tasks.store(key, task)
         except FileError as error:
             raise FileError(f"{error} What was stored is intact, and the same sweep resumes from it.") from error

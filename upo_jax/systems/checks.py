@@ -1,7 +1,9 @@
 """Turn users' arguments into arrays and numbers, or say what is wrong with them."""
 
+import math
 import numbers
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,12 +11,28 @@ import numpy as np
 from upo_jax.errors import InputError, InputTypeError
 
 MAX_DIM = 256
+MOST_NUMBERS = 2**28
+
+
+def refuse_size(numbers: int, what: str, remedy: str = "Split the call.") -> None:
+    """Refuse an array of too many numbers, before it is made."""
+    if numbers > MOST_NUMBERS:
+        raise InputError(f"{what} would hold {numbers:,} numbers, past the limit of {MOST_NUMBERS:,}. {remedy}")
+
+
+def _size(value: Any) -> int:
+    """Return about how many numbers an array or a nest of sequences holds, without copying them."""
+    if hasattr(value, "shape"):
+        return math.prod(value.shape)
+    return len(value) * _size(value[0]) if isinstance(value, list | tuple | range) and len(value) else 1
 
 
 def real_array(value: Any, name: str, finite: bool = True) -> np.ndarray:
     """Return a float64 copy of an array of real numbers."""
+    with suppress(TypeError, RecursionError):
+        refuse_size(_size(value), name, "Give fewer.")
     try:
-        array = np.array(value)
+        array = np.asarray(value)
         if array.dtype.kind not in "fiub":
             raise TypeError
     except (TypeError, ValueError) as error:

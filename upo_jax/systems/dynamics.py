@@ -6,9 +6,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from upo_jax.backend.executor import Route
 from upo_jax.errors import InputError
 from upo_jax.systems.conditions.group import Group
 from upo_jax.systems.conditions.quotient import Quotient
+from upo_jax.systems.routes import route_of
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import Stepper
 
@@ -50,7 +52,7 @@ class Dynamics:
         return self.dim
 
     @property
-    def dear(self) -> bool:
+    def expensive(self) -> bool:
         """Whether an orbit takes seconds to close for the record."""
         return False
 
@@ -58,6 +60,17 @@ class Dynamics:
     def surveyed_section(self) -> np.ndarray:
         """Those numbers of a section that its name does not fix, and that another survey may give otherwise."""
         return np.zeros(0)
+
+    @cached_property
+    def samples(self) -> np.ndarray:
+        """Points (n, dim) of the attractor, and as many of the box."""
+        shape = len(self.attractor) or 64, self.dim
+        return np.concatenate([self.attractor, np.random.default_rng(0).uniform(self.box[:, 0], self.box[:, 1], shape)])
+
+    @cached_property
+    def route(self) -> Route:
+        """How the cheap stepper's stages are run."""
+        return route_of(self.cheap, self.samples)
 
     @property
     def group(self) -> Group | None:
@@ -77,7 +90,7 @@ class Dynamics:
         """Return these dynamics with no symmetries, whose steps are true stretches of trajectory."""
         return self if self.group is None else self._without_group
 
-    def draft(self) -> "Dynamics":
+    def pilot(self) -> "Dynamics":
         """Return these dynamics with the cheap stepper taken as exact, for orbits that only seed others."""
         return Dynamics(self.space, self.cheap, self.cheap, self.attractor, self.box, self.section)
 

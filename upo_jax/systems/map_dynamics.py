@@ -24,7 +24,7 @@ class MapDynamics(Dynamics):
     def rank(self) -> int:
         return max(1, self.dim - self.exact.rule.conditions.neutral_count)
 
-    def draft(self) -> Dynamics:
+    def pilot(self) -> Dynamics:
         return self
 
     def tangent_maps(

@@ -1,6 +1,6 @@
 """A map's rule, its angles and its survey."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -38,10 +38,10 @@ class MapRule(Rule):
 
     @property
     def width(self) -> int:
-        return 2 ** int(np.clip(np.log2(2**20 / (self.dim * (self.f.cost + self.dim))), 4, 12))
+        return 2 ** int(np.clip(np.log2(2**20 / (self.dim * (self.f.cost + self.dim))), 4, 10))
 
     def moved(self, x: jax.Array, args: Args) -> tuple[jax.Array, jax.Array]:
-        return self.f(x, 0, args.params, self.for_cpu), jnp.ones((), x.dtype)
+        return self.f(x, 0, args.params), jnp.ones((), x.dtype)
 
 
 class MapModel(Model):
@@ -79,7 +79,7 @@ class MapModel(Model):
         return literal
 
     def _stepper(self, space: Space) -> Stepper:
-        rule = MapRule(self.traced, tuple(bool(m) for m in space.modulus), False, conditions=self.conditions)
+        rule = MapRule(self.traced, tuple(bool(m) for m in space.modulus), conditions=self.conditions)
         group = self.conditions.group
         return Stepper(rule, self.args(space), self.traced.cost + (0 if group is None else group.cost))
 
@@ -103,7 +103,13 @@ class MapModel(Model):
                 space, box = self.geometry(range_of(trajectories[:, :1], chaotic))
                 box = basin.widened(self._stepper(space), space, box, trajectories[:, 0])
         space, box = self.geometry(box)
-        stepper = self._stepper(space)
+        stepper, rng = self._stepper(space), np.random.default_rng(0)
+        usual = (
+            rng.choice(attractor, _SAMPLES)
+            if len(attractor)
+            else rng.uniform(box[:, 0], box[:, 1], (_SAMPLES, self.dim))
+        )
+        stepper = replace(stepper, rule=replace(stepper.rule, f=self.traced.budgeted_at(usual, stepper.args.params)))
         return MapDynamics(space, stepper, stepper, attractor, box, cuts=self.reductions.cuts)
 
     def _refuse_drift(self, x0: np.ndarray) -> None:

@@ -1,6 +1,7 @@
 """The geometry of a state space: units, angles and bounds."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +22,16 @@ class Space:
     modulus: np.ndarray  # (dim,), 0 for a coordinate that is no angle
     seam: np.ndarray  # (dim,); an angle lies in [seam, seam + modulus)
     bounds: np.ndarray | None = None  # (dim, 2)
+
+    @cached_property
+    def angles(self) -> tuple[bool, ...]:
+        """Which coordinates are angles."""
+        return tuple((self.modulus > 0).tolist())
+
+    @cached_property
+    def geometry(self) -> np.ndarray:
+        """The extents, moduli and seams, as a kernel takes them."""
+        return np.array([self.extent, self.modulus, self.seam], float)
 
     def widened(self, extent: float, modulus: float = 0) -> "Space":
         """Return this space with one more coordinate, and with no bounds."""

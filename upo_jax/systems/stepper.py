@@ -1,5 +1,6 @@
 """The stepping interface: all that the searches know of a map or a flow."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -9,9 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from upo_jax.backend import devices, tuning
+from upo_jax.backend import devices
 from upo_jax.backend.function import Traced
-from upo_jax.errors import InputError
 from upo_jax.systems.conditions.quotient import Conditions, Quotient, composed
 from upo_jax.systems.space import Space
 
@@ -22,6 +22,7 @@ SMALL_DIM = 6
 _WORTH_A_KERNEL = 1e5
 
 Parts = tuple[jax.Array, ...]
+Angles = tuple[bool, ...]  # which coordinates are angles
 
 
 class Args(NamedTuple):
@@ -46,36 +47,49 @@ def join(parts: Parts, dim: int) -> jax.Array:
     return jnp.stack(parts) if dim <= SMALL_DIM else parts[0]
 
 
+def _less_turns(angles: Angles, x: jax.Array, low: jax.Array, modulus: jax.Array) -> jax.Array:
+    if len(angles) > SMALL_DIM:
+        return x - modulus * jnp.floor((x - low) / jnp.where(modulus > 0, modulus, 1))
+    return jnp.stack(
+        [
+            x[k] - modulus[k] * jnp.floor((x[k] - low[k]) / modulus[k]) if angle else x[k]
+            for k, angle in enumerate(angles)
+        ]
+    )
+
+
+def reduced(angles: Angles, geometry: jax.Array, x: jax.Array) -> jax.Array:
+    """Return a point with each angle in [seam, seam + modulus)."""
+    return _less_turns(angles, x, geometry[2], geometry[1]) if any(angles) else x
+
+
+def _shortest(angles: Angles, geometry: jax.Array, difference: jax.Array) -> jax.Array:
+    return _less_turns(angles, difference, -geometry[1] / 2, geometry[1]) if any(angles) else difference
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def gap(angles: Angles, geometry: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+    """Return (a - b) / extent for two points, the short way round each angle."""
+    return _shortest(angles, geometry, a - b) * (1 / geometry[0])
+
+
 @dataclass(frozen=True)
 class Rule(ABC):
     """The static half of a stepper: a step as a JAX function. Kernels are compiled for each rule."""
 
     f: Traced
-    angles: tuple[bool, ...]
-    for_cpu: bool  # whether a search kernel may use the CPU's tricks
-    in_strides: bool = field(default=False, kw_only=True)  # whether it runs on an accelerator, which tests seldom
+    angles: Angles
     conditions: Conditions = field(default_factory=Conditions, kw_only=True)
 
-    loops: ClassVar[bool] = False  # whether a step is itself a loop, as a flow's is
+    integrates: ClassVar[bool] = False  # whether a step is itself a loop, as a flow's is
 
     @property
     def needs_float64(self) -> bool:
         return False
 
     @property
-    def hosted(self) -> bool:
-        """Whether a search calls the stepper from the host, where it would else compile the step into its kernels."""
-        return False
-
-    @property
     def dim(self) -> int:
         return len(self.angles)
-
-    @property
-    def native(self) -> bool:
-        """Whether a loop over this rule can be compiled to one native function."""
-        plain = self.for_cpu and self.f.native and not self.conditions
-        return plain and self.dim <= SMALL_DIM and tuning.has_native_loops()
 
     @property
     @abstractmethod
@@ -101,29 +115,19 @@ class Rule(ABC):
         (image, time), jacobian = jax.vmap(along, out_axes=(None, 1))(jnp.eye(self.dim, dtype=x.dtype))
         return image, time, jacobian
 
-    def lanes(self, args: Args) -> Callable[[Parts], Parts]:
-        """Return the step of many points at once, split into parts with the lanes last."""
-        return jax.vmap(lambda x: split(self.step(join(x, self.dim), args)[0]), in_axes=-1, out_axes=-1)
+    def link(self, x: jax.Array, following: jax.Array, args: Args) -> tuple[jax.Array, jax.Array]:
+        """Return a step's Jacobian beside its defect from the following point, (dim, dim + 1) in extents; its time."""
+        image, time, jacobian = self.linearised(x, args)
+        defect = gap(self.angles, args.geometry, image, following)
+        return jnp.concatenate([jacobian * (args.extent / args.extent[:, None]), defect[:, None]], axis=1), time
 
     def reduced(self, x: jax.Array, args: Args) -> jax.Array:
         """Return a point with each angle in [seam, seam + modulus)."""
-        return self._less_turns(x, args.geometry[2], args.geometry[1])
+        return reduced(self.angles, args.geometry, x)
 
-    def shortest(self, gap: jax.Array, args: Args) -> jax.Array:
+    def shortest(self, difference: jax.Array, args: Args) -> jax.Array:
         """Return a difference of two points, taken the short way round each angle."""
-        return self._less_turns(gap, -args.geometry[1] / 2, args.geometry[1])
-
-    def _less_turns(self, x: jax.Array, low: jax.Array, modulus: jax.Array) -> jax.Array:
-        if not any(self.angles):
-            return x
-        if self.dim > SMALL_DIM:
-            return x - modulus * jnp.floor((x - low) / jnp.where(modulus > 0, modulus, 1))
-        return jnp.stack(
-            [
-                x[k] - modulus[k] * jnp.floor((x[k] - low[k]) / modulus[k]) if angle else x[k]
-                for k, angle in enumerate(self.angles)
-            ]
-        )
+        return _shortest(self.angles, args.geometry, difference)
 
 
 def _linearise(rule: Rule, args: Args, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -198,15 +202,6 @@ class Stepper:
         for _ in range(steps):
             path.append(self.advance(path[-1])[0])
         return np.ascontiguousarray(np.transpose(path, (2, 0, 1)))
-
-    def on(self, platform: str, dtype: str) -> Self:
-        """Return this stepper as the search kernels take it on a platform and in a precision."""
-        if self.rule.needs_float64 and dtype != "float64":
-            raise InputError('So stiff a flow cannot be searched in single precision. Pass dtype="float64".')
-        args = jax.tree.map(lambda array: np.asarray(array, dtype), self.args)
-        return replace(
-            self, rule=replace(self.rule, for_cpu=platform == "cpu", in_strides=platform != "cpu"), args=args
-        )
 
     @property
     def dtype(self) -> np.dtype:

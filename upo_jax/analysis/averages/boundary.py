@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from upo_jax.loops import floquet
 from upo_jax.orbits.orbit import Orbit
+from upo_jax.solve import floquet
 from upo_jax.systems.dynamics import Dynamics
 
 

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from upo_jax.loops import polish
 from upo_jax.orbits.orbit import Orbit
+from upo_jax.solve import polish
 from upo_jax.systems.dynamics import Dynamics
 
 # So many pairs are joined, within this range, as far as this work for one pass round them allows, in multiply-adds.
@@ -46,7 +46,7 @@ def is_pruned(dynamics: Dynamics, orbits: Sequence[Orbit]) -> bool:
         pairs = (period[ours] == m) & (period[theirs] == n)
         rows = np.hstack([later(ours[pairs], np.arange(longest // m * m)), later(theirs[pairs], np.arange(n))])
         with np.errstate(all="ignore"):
-            loops = dynamics.quotient.folded(polish.converged(dynamics.exact, space, points[rows]).loops)
+            loops = dynamics.quotient.folded(polish.converged(dynamics.exact, space, points[rows]).points)
             if (space.contains(loops) & dynamics.are_orbits(loops)).sum() < len(rows):
                 return True
     return False

@@ -16,8 +16,8 @@ from upo_jax.analysis.continuation import spectrum
 from upo_jax.analysis.continuation.family import family_of, twist_of
 from upo_jax.analysis.continuation.step import Family, Step, factors
 from upo_jax.backend import devices
-from upo_jax.loops.linear import solve_loop
 from upo_jax.orbits.orbit import Orbit
+from upo_jax.solve.linear import solve_loop
 from upo_jax.systems.base import System, model_of
 from upo_jax.systems.dynamics import Legs
 from upo_jax.systems.stepper import Args

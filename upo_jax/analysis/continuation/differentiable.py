@@ -19,9 +19,9 @@ from upo_jax.analysis.continuation.family import check_names, family_of, first_p
 from upo_jax.analysis.continuation.step import Family, Step, factors
 from upo_jax.backend import devices
 from upo_jax.errors import InputError, InputTypeError
-from upo_jax.loops import identity
-from upo_jax.loops.linear import solve_loop
 from upo_jax.orbits.orbit import Orbit
+from upo_jax.solve import identity
+from upo_jax.solve.linear import solve_loop
 from upo_jax.systems.base import System, checked, model_of
 from upo_jax.systems.stepper import Args
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from upo_jax.backend import devices
-from upo_jax.loops import floquet
-from upo_jax.loops.linear import solve_loop
+from upo_jax.solve import floquet
+from upo_jax.solve.linear import solve_loop
 
 # Inverse iteration aims this far beside a multiplier, so that its equations are never exactly singular.
 _BESIDE = 1e-11

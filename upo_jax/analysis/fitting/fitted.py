@@ -13,7 +13,7 @@ import numpy as np
 from upo_jax.analysis.fitting import storage
 from upo_jax.analysis.fitting.network import Network
 from upo_jax.analysis.fitting.storage import Fit
-from upo_jax.loops import floquet, polish
+from upo_jax.solve import floquet, polish
 from upo_jax.systems.base import System
 from upo_jax.systems.conditions.claims import Claimed
 from upo_jax.systems.dynamics import Dynamics
@@ -71,7 +71,7 @@ class _Dynamics(MapDynamics):
         moves = np.full((len(self._refits), len(loops)), np.nan)
         for move, refit in zip(moves, self._refits if len(loops) else ()):
             closed = polish.converged(refit.cheap_stepper(), self.space, loops)
-            gaps = np.abs(closed.loops - loops[closed.source]) / self.fit.size
+            gaps = np.abs(closed.points - loops[closed.source]) / self.fit.size
             if len(closed := closed[(gaps <= _MOVED * self.fit.reach).all(axis=(1, 2))]):
                 logs = floquet.eigenvalues_of_product(closed.jacobians.transpose(2, 3, 1, 0))[0].max(axis=1)
                 move[closed.source] = np.abs(logs / loops.shape[1] - lyapunov[closed.source])

@@ -127,6 +127,14 @@ class Rules:
                 rows[k + 1 :, k + 1 : width] -= rows[k + 1 :, k, None] * rows[k, k + 1 : width]
         return [both[..., :width], pivots, both[..., width]]
 
+    def lu_pivots_to_permutation(self, pivots: np.ndarray, *, permutation_size: int) -> np.ndarray:
+        order = each(self._constant, np.indices((*pivots.shape[:-1], permutation_size))[-1])
+        for index in np.ndindex(pivots.shape[:-1]):
+            for k, pivot in enumerate(pivots[index]):
+                for i in range(permutation_size):
+                    _exchange(pivot.equals(i), order[index], k, i)
+        return order
+
     def cholesky(self, a: np.ndarray) -> np.ndarray:
         if self._dtype.kind == "c":
             raise Unsupported("a complex Cholesky factor")

@@ -2,7 +2,9 @@
 
 import ctypes
 import functools
+import hashlib
 import re
+import struct
 import threading
 from collections.abc import Sequence
 from typing import Any
@@ -18,7 +20,8 @@ _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p
 _LINE = 64  # bytes in a line of the cache, to which scratch is aligned
 _KEPT_SCRATCH = 2**24  # a thread keeps this many bytes between launches
 
-_threads = threading.local()
+_threads, _loading = threading.local(), threading.Lock()
+_addresses: dict[str, int] = {}
 
 
 @functools.cache
@@ -37,32 +40,49 @@ def vector_lanes() -> int:
     return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
 
 
+@functools.cache
 def _machine() -> Any:
     triple, name, features = _host()
     return llvm.binding().Target.from_triple(triple).create_target_machine(name, features, opt=1, jit=True)
 
 
-def loaded(text: str) -> tuple[int, object]:
-    """Return the address of a module's kernel, and what must live for as long as that is used."""
-    binding, machine = llvm.binding(), _machine()
-    code = cache.cached(
-        lambda: machine.emit_object(llvm.parsed(text, machine)), text, _host(), binding.llvm_version_info
-    )
-    engine = binding.create_mcjit_compiler(llvm.parsed("", machine), machine)
-    for name in re.findall(r"^declare \w+ @(\w+)\(", text, re.MULTILINE):
-        if not binding.address_of_symbol(name):
-            raise Unsupported(f"a C library without {name}")
-    engine.add_object_file(binding.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    return engine.get_function_address(KERNEL), engine
+@functools.cache
+def _engine() -> Any:
+    """One serves all kernels, since each call of LLVM waits for Python's lock while another thread traces."""
+    return llvm.binding().create_mcjit_compiler(llvm.parsed("", _machine()), _machine())
 
 
-def _scratch(size: int) -> np.ndarray:
+def loaded(text: str) -> int:
+    """Return the address of a module's kernel."""
+    binding, symbol = llvm.binding(), f"{KERNEL}_{hashlib.sha256(text.encode()).hexdigest()}"
+    with _loading:
+        if symbol not in _addresses:
+            for name in re.findall(r"^declare \w+ @(\w+)\(", text, re.MULTILINE):
+                if not _engine() or not binding.address_of_symbol(name):
+                    raise Unsupported(f"a C library without {name}")
+            text, inputs = text.replace(f"@{KERNEL}(", f"@{symbol}("), (symbol, _host(), binding.llvm_version_info)
+            code = cache.cached(lambda: _machine().emit_object(llvm.parsed(text, _machine())), *inputs)
+            _engine().add_object_file(binding.ObjectFileRef.from_data(code))
+            _engine().finalize_object()
+            _addresses[symbol] = _engine().get_function_address(symbol)
+        return _addresses[symbol]
+
+
+def _address(array: np.ndarray) -> int:
+    """NumPy's own way takes several times as long, and is left for arrays that are read-only."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return array.ctypes.data
+
+
+def _scratch(size: int) -> tuple[np.ndarray, int]:
+    """Return some memory, and an aligned address within it."""
     kept = getattr(_threads, "scratch", None)
-    if kept is None or len(kept) < size + _LINE:
-        kept = np.zeros(size + _LINE, np.uint8)
+    if kept is None or len(kept[0]) < size + _LINE:
+        kept = (memory := np.zeros(size + _LINE, np.uint8)), -(-_address(memory) // _LINE) * _LINE
         _threads.scratch = kept if size <= _KEPT_SCRATCH else None
-    return kept[-kept.ctypes.data % _LINE :]
+    return kept
 
 
 class Kernel:
@@ -70,12 +90,12 @@ class Kernel:
 
     def __init__(self, program: Program, width: int) -> None:
         self._program, self.width = program, width
-        address, self._engine = loaded(printed(program, Layout(width, width)))
-        self._entry = _ENTRY(address)
+        self._entry = _ENTRY(loaded(printed(program, Layout(width, width))))
 
     def run(self, count: int, arguments: Sequence[int | np.ndarray], results: Sequence[np.ndarray]) -> None:
         """Fill the results of some lanes, in this thread. An argument is a word or an array."""
-        words = [x if isinstance(x, int) else x.ctypes.data for x in (*arguments, *results)]
+        words = [x if isinstance(x, int) else _address(x) for x in (*arguments, *results)]
         scratch, stop = _scratch(8 * self.width * self._program.scratch_for(words)), devices.stop_word()
-        self._entry((ctypes.c_int64 * len(words))(*words), count, scratch.ctypes.data, ctypes.byref(stop))
-        devices.check_time()
+        self._entry(struct.pack(f"{len(words)}q", *words), count, scratch[1], ctypes.byref(stop))
+        if stop:
+            raise devices.OutOfTime

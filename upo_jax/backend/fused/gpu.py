@@ -2,9 +2,13 @@
 
 import functools
 import importlib.util
+import itertools
+import math
 import threading
+import weakref
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +28,7 @@ _BLOCK = 64
 _MOST_THREADS = 2**19
 # The architectures that every supported LLVM knows. The driver compiles their PTX for any later card.
 _ARCHITECTURES = (50, 52, 53, 60, 61, 62, 70, 72, 75, 80, 86)
-_LEAST_BUFFER = 2**20
+_LEAST_BUFFER = 2**18
 _ALIGNMENT = 256
 
 
@@ -70,12 +74,29 @@ def _buffer(size: int) -> jax.Array:
     return jnp.zeros(max(_LEAST_BUFFER, 1 << (size - 1).bit_length()), np.uint8)
 
 
+@dataclass(frozen=True, eq=False)
+class Resident:
+    """A result that has stayed on its GPU, for the next launch there. NumPy fetches it when it is asked to."""
+
+    buffer: jax.Array
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
+        fetched = np.asarray(self.buffer)[: math.prod(self.shape) * self.dtype.itemsize]
+        return np.array(fetched.view(self.dtype).reshape(self.shape), dtype)
+
+
 class _Card:
-    """One GPU, with the stream and the scratch that its launches take in turn."""
+    """One GPU, with the stream and the scratch that its launches take in turn, and the tables that it has been sent."""
 
     def __init__(self) -> None:
         self.lock, self._stream = threading.Lock(), None
         self._scratch: jax.Array | None = None
+        self._tables: dict[int, jax.Array] = {}
 
     def stream(self, card: Any) -> Any:
         if self._stream is None:
@@ -87,6 +108,17 @@ class _Card:
             self._scratch = None  # the old one is freed first
             self._scratch = _buffer(size)
         return self._scratch
+
+    def sent(self, array: np.ndarray | Resident, lasting: bool) -> jax.Array:
+        """Return an array on the default device. One that is `lasting` never changes, and is sent once in its life."""
+        if isinstance(array, Resident):
+            return array.buffer
+        if not lasting:
+            return jax.device_put(array, devices.local_devices()[0])  # type: ignore[no-any-return]
+        if id(array) not in self._tables:
+            self._tables[id(array)] = jax.device_put(array[...], devices.local_devices()[0], may_alias=False)
+            weakref.finalize(array, self._tables.pop, id(array), None)
+        return self._tables[id(array)]
 
 
 _cards: defaultdict[Any, _Card] = defaultdict(_Card)
@@ -116,23 +148,39 @@ class Kernel:
             raise Unsupported(f"an error of cuda.core ({str(error).strip().splitlines()[0]})") from error
         return card, self._loaded[device][0]
 
-    def run(self, count: int, arguments: Sequence[int | np.ndarray], results: Sequence[np.ndarray]) -> None:
-        """Fill the results of some lanes, by one launch on the default device. An argument is a word or an array."""
+    def run(
+        self,
+        count: int,
+        arguments: Sequence[int | np.ndarray | Resident],
+        results: Sequence[np.ndarray],
+        tables: Collection[int] = (),
+        staying: Collection[int] = (),
+    ) -> dict[int, Resident]:
+        """Fill the results of some lanes, by one launch on the default device. An argument is a word or an array.
+
+        `tables` holds the ids of arrays that never change. The results at the places `staying` are returned instead.
+        """
         device = devices.local_devices()[0]
         each = 8 * self._program.scratch_for([x if isinstance(x, int) else 0 for x in arguments])
         blocks = -(-min(count, _MOST_THREADS, devices.lanes_that_fit(2 * each + 1)) // _BLOCK)
-        starts = np.cumsum([0, *(-(-result.nbytes // _ALIGNMENT) * _ALIGNMENT for result in results)]).tolist()
-        arrays = jax.device_put([x for x in arguments if not isinstance(x, int)], device)
-        output, state = _buffer(starts[-1]), _cards[device]
-        with state.lock:
-            (card, kernel), scratch = self._on(device), state.scratch(blocks * _BLOCK * each)
-            memory, base, *given = (
-                x.unsafe_buffer_pointer() for x in jax.block_until_ready([scratch, output, *arrays])
-            )
-            words = [x if isinstance(x, int) else given.pop(0) for x in arguments] + [base + k for k in starts[:-1]]
+        sizes = [-(-result.nbytes // _ALIGNMENT) * _ALIGNMENT * (k not in staying) for k, result in enumerate(results)]
+        starts = [0, *itertools.accumulate(sizes)]
+        with (state := _cards[device]).lock:  # so that many threads need little more of its memory than one
+            card, kernel = self._on(device)
+            given = [x if isinstance(x, int) else state.sent(x, id(x) in tables) for x in arguments]
+            kept = {k: Resident(_buffer(results[k].nbytes), results[k].shape, results[k].dtype) for k in staying}
+            scratch, output = state.scratch(blocks * _BLOCK * each), _buffer(starts[-1])
+            jax.block_until_ready([given, scratch, output, [part.buffer for part in kept.values()]])
+            words = [x if isinstance(x, int) else x.unsafe_buffer_pointer() for x in (scratch, *given)]
+            base = output.unsafe_buffer_pointer()
+            words += [
+                kept[k].buffer.unsafe_buffer_pointer() if k in kept else base + starts[k] for k in range(len(sizes))
+            ]
             stream, shape = state.stream(card), core().LaunchConfig(grid=blocks, block=_BLOCK)
-            core().launch(stream, shape, kernel, *map(np.int64, (count, blocks * _BLOCK, memory, *words)))
+            core().launch(stream, shape, kernel, *map(np.int64, (count, blocks * _BLOCK, *words)))
             stream.sync()
-        fetched = np.asarray(output)
-        for result, start in zip(results, starts):
-            result[...] = fetched[start : start + result.nbytes].view(result.dtype).reshape(result.shape)
+        fetched = np.asarray(output) if starts[-1] else np.zeros(0, np.uint8)
+        for k, result in enumerate(results):
+            if k not in kept:
+                result[...] = fetched[starts[k] : starts[k] + result.nbytes].view(result.dtype).reshape(result.shape)
+        return kept

@@ -5,7 +5,7 @@ from typing import Any
 
 from upo_jax.backend.fused.program import Unsupported
 
-_OLDEST = (15,)  # the first LLVM whose pointers have no type
+_OLDEST = (15,)  # the first LLVM whose pointers need have no type
 
 
 @functools.cache
@@ -22,22 +22,30 @@ def binding() -> Any:
     return llvm
 
 
+@functools.cache
+def _context() -> Any:
+    if binding().llvm_version_info < (16,):  # where pointers still have types, unless that is turned off
+        return binding().ContextRef(binding().ffi.lib.LLVMPY_ContextCreate(True))
+    return binding().create_context()
+
+
+@functools.lru_cache(8)
+def _heading(machine: Any) -> str:
+    return f'target triple = "{machine.triple}"\ntarget datalayout = "{machine.target_data}"\n'
+
+
 def parsed(text: str, machine: Any, library: bytes = b"") -> Any:
     """Return a verified module for a machine, linked with some bitcode. A faulty one would end the process."""
-    context = binding().create_context()
     try:
-        modules = [
-            binding().parse_assembly(text, context),
-            *([binding().parse_bitcode(library, context)] if library else []),
-        ]
-        for module in modules:
-            module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        module = binding().parse_assembly(_heading(machine) + text, _context())
         if library:
-            modules[0].link_in(modules[1])
-        modules[0].verify()
+            other = binding().parse_bitcode(library, _context())
+            other.triple, other.data_layout = module.triple, module.data_layout
+            module.link_in(other)
+        module.verify()
     except RuntimeError as error:
         raise Unsupported(f"code that LLVM refused ({' '.join(str(error).split()[:30])})") from error
-    return modules[0]
+    return module
 
 
 def optimise(module: Any, machine: Any) -> None:

@@ -12,11 +12,13 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from upo_jax.backend import jaxprs
 from upo_jax.backend.fused import arrays, buffers, indexing, numbers
 from upo_jax.backend.fused.buffers import Array, Buffer, Contents, Filled, Size, in_registers, is_small, packed
+from upo_jax.backend.fused.expansions import expansion
 from upo_jax.backend.fused.numbers import Complex, Number
 from upo_jax.backend.fused.program import BOOL, I64, MOST_OPERATIONS, Memory, Program, Unsupported, Value
 
-# How an argument is passed: as the lane's number, as words, as one array for all lanes, or with a row for each.
-LANE, WORDS, SHARED, EACH = "lane", "words", "shared", "each"
+# How an argument is passed: as the number of the lane or of its vector's first, as words, as one array for all lanes,
+# or with a row for each.
+LANE, LEADER, WORDS, SHARED, EACH = "lane", "leader", "words", "shared", "each"
 
 _RESHAPES = ("squeeze", "reshape", "broadcast_in_dim", "copy", "copy_p", "stop_gradient")
 
@@ -51,7 +53,12 @@ class _Lowering:
     """Buffers are updated in place, unless that has been seen to spoil a later read: then it is among the `copies`."""
 
     def __init__(self, signature: Signature, library: bool, copies: set[int]) -> None:
-        self._program, self._passing, self._copies, self._updates = Program(library), signature.passing, copies, 0
+        self._program, self._passing, self._copies, self._updates = (
+            Program(library, len(signature.lengths)),
+            signature.passing,
+            copies,
+            0,
+        )
         self._lengths = {name: self._program.word() for name in signature.lengths}
         self._own: set[Memory] = set()  # what the innermost loop carries, and so may update
 
@@ -63,8 +70,8 @@ class _Lowering:
         return self._program
 
     def _argument(self, aval: Any, passing: str) -> Array:
-        if passing == LANE:
-            return packed([self._program.lane.to(aval.dtype)], ())
+        if passing in (LANE, LEADER):
+            return packed([(self._program.lane if passing == LANE else self._program.leader).to(aval.dtype)], ())
         if passing == WORDS:
             return _unflat(iter(lambda: self._program.word(numbers.real_type(aval.dtype)), None), aval)
         return self._given("input", aval, each=passing == EACH)
@@ -85,6 +92,8 @@ class _Lowering:
         name, avals = eqn.primitive.name, jaxprs.avals(eqn.outvars)
         if (call := jaxprs.called(eqn, operands)) is not None:
             return self._run(*call)
+        if (body := expansion(eqn)) is not None:
+            return self._run(body, operands)
         if name in ("while", "scan", "cond"):
             return getattr(self, f"_{name}")(eqn, operands)
         if not avals:

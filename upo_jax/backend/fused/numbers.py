@@ -211,6 +211,7 @@ _WHOLE: dict[str, Rule] = {
     "or": operator.or_,
     "xor": operator.xor,
     "not": operator.invert,
+    "lowest_of_lanes": lambda x: x.program.step("lowest", x.dtype, (x,)),
     "div": functools.partial(_divided, "quotient"),
     "rem": functools.partial(_divided, "rest"),
     "shift_left": functools.partial(_shifted, "shl"),

@@ -80,7 +80,7 @@ def _analysed(program: Program, width: int) -> tuple[set[Value], set[Value]]:
             sources += [step] * (step.op == "load" and step.detail.kind == "scratch")
     users = defaultdict(list)
     for value, operands in needs.items():
-        for operand in operands:
+        for operand in operands if value.op != "lowest" else ():
             users[operand].append(value)
     return _reached(roots, needs), _reached(sources, users) if width > 1 else set()
 
@@ -128,6 +128,7 @@ class _Printer:
             last = self._splat("i64", last)
         inside = f"{self._type(BOOL, self._width > 1)} {self._new(f'icmp slt {kind} {lanes}, {last}')}"
         self._names[self._program.lane] = self._new(f"select {inside}, {kind} {lanes}, {kind} {last}")
+        self._names[self._program.leader] = "%base"
         self._body()
         self._lines += ["br label %more", "more:", f"%next = add i64 %base, {self._width}"]
         going = self._new(f"select i1 {self._stopped()}, i1 false, i1 {self._new('icmp slt i64 %next, %end')}")
@@ -151,7 +152,8 @@ class _Printer:
             "%going = icmp slt i64 %lane, %end",
         ]
         self._lines += ["br i1 %going, label %lanes, label %done", "lanes:"]
-        self._label, self._names[self._program.lane] = "lanes", "%lane"
+        self._label = "lanes"
+        self._names |= {self._program.lane: "%lane", self._program.leader: "%lane"}
         self._body()
         self._lines += ["br label %more", "more:", "%next = add i64 %lane, %threads", "br label %test"]
         words = "".join(f", i64 %w{k}" for k in range(self._program.words))
@@ -227,6 +229,11 @@ class _Printer:
                 return f"%w{value.detail}"
             case "last":
                 return self._names[operands[0]]
+            case "lowest":
+                if operands[0] not in self._varying:
+                    return self._name(operands[0])
+                lanes = self._type(value.dtype, True), self._name(operands[0])
+                return self._called(kind, f"llvm.vector.reduce.smin.{self._suffix(value.dtype, True)}", lanes)
             case "neg":
                 name = self._name(operands[0])
                 return self._new(
@@ -321,7 +328,8 @@ class _Printer:
             self._lines.append(f"call void @{function}({kind} {name}, {address}, i32 1, {lanes})")
             return
         if mask:
-            old = self._new(f"load {kind}, {address}, align {dtype.itemsize}")
+            # It is volatile, or LLVM would store under the mask, at which some processors are very slow.
+            old = self._new(f"load volatile {kind}, {address}, align {dtype.itemsize}")
             name = self._new(f"select {self._vector('i1')} {mask}, {kind} {name}, {kind} {old}")
         self._lines.append(f"store {kind} {name}, {address}, align {dtype.itemsize}")
 

@@ -4,6 +4,7 @@ Operations on constants are folded, equal ones are shared, and each is placed in
 operands. Nothing here knows how many lanes will run side by side.
 """
 
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -167,17 +168,25 @@ class Value:
     __radd__, __rmul__ = __add__, __mul__
 
 
+@functools.lru_cache(4096)
+def _evaluated(size: Value, words: tuple[int, ...]) -> int:
+    if size.op in ("constant", "word"):
+        return int(size.detail if size.fixed else words[size.detail])
+    return int(_FOLDS[size.op](*(_evaluated(operand, words) for operand in size.operands)))
+
+
 class Program:
     """A kernel as it is being written. Its arguments are 64-bit *words*: addresses, lengths and shared numbers."""
 
-    def __init__(self, library: bool) -> None:
+    def __init__(self, library: bool, lengths: int) -> None:
+        self.lengths = lengths  # how many of the first words the size of the scratch may depend on
         self.library = library  # whether the elementary functions are calls, as on a GPU
         self.entry, self.body = Block(0), Block(1)  # what is done once, and what for each lane
         self.block, self.words, self.size = self.body, 0, 0
         self._open = [self.entry, self.body]
         self._known: dict[tuple[object, ...], Value] = {}
         self._shared: dict[tuple[object, ...], Sequence[Value]] = {}
-        self.lane = self.step("lane", I64, ())
+        self.lane, self.leader = self.step("lane", I64, ()), self.step("lane", I64, ())  # the first of its vector
         self.scratch = self.constant(0, I64)  # what a lane needs, in units of 8 bytes
 
     def constant(self, number: Any, dtype: np.dtype) -> Value:
@@ -244,12 +253,7 @@ class Program:
 
     def scratch_for(self, words: Sequence[int]) -> int:
         """Return how much scratch a lane needs in a launch with some arguments."""
-        return self._evaluated(self.scratch, words)
-
-    def _evaluated(self, size: Value, words: Sequence[int]) -> int:
-        if size.op in ("constant", "word"):
-            return int(size.detail if size.fixed else words[size.detail])
-        return int(_FOLDS[size.op](*(self._evaluated(operand, words) for operand in size.operands)))
+        return _evaluated(self.scratch, tuple(words[: self.lengths]))
 
     def load(self, memory: Memory, index: Value) -> Value:
         if isinstance(memory.place, np.ndarray):

@@ -9,6 +9,8 @@ import numpy as np
 
 from upo_jax.errors import InputError
 from upo_jax.files.reading import Unreadable
+from upo_jax.orbits.collection import Orbits, listing_of
+from upo_jax.orbits.columns import Columns, Listing
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.proof import Proof
 from upo_jax.orbits.records import Provenance, Report
@@ -67,20 +69,22 @@ class Contents:
     @classmethod
     def of(cls, orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[Report]) -> "Contents":
         """Pack orbits for saving, and refuse those that could not be loaded again."""
-        if len({(o.points.shape[1:], o.multipliers.shape, o.exponents.shape) for o in orbits}) > 1:
+        parts = list(listing_of(orbits).parts.values()) if isinstance(orbits, Orbits | Listing) else [orbits]
+        kinds = [orbit for part in parts for orbit in (part[:1] if isinstance(part, Columns) else part)]
+        if len({(o.points.shape[1:], o.multipliers.shape, o.exponents.shape) for o in kinds}) > 1:
             raise InputError("These orbits differ in dimension. Save the results of one system at a time.")
-        if any(len(orbit.points) != orbit.period for orbit in orbits):
+        if any(len(orbit.points) != orbit.period for orbit in kinds):
             raise InputError("An orbit's period is not its number of points. Save orbits from a search.")
         arrays: dict[str, np.ndarray] = {}
         for name, (dtype, ndim) in ARRAYS.items():
-            values = [getattr(orbit, name) for orbit in orbits]
-            join = np.concatenate if name == "points" else np.array
-            arrays[name] = join(values).astype(dtype) if values else np.empty((0,) * ndim, dtype)
-        twists = Twists.of([tuple(o.symmetry) for o in orbits], np.array([o.shift for o in orbits], float))
-        try:
-            return cls(
-                provenance, list(reports), **arrays, caveat=None, twists=twists, proofs=[o.proof for o in orbits]
+            columns = [_column(part, name) for part in parts if len(part)]
+            arrays[name] = (
+                np.concatenate(columns).astype(dtype, copy=False) if columns else np.empty((0,) * ndim, dtype)
             )
+        each = orbits if any(o.symmetry or o.shift or o.proof is not None for o in kinds) else ()
+        twists = Twists.of([tuple(o.symmetry) for o in each], np.array([o.shift for o in each], float))
+        try:
+            return cls(provenance, list(reports), **arrays, caveat=None, twists=twists, proofs=[o.proof for o in each])
         except Unreadable as fault:
             raise InputError(f"Cannot save these orbits: {fault.cause}. Leave out what is wrong.") from None
 
@@ -93,8 +97,13 @@ class Contents:
     def words(self) -> list[Word]:
         return [] if self.twists is None else self.twists.words
 
-    def orbits(self) -> list[Orbit]:
+    def orbits(self) -> Sequence[Orbit]:
         """Unpack the orbits."""
+        rise, lyapunov = np.diff(self.period), self.exponents[:, :1].ravel()
+        in_order = ((rise > 0) | ((rise == 0) & (lyapunov[:-1] <= lyapunov[1:]))).all()
+        if in_order and self.twists is None and not any(proof is not None for proof in self.proofs):
+            cuts = np.flatnonzero(np.diff(self.period, prepend=0, append=0)).tolist()
+            return Listing(map(self._columns, self.starts[cuts[:-1]], map(slice, cuts, cuts[1:])))
         scalars = (
             array.tolist() for array in (self.starts, self.period, self.time, self.residual, self.lyapunov_error)
         )
@@ -108,6 +117,12 @@ class Contents:
                 *scalars, self.multipliers, self.exponents, twists
             )
         ]
+
+    def _columns(self, start: int, rows: slice) -> Columns:
+        count, period = rows.stop - rows.start, self.period[rows.start]
+        points = self.points[start : start + count * period].reshape(count, period, -1)
+        others = self.time, self.multipliers, self.exponents, self.residual, self.lyapunov_error
+        return Columns(points, *(column[rows] for column in others))
 
     def _check_shapes(self) -> None:
         for name, (_, ndim) in ARRAYS.items():
@@ -145,6 +160,15 @@ class Contents:
         if self.twists is not None:
             require(np.isin(self.twists.symmetry, np.arange(len(self.words))), "a symmetry that is not listed")
             require(np.isfinite(self.twists.shift), "a shift that is not finite")
+
+
+def _column(orbits: Sequence[Orbit], name: str) -> np.ndarray:
+    if not isinstance(orbits, Columns):
+        return (np.concatenate if name == "points" else np.array)([getattr(orbit, name) for orbit in orbits])  # type: ignore[operator, no-any-return]
+    count, period, dim = orbits.points.shape
+    if name == "period":
+        return np.full(count, period)
+    return orbits.points.reshape(-1, dim) if name == "points" else getattr(orbits, name)
 
 
 def complex_from(pairs: np.ndarray) -> np.ndarray:

@@ -39,7 +39,7 @@ def encode(provenance: Provenance, reports: list[Report], words: Sequence[Word] 
         "format": FORMAT,
         "format_version": 1 if first else VERSION,
         "provenance": {name: value for name, value in origin.items() if not (first and name in _CONDITIONS)},
-        "reports": [plain(vars(report)) for report in reports],
+        "reports": [plain({k: v for k, v in vars(report).items() if k != "route"}) for report in reports],
     } | ({"symmetries": plain(words)} if words else {})
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from upo_jax.backend.function import Traced
-from upo_jax.backend.tiles import chosen
+from upo_jax.backend.lanes import chosen
 
 Word = tuple[int, ...]
 

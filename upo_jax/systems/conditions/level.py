@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from upo_jax.backend import tiles
+from upo_jax.backend import lanes
 from upo_jax.backend.function import Traced
 
 # The name under which the level is one of a system's parameters.
@@ -40,5 +40,5 @@ class Level:
     def reached(self, x: jax.Array, params: jax.Array, extent: jax.Array) -> jax.Array:
         """Return a point of the level close by, or NaN."""
         start = x, jnp.zeros((), x.dtype)
-        x, last = tiles.repeated(_STEPS, lambda _, state: self.nearer(state[0], params, extent), start)
+        x, last = lanes.repeated(_STEPS, lambda _, state: self.nearer(state[0], params, extent), start)
         return jnp.where(last < np.sqrt(np.finfo(x.dtype).eps), x, np.nan)

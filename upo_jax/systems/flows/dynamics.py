@@ -42,14 +42,14 @@ class FlowDynamics(Dynamics):
     crossings: list[np.ndarray]  # the times at which each of the survey's trajectories returned
     wait: float  # the usual time of a return
     resolved: bool  # whether the pieces are short enough for the strongest contraction
-    loose: FlowStepper | None = None  # gives the multipliers, where the exact stepper's tangents are too dear
+    loose: FlowStepper | None = None  # gives the multipliers, where the exact stepper's tangents are too expensive
 
     @property
     def rank(self) -> int:
         return max(1, self.dim - self._neutral_count)
 
     @property
-    def dear(self) -> bool:
+    def expensive(self) -> bool:
         return self.exact.for_loops is not None
 
     @property

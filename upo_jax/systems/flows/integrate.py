@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from upo_jax.backend import tiles
+from upo_jax.backend import lanes, tiles
 from upo_jax.backend.tiles import folded
 from upo_jax.systems.flows.methods import Field, Method, Scheme
 from upo_jax.systems.stepper import Args, join, split
@@ -99,8 +99,6 @@ class Course(Protocol):
 
     @property
     def method(self) -> Method: ...
-    @property
-    def in_strides(self) -> bool: ...
     @property
     def switch_count(self) -> int: ...
     @property
@@ -198,7 +196,7 @@ class _Stepping:
             new = new._replace(phase=jnp.where(control.after > place.t, HEEDLESS, phase).astype(margin.dtype))
         sound = jnp.isfinite(folded(jnp.add, place.x) + place.t) & ~jnp.isnan(value_of(self.given).until)
         new = new._replace(status=jnp.where(sound, GOING, FAILED).astype(place.t.dtype))
-        return tiles.chosen(control.status == NEW, new, control)
+        return lanes.chosen(control.status == NEW, new, control)
 
     def _aimed(self, place: Place, given: Given, control: Control) -> _Aim:
         sight = self._sight(place, given.params, control)
@@ -217,7 +215,7 @@ class _Stepping:
             keys = jnp.where(falling & self._heeded(control) & ~jnp.isnan(ways), ways + late, np.inf)
             first, which = tiles.least(lax.stop_gradient(keys)) if self.count > 1 else (keys[0], 0 * target)
             chosen = folded(jnp.add, jnp.where(np.arange(self.count, dtype=np.int32)[:, None] == which, ways, 0))
-            way, target = tiles.chosen(first < way + self.nudge, (chosen, which), (way, target))
+            way, target = lanes.chosen(first < way + self.nudge, (chosen, which), (way, target))
         within = jnp.abs(way) <= room
         newton = within & ((target == self.count) | (jnp.abs(way) <= _NEAR * control.h))
         length = jnp.where(newton, way, lax.stop_gradient(jnp.clip(way, -room, room)))
@@ -300,7 +298,7 @@ class _Stepping:
         new = control._replace(status=status, phase=phase, tiny=tiny, chatter=chatter, velocity=end.velocity)
         if self.switches == 0:
             return new
-        return tiles.chosen(landed & (aim.target < self.switches), self._switched(place, new, end, aim.target), new)
+        return lanes.chosen(landed & (aim.target < self.switches), self._switched(place, new, end, aim.target), new)
 
     def turn(self, state: tuple[Any, Control]) -> tuple[Any, Control]:
         """Try one step in each lane that is going."""
@@ -311,8 +309,8 @@ class _Stepping:
         def attempt(place: Place, given: Given) -> Any:
             t = place.t if timed else lax.stop_gradient(place.t)
             aim = self._aimed(Place(place.x, t), given, control)
-            field, fixed = self._field(given.params, control.modes), self.course.in_strides
-            way, error = self.course.method.attempt(field, place.x, t, aim.length, aim.sight.velocity, scheme, fixed)
+            field = self._field(given.params, control.modes)
+            way, error = self.course.method.attempt(field, place.x, t, aim.length, aim.sight.velocity, scheme)
             return Place(place.x + way, place.t + aim.length), error, aim
 
         trial, error, aim = _lifted(attempt, jet, self.given)
@@ -320,7 +318,7 @@ class _Stepping:
         end, length = self._sight(place, value_of(self.given).params, control), jnp.abs(aim.length)
         retry, going = self._retry(aim, end, control), control.status == GOING
         taken = (error <= 1) & (retry == np.inf) & going
-        jet, new = tiles.chosen(taken, (trial, self._arrived(place, control, aim, end)), state)
+        jet, new = lanes.chosen(taken, (trial, self._arrived(place, control, aim, end)), state)
 
         factor = _SAFETY * jnp.exp(-jnp.log(error) / scheme.order)
         h = jnp.minimum(length * jnp.clip(factor, *_CHANGE), retry)
@@ -351,4 +349,4 @@ def advanced(
 
     control = stepping.begun(*lax.stop_gradient((value_of(place), control)))
     start = (place, control), np.int32(0)
-    return tiles.while_going(going, lambda s: (stepping.turn(s[0]), s[1] + 1), start, course.in_strides)[0]
+    return lax.while_loop(going, lambda s: (stepping.turn(s[0]), s[1] + 1), start)[0]

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from upo_jax.backend import tiles
+from upo_jax.backend import lanes, tiles
 from upo_jax.systems.stepper import Parts, join, split
 
 _MOST_COLUMNS = 8
@@ -85,18 +85,16 @@ class Method(ABC):
 
     @abstractmethod
     def attempt(
-        self, field: Field, x: jax.Array, t: jax.Array, h: jax.Array, slope: jax.Array, scheme: Scheme, fixed: bool
+        self, field: Field, x: jax.Array, t: jax.Array, h: jax.Array, slope: jax.Array, scheme: Scheme
     ) -> tuple[jax.Array, jax.Array]:
-        """Return how far points (dim, lanes) move in the times h, and the error. `fixed` loops serve only a search."""
+        """Return how far points (dim, lanes) move in the times h, and the error."""
 
-    def _extrapolated(self, column: Callable[[Any], jax.Array], x: jax.Array, scheme: Scheme, fixed: bool) -> Any:
+    def _extrapolated(self, column: Callable[[Any], jax.Array], x: jax.Array, scheme: Scheme) -> Any:
         def added(j: Any, sums: jax.Array) -> jax.Array:
-            return sums + tiles.at(scheme.weights, j)[:, None, None] * column(j + 1)
+            return sums + lanes.at(scheme.weights, j)[:, None, None] * column(j + 1)
 
         sums = jnp.zeros((2, *x.shape), x.dtype)
-        if fixed:
-            return tuple(functools.reduce(lambda sums, j: added(j, sums), range(self.columns[0]), sums))
-        return tuple(tiles.repeated(scheme.columns.astype(np.int32), added, sums))
+        return tuple(lanes.repeated(scheme.columns.astype(np.int32), added, sums))
 
 
 @dataclass(frozen=True)
@@ -110,7 +108,7 @@ class Midpoint(Method):
     stiff: ClassVar[bool] = False
 
     def attempt(
-        self, field: Field, x: jax.Array, t: jax.Array, h: jax.Array, slope: jax.Array, scheme: Scheme, fixed: bool
+        self, field: Field, x: jax.Array, t: jax.Array, h: jax.Array, slope: jax.Array, scheme: Scheme
     ) -> tuple[jax.Array, jax.Array]:
         start = split(x)
 
@@ -124,10 +122,10 @@ class Midpoint(Method):
                 last = jnp.where(i == parts - 1, 0.5, 1).astype(x.dtype)
                 return even, _plus(state[1], last * part, field(_plus(start, 1, even), now + part))
 
-            even, odd = tiles.repeated(parts, leaps, (split(jnp.zeros_like(x)), split(part / 2 * slope)))
+            even, odd = lanes.repeated(parts, leaps, (split(jnp.zeros_like(x)), split(part / 2 * slope)))
             return join(_plus(even, 1, odd), len(x)) / 2
 
-        return self._extrapolated(column, x, scheme, fixed)
+        return self._extrapolated(column, x, scheme)
 
 
 @dataclass(frozen=True)
@@ -139,7 +137,7 @@ class _LinearlyImplicit(Method):
         """Return the function from h to the function from f to dx."""
 
     def attempt(
-        self, field: Field, x: jax.Array, t: jax.Array, h: jax.Array, slope: jax.Array, scheme: Scheme, fixed: bool
+        self, field: Field, x: jax.Array, t: jax.Array, h: jax.Array, slope: jax.Array, scheme: Scheme
     ) -> tuple[jax.Array, jax.Array]:
         solver = self._solver(field, x, t, scheme)
 
@@ -150,9 +148,9 @@ class _LinearlyImplicit(Method):
             def euler(i: Any, way: jax.Array) -> jax.Array:
                 return way + solved(join(field(split(x + way), t + part * (i + 1).astype(x.dtype)), len(x)))
 
-            return tiles.repeated(parts, euler, jnp.zeros_like(x))
+            return lanes.repeated(parts, euler, jnp.zeros_like(x))
 
-        return self._extrapolated(column, x, scheme, fixed)
+        return self._extrapolated(column, x, scheme)
 
 
 @dataclass(frozen=True)
@@ -166,9 +164,9 @@ class Diagonal(_LinearlyImplicit):
         return lambda h: functools.partial(jnp.multiply, h / (1 - h * scheme.decay[:, None]))
 
     def attempt(
-        self, field: Field, x: jax.Array, t: jax.Array, h: jax.Array, slope: jax.Array, scheme: Scheme, fixed: bool
+        self, field: Field, x: jax.Array, t: jax.Array, h: jax.Array, slope: jax.Array, scheme: Scheme
     ) -> tuple[jax.Array, jax.Array]:
-        way, error = super().attempt(field, x, t, h, slope, scheme, fixed)
+        way, error = super().attempt(field, x, t, h, slope, scheme)
         return way, error / (1 - scheme.forgiving * jnp.abs(h) * scheme.decay[:, None])
 
 
@@ -196,9 +194,9 @@ def _inverse(matrix: jax.Array) -> jax.Array:
     index = np.arange(len(matrix), dtype=np.int32)
 
     def exchanged(k: Any, a: jax.Array) -> jax.Array:
-        row, column = tiles.at(a, k), tiles.at(a, k, 1)[:, None]
+        row, column = lanes.at(a, k), lanes.at(a, k, 1)[:, None]
         in_row, in_column = (index == k)[:, None, None], (index == k)[:, None]
-        row = jnp.where(in_column, 1, row) / tiles.at(row, k)
+        row = jnp.where(in_column, 1, row) / lanes.at(row, k)
         return jnp.where(in_row, row, jnp.where(in_column, 0, a) - column * row)
 
-    return tiles.repeated(len(matrix), exchanged, matrix)
+    return lanes.repeated(len(matrix), exchanged, matrix)

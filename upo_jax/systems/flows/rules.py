@@ -12,36 +12,33 @@ from upo_jax.backend.switches import Switches, switches_of
 from upo_jax.systems.flows import integrate
 from upo_jax.systems.flows.integrate import ELAPSED, RETURNED, Control, Given, Place
 from upo_jax.systems.flows.methods import Implicit, Method, Midpoint
-from upo_jax.systems.flows.sections import Section
-from upo_jax.systems.stepper import SMALL_DIM, Args, Rule
+from upo_jax.systems.flows.sections import Section, Stepping
+from upo_jax.systems.stepper import SMALL_DIM, Args
 
 # A point that would move less than this share of the extents in a whole return is an equilibrium.
 AT_REST = 1e-5
 
 
 @dataclass(frozen=True)
-class FlowRule(Rule):
+class FlowRule(Stepping):
     """Adaptive steps up to the next crossing, or over one forcing period."""
 
     section: Section | None  # None for a forced flow
     method: Method = field(default_factory=Midpoint)
 
-    loops: ClassVar[bool] = True
+    integrates: ClassVar[bool] = True
 
     @property
     def native(self) -> bool:
+        """Whether its integration can be compiled to one native function."""
         parts = [] if self._switches is None else self._switches[1:]
         plain = self.method.plain and (self.section is None or self.section.native)
-        plain = plain and self.for_cpu and self.dim <= SMALL_DIM and tuning.has_native_loops()
+        plain = plain and self.vector_sines and self.dim <= SMALL_DIM and tuning.has_native_loops()
         return plain and all(part.native for part in (spelling.plain(self.f), *parts))
 
     @property
     def width(self) -> int:
         return 2 ** int(np.clip(np.log2(1024 / self.dim**2), 3, 6 if self.method.plain else 3))
-
-    @property
-    def hosted(self) -> bool:
-        return self.for_cpu
 
     @property
     def needs_float64(self) -> bool:
@@ -70,21 +67,21 @@ class FlowRule(Rule):
 
     def velocity(self, x: jax.Array, t: Any, params: Any) -> jax.Array:
         """Return the vector field."""
-        return spelling.plain(self.f)(x, t, params, self.for_cpu)
+        return spelling.plain(self.f)(x, t, params, self.vector_sines)
 
     def held(self, x: jax.Array, t: Any, params: Any, modes: Any) -> jax.Array:
         """Return the vector field with its switches held."""
         if self._switches is None:
             return self.velocity(x, t, params)
-        return self._switches.held(x, t, params, self.for_cpu, modes)
+        return self._switches.held(x, t, params, self.vector_sines, modes)
 
     def modes(self, x: jax.Array, t: Any, params: Any) -> jax.Array:
         assert self._switches is not None
-        return self._switches.modes(x, t, params, self.for_cpu)
+        return self._switches.modes(x, t, params, self.vector_sines)
 
     def margins(self, x: jax.Array, t: Any, args: Args, modes: Any, section: Any) -> jax.Array:
         """Return the switches' margins, and last the depth below the section."""
-        parts = [] if self._switches is None else [self._switches.margins(x, t, args.params, self.for_cpu, modes)]
+        parts = [] if self._switches is None else [self._switches.margins(x, t, args.params, self.vector_sines, modes)]
         if self.section is not None:
             parts.append(
                 -self.section.height(self, x, lambda: self.held(x, t, args.params, modes), section, args)[None]

@@ -23,6 +23,13 @@ Velocity = Callable[[], jax.Array]
 
 
 @dataclass(frozen=True)
+class Stepping(Rule):
+    """What a section needs of a flow's rule."""
+
+    vector_sines: bool  # whether XLA is given sines that it can vectorise
+
+
+@dataclass(frozen=True)
 class Section(ABC):
     """A kind of section. Its numbers are traced."""
 
@@ -31,7 +38,7 @@ class Section(ABC):
         return True
 
     @abstractmethod
-    def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
+    def height(self, rule: Stepping, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
         """Return the height of a point (dim,)."""
 
     def choices(self, space: Space, middle: np.ndarray) -> dict[str, np.ndarray]:
@@ -61,15 +68,15 @@ class Own(Section):
     def native(self) -> bool:
         return self.function.native
 
-    def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
-        return self.function(rule.reduced(x, args), 0, numbers, rule.for_cpu)
+    def height(self, rule: Stepping, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
+        return self.function(rule.reduced(x, args), 0, numbers, rule.vector_sines)
 
 
 @dataclass(frozen=True)
 class Plane(Section):
     """A plane across one coordinate. Its numbers are (normal..., level, modulus)."""
 
-    def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
+    def height(self, rule: Stepping, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
         flat, modulus = _dot(numbers, x) - numbers[-2], numbers[-1]
         if not any(rule.angles):
             return flat
@@ -102,7 +109,7 @@ class Plane(Section):
 class Peaks(Section):
     """The maxima of a weighted sum of the coordinates, or of the sines of angles. Every periodic orbit has one."""
 
-    def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
+    def height(self, rule: Stepping, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
         modulus = args.geometry[1]
         slopes = [numbers[k] * (jnp.cos(2 * np.pi * x[k] / modulus[k]) if a else 1) for k, a in enumerate(rule.angles)]
         return -_dot(slopes, velocity())
@@ -124,7 +131,7 @@ class Peaks(Section):
 class InvariantPeaks(Section):
     """The maxima of a quadratic function that the symmetries keep. Its numbers are the matrix of its gradient."""
 
-    def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
+    def height(self, rule: Stepping, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
         flat, rate = jax.jvp(lambda x: embedded(x, args.geometry[1], rule.angles), (x,), (velocity(),))
         matrix = args.timing.section.reshape(len(flat), -1)
         if rule.dim <= SMALL_DIM:
@@ -139,7 +146,7 @@ class InvariantPeaks(Section):
 class Across(Section):
     """A plane across an orbit at one of its points, for each return its own. Its numbers are (normal..., point...)."""
 
-    def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
+    def height(self, rule: Stepping, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
         return _dot(numbers, rule.shortest(x - numbers[len(x) :], args))
 
     def size(self, dim: int) -> int:

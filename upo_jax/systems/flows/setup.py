@@ -33,10 +33,10 @@ _CHEAP_NOISE = 1e-10
 # In many dimensions tangents are nearly all of the work, and those that only steer Newton's method get this tolerance.
 _SLOPE_TOLERANCE = 1e-7
 # So do those of the multipliers, if an exact return's would take more multiply-adds than this.
-_DEAREST_TANGENTS = 2e9
-# Such a flow is dear if it has over this many coordinates. Its orbits get the loosest tolerance, and few pieces.
-_DEAR_DIM = 24
-_DEAR_PIECES = 12
+_COSTLIEST_TANGENTS = 2e9
+# Such a flow is expensive if it has over this many coordinates. Its orbits get the loosest tolerance, and few pieces.
+_EXPENSIVE_DIM = 24
+_EXPENSIVE_PIECES = 12
 # The tangents that close its orbits get this tolerance.
 _LOOP_TOLERANCE = 1e-5
 # A search follows no tangents of the coordinates that together carry less than this share from one return to the next.
@@ -190,8 +190,8 @@ def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
     x = points[:: len(points) // base.width].T
     own = _exact(flow, base, method, None if solving.method else solving.tolerance, x)
     own = _costed(own, x)[0]
-    loose = own.cost * flow.dim > _DEAREST_TANGENTS and solving.tolerance is None
-    if dear := loose and flow.dim > _DEAR_DIM and solving.method is None:
+    loose = own.cost * flow.dim > _COSTLIEST_TANGENTS and solving.tolerance is None
+    if expensive := loose and flow.dim > _EXPENSIVE_DIM and solving.method is None:
         own = _costed(_with(own, method, _LOOSEST, exact=True), x)[0]
     longest = _longest_step(survey, own, x, wait)
     base, own = _shorter(base, longest), _shorter(own, longest)
@@ -201,7 +201,7 @@ def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
     cheap = _cheap(survey, base, cheap_method, points.T, own.advance(points.T)[0])
     patience = max(1, setting.patience / (_PATIENCE[0] * waits.max()))
     cheap = cheap.retimed(most=patience * cheap.args.timing.most)
-    if dear:
+    if expensive:
         cheap = replace(cheap, felt=_felt(cheap, x))
         steering = replace(_with(own, method, _LOOP_TOLERANCE, exact=False), for_slopes=None, felt=cheap.felt)
         exact = replace(exact, for_loops=steering)
@@ -209,7 +209,9 @@ def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
     steps = int(np.clip(1e9 / (cheap.cost * flow.dim * len(points)), 4, 64))
     visited = cheap.follow(points, steps)[:, steps // 2 :].reshape(-1, flow.dim)
     visited, trajectory = visited[np.isfinite(visited).all(axis=1)], survey.space.reduced(trajectory)
-    pieces, resolved = _pieces(flow, solving.segments, _DEAR_PIECES if dear else _MOST_PIECES, local.eigenvalues, wait)
+    pieces, resolved = _pieces(
+        flow, solving.segments, _EXPENSIVE_PIECES if expensive else _MOST_PIECES, local.eigenvalues, wait
+    )
     return FlowDynamics(
         survey.space,
         cheap=cheap,

@@ -71,7 +71,7 @@ class Foreign(Method):
         return _USUAL * (_OVERHEAD + 30 * field + dim**3)
 
     def attempt(
-        self, field: Field, x: jax.Array, t: jax.Array, h: jax.Array, slope: jax.Array, scheme: Scheme, fixed: bool
+        self, field: Field, x: jax.Array, t: jax.Array, h: jax.Array, slope: jax.Array, scheme: Scheme
     ) -> tuple[jax.Array, jax.Array]:
         def rate(s: Any, way: jax.Array, numbers: Any) -> jax.Array:
             x, t, h, params, modes, extent = numbers

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from upo_jax.backend import devices, resident, tiles
+from upo_jax.backend import devices, lanes, tiles
 from upo_jax.systems.conditions.quotient import Conditions, composed
 from upo_jax.systems.flows import integrate
 from upo_jax.systems.flows.integrate import GOING, Control, Dual, Given, Place
@@ -67,7 +67,7 @@ def fly(static: tuple[FlowRule, int], args: Args, rows: jax.Array, counts: jax.A
     """The kernel. `rows` is (tiles, rows, lanes), and `counts` (tiles in use, most turns, lanes that may be left)."""
     tile: Any = functools.partial(_tile, *static)
     tile = tiles.as_one_function(tile) if static[0].native else tile
-    return tiles.repeated(counts[0], lambda k, rows: tiles.put(rows, k, tile(counts, args, tiles.at(rows, k))), rows)
+    return lanes.repeated(counts[0], lambda k, rows: lanes.put(rows, k, tile(counts, args, lanes.at(rows, k))), rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,12 +104,12 @@ class FlowStepper(Stepper):
         return rows
 
     @functools.cached_property
-    def _resident(self) -> resident.Resident[Args]:
-        return resident.Resident(_doubles(self.args))
+    def _on_device(self) -> Any:
+        return jax.device_put(_doubles(self.args), devices.host())
 
     def turned(self, rows: np.ndarray, columns: int, turns: int, few: int = 0) -> np.ndarray:
         """Return the rows after one call of the kernel. They must fit in it."""
-        rule = replace(self.rule, for_cpu=True, in_strides=False, conditions=Conditions())
+        rule = replace(self.rule, vector_sines=True, conditions=Conditions())
         width, count = self.rule.width, rows.shape[1]
         used = -(-count // width)
         padded = np.full((len(rows), used * width), np.nan)  # whose status is not that of a lane that is going
@@ -117,7 +117,7 @@ class FlowStepper(Stepper):
         batch = np.empty((_TILES, len(rows), width))
         batch[:used] = padded.reshape(len(rows), used, width).swapaxes(0, 1)
         kernel, counts = devices.compiled(fly, rule.native), np.array([used, turns, few], np.int32)
-        batch = np.asarray(kernel((rule, columns), self._resident.here(), batch, counts))
+        batch = np.asarray(kernel((rule, columns), self._on_device, batch, counts))
         return batch[:used].swapaxes(0, 1).reshape(len(rows), -1)[:, :count]
 
     def warm_up(self, columns: int) -> None:

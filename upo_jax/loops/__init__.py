@@ -1,1 +1,0 @@
-"""Numerics on batches of loops: Newton's method, multipliers, identity and verification."""

@@ -1,0 +1,61 @@
+"""Search later periods, and the pilot searches of later replicas, on other threads, to keep all cores at work.
+
+A round's result does not depend on who runs it, or when. So the threads change nothing but the time.
+"""
+
+import threading
+from collections import deque
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+
+from upo_jax.backend import devices
+from upo_jax.search.driver import Driver
+from upo_jax.search.task import Key, Task
+
+# More than this many would only wait for Python's lock.
+_MOST = 3
+
+
+class Prefetch(ExitStack):
+    """Within its block, threads work on those of some periods that come after the one that leads."""
+
+    def __init__(self, driver: Driver, periods: list[int]) -> None:
+        super().__init__()
+        self._driver, self._periods = driver, periods
+        self._open = dict.fromkeys(periods)  # those that nobody has begun
+        self._leading: int | None = None
+        self._lock = threading.Lock()
+        self._unsent = min(_MOST, devices.cores() - 1) if periods else 0
+        self._pilots: list[int] = []  # the sets that nobody has begun
+
+    def lead(self, period: int) -> Iterator[tuple[Key, Task]]:
+        """Finish a period in the caller's thread, as `Driver.run` does. Its last task is always yielded."""
+        with self._lock:
+            self._leading = period
+            self._open.pop(period, None)
+        last = None
+        for key, last in self._driver.run(period):
+            yield key, last
+            if self._unsent:  # the first round has made what all periods share
+                self._pilots = self._driver.later_pilots(self._periods[-1])
+                for _ in range(min(self._unsent, len(self._pilots) + len(self._open))):
+                    self.enter_context(devices.beside(self._work_ahead))
+                self._unsent = 0
+        if last is not (task := self._driver.tasks[Key(period, False)]):
+            yield Key(period, False), task
+
+    def _claimed(self) -> int | None:
+        with self._lock:
+            period = next(iter(self._open), None)
+            self._open.pop(period or 0, None)
+            return period
+
+    def _work_ahead(self) -> None:
+        with suppress(IndexError):
+            while True:
+                deque(self._driver.pilot(self._periods[-1], self._pilots.pop(0)), maxlen=0)
+        while (period := self._claimed()) is not None:
+            for _ in self._driver.run(period):
+                self._driver.check(self._periods)
+                if period == self._leading:
+                    break

@@ -1,1 +1,0 @@
-"""The ways to propose candidate loops, one to a file. The ladder is the first."""

@@ -1,0 +1,1 @@
+"""The seeding methods, one to a file. The ladder is the first."""

@@ -1,0 +1,110 @@
+"""Seeds: a flow's candidates chained from unrelated returns, each of which begins near the end of the last.
+
+A trajectory must shadow a whole orbit to return closely, which it does as rarely as the orbit is unstable. A chain may
+jump a little at every return, so the same returns hold far more chains, and cost nothing to try.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from upo_jax.search.attractor_sample import firsts, log_uniform
+from upo_jax.search.request import Order, Request, Seeds
+from upo_jax.solve.identity import divisors
+from upo_jax.solve.legs import LEGS, closed_loops
+from upo_jax.systems.stepper import SMALL_DIM
+
+# One return is kept in each cell, so that places count equally, however often they are visited. Cells have a width in
+# this range, and at most so many are used.
+_CELL = (0.02, 0.2)
+_NODES = 8192
+# So many points are walked through, each on to one of this many nearest returns.
+_WALKED = 2**20
+_NEIGHBOURS = 4
+# One walk in this many counts as closed.
+_CLOSED = 8
+# Chains whose means lie in one cell of this many times that width are one.
+_SAME = 1.0
+# None is taken within this many times that width of the least unstable few of the orbits that were met twice.
+_AVOIDED = 2.5
+_MOST_AVOIDED = 32
+# Candidates are drawn from this many times as many of the best chains.
+_CHOICE = 4
+# A round has this many for each close return that it would have had, in parts of one width.
+_SHARE = 4
+_PART = 32
+# Up to this period there are also chains of shorter legs. They are more expensive, and reach orbits whose returns are
+# steep.
+_LONGEST = 3
+
+
+def _one_in_each_cell(places: np.ndarray, width: float, rng: np.random.Generator) -> np.ndarray:
+    """Return the first of the places (n, axes) in each cell of a random grid, in their order."""
+    return firsts(np.floor(places / width + rng.random(places.shape[1])))
+
+
+def _walks(starts: list[np.ndarray], ends: list[np.ndarray], period: int, rng: np.random.Generator) -> list[np.ndarray]:
+    """Walk round layers of legs, from each one's end to a start nearby. Return the best closed walks, step by step."""
+    from scipy.spatial import KDTree  # a third of a second to import
+
+    legs, ranks = len(starts), np.arange(1, 1 + min(_NEIGHBOURS, *map(len, starts)))
+    links = [KDTree(starts[(k + 1) % legs]).query(ends[k], ranks) for k in range(legs)]
+    size = min(_WALKED // (legs * period), len(starts[0]) * len(ranks) ** (legs * period - 1))
+    walks, squares = [np.arange(size) % len(starts[0])], np.zeros(size)
+    for k, way in enumerate(rng.integers(len(ranks), size=(legs * period - 1, size))):
+        jumps, following = links[k % legs]
+        squares += jumps[walks[-1], way] ** 2
+        walks.append(following[walks[-1], way])
+    squares += ((ends[-1][walks[-1]] - starts[0][walks[0]]) ** 2).sum(axis=1)
+    best = np.argsort(squares)[: 1 + size // _CLOSED]
+    return [walk[best] for walk in walks]
+
+
+def _drawn(request: Request, legs: int) -> np.ndarray:
+    """Return up to `request.size` chains (n, legs period) of rows of the sample, with so many jumps in each return."""
+    return_sample, rng, period = request.sample.return_sample, request.rng, request.period
+    width, shuffled = float(log_uniform(rng, *_CELL, 1)[0]), rng.permutation(len(return_sample.times))
+    layers = return_sample.places[:: LEGS // legs]
+    rows = [shuffled[_one_in_each_cell(places[shuffled], width, rng)[:_NODES]] for places in layers[:-1]]
+    starts, ends = ([layers[k + end, rows[k]] for k in range(legs)] for end in (0, 1))
+    chains = np.transpose([rows[k % legs][walk] for k, walk in enumerate(_walks(starts, ends, period, rng))])
+    places = layers[np.arange(legs * period) % legs, chains]
+    wanted = return_sample.times[chains].sum(axis=1) <= legs * request.longest
+    for shorter in divisors(period)[:-1]:  # none that goes round twice
+        wanted &= np.abs(places - np.roll(places, legs * shorter, axis=1)).max(axis=(1, 2)) > 2 * width
+    met = request.sample.space.embedded(request.orbit_set.points[request.orbit_set.hits > 1]) @ return_sample.axes
+    for candidate in met[:_MOST_AVOIDED]:
+        gaps = (np.abs(places[:, ::legs] - np.roll(candidate, k, axis=0)).max(axis=(1, 2)) for k in range(period))
+        wanted &= functools.reduce(np.minimum, gaps) > _AVOIDED * width
+    distinct = _one_in_each_cell(places[wanted].mean(axis=1), _SAME * width, rng)
+    return chains[wanted][rng.permutation(distinct[: _CHOICE * request.size])[: request.size]]
+
+
+def _of_returns(request: Request) -> Seeds:
+    return Seeds(request.sample.return_sample.nodes[:, 0].T[_drawn(request, 1)])
+
+
+def _of_legs(request: Request) -> Seeds:
+    dynamics: Any = request.sample.dynamics
+    return_sample, rows = request.sample.return_sample, _drawn(request, LEGS).reshape(-1, LEGS).T
+    nodes, lengths = return_sample.nodes[:, np.arange(LEGS)[:, None], rows], return_sample.times[rows] / LEGS
+    for k in range(1, LEGS) if dynamics.group is not None else ():  # each leg goes on from where the last ends
+        end = dynamics.cheap.carried(nodes[:, k - 1], 0, lengths[k - 1]).place.x
+        nodes[:, k] = dynamics.quotient.matched(nodes[:, k], end)[0]
+    return Seeds(closed_loops(dynamics, nodes, lengths, request.period))
+
+
+def uses_chains(request: Request) -> bool:
+    """Return whether the system is a flow that is large, or whose shift stretches its returns."""
+    rule = request.sample.stepper.rule
+    return rule.integrates and (rule.dim > SMALL_DIM or bool(rule.conditions.shifts))
+
+
+def chains(request: Request, size: int) -> list[Order]:
+    """Order chains to go with `size` close returns."""
+    if not (uses_chains(request) and len(request.sample.return_sample.times)):
+        return []
+    parts = max(_SHARE * size // _PART, request.sample.budget.fewest_chains)
+    in_legs = parts // (1 + request.period) if request.period <= _LONGEST else 0
+    return [(_of_legs, _PART)] * in_legs + [(_of_returns, _PART)] * (parts - in_legs)

@@ -1,0 +1,99 @@
+"""Seeds: two shorter orbits, joined where they pass close to each other."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from upo_jax.backend import executor, lanes
+from upo_jax.backend.lanes import Axis, Length, Table, at, chosen, put, repeated
+from upo_jax.search.library import Cycle, Tables
+from upo_jax.search.request import Request, Seeds
+from upo_jax.systems.stepper import Angles, gap
+
+# This many points of each candidate are compared, whatever the periods.
+_WINDOW = 32
+# Pairs tried for each one that is proposed.
+_PAIRS = 2
+# Distances are scaled at random by up to this factor, so that a pair's other junctions get their turn.
+_HANDICAP = 10.0
+# A greedy search favours ways to split the period that are within this of the best, in log multiplier.
+_GREED = 1.0
+
+
+def _spliced(
+    angles: Angles,
+    lane: jax.Array,
+    seed: jax.Array,
+    library: Tables,
+    shares: jax.Array,
+    handicaps: jax.Array,
+    greedy: jax.Array,
+    period: Axis,
+    window: Axis,
+    geometry: jax.Array,
+) -> jax.Array:
+    """Return a candidate. `shares` is the running sum of the chances of each length of the shorter part."""
+    dtype, zero = geometry.dtype, np.int32(0)
+
+    def paired(pair: jax.Array, best: tuple[Any, ...]) -> Any:
+        dice = lanes.uniform(lanes.random_key(seed, _PAIRS * lane + pair), 5, dtype)
+        length = lanes.located(shares, dice[0], period.count)
+        first, second = library.drawn(length, greedy, dice[1:3]), library.drawn(period.count - length, greedy, dice[3:])
+
+        def fetched(j: jax.Array, state: tuple[Cycle, jax.Array]) -> tuple[Cycle, jax.Array]:
+            return state[0].next(), put(state[1], j, library.point(state[0]))
+
+        others = repeated(window.count, fetched, (second, lanes.empty((window.size, len(angles)), dtype)))[1]
+
+        def searched(i: jax.Array, state: tuple[Cycle, Any]) -> tuple[Cycle, Any]:
+            point = library.point(state[0])
+
+            def compared(j: jax.Array, nearest: tuple[jax.Array, jax.Array]) -> Any:
+                way = gap(angles, geometry, point, at(others, j))
+                return chosen((square := lax.reduce_sum(way * way, (0,))) < nearest[0], (square, j), nearest)
+
+            square, j = repeated(window.count, compared, (dtype.type(np.inf), zero))
+            found = square * at(handicaps, i), square, state[0].place, j
+            return state[0].next(), chosen(found[0] < state[1][0], found, state[1])
+
+        none = dtype.type(np.inf), dtype.type(np.inf), zero, zero
+        _, square, place, j = repeated(lax.min(window.count, period.count >> 1), searched, (first, none))[1]
+        return chosen(~(square >= best[0]), (square, length, first._replace(place=place), second.after(j)), best)
+
+    start = dtype.type(np.nan), zero, *[Cycle(zero, zero, zero)] * 2  # type: ignore[arg-type]
+    _, length, first, second = repeated(_PAIRS, paired, start)
+
+    def copied(i: jax.Array, state: tuple[Cycle, jax.Array]) -> tuple[Cycle, jax.Array]:
+        cycle = chosen(i == length, second, state[0])
+        return cycle.next(), put(state[1], i, library.point(cycle))
+
+    return repeated(period.count, copied, (first, lanes.empty((period.size, len(angles)), dtype)))[1]  # type: ignore[no-any-return]
+
+
+def lengths_of_first_part(request: Request) -> np.ndarray:
+    """Return the lengths of the shorter part at which the period can be split."""
+    lengths, count = np.arange(1, request.period // 2 + 1), request.library.count
+    return lengths[(count[lengths] > 0) & (count[request.period - lengths] > 0)]
+
+
+def splices(request: Request) -> Seeds:
+    """Return candidates that go once round one known cycle and then once round another."""
+    library, rng, short, stepper = request.library, request.rng, lengths_of_first_part(request), request.sample.stepper
+    long = request.period - short
+    if request.greedy:
+        weights = -(library.best[short] + library.best[long]) / _GREED
+    else:
+        weights = np.log(library.count[short] * library.count[long] * short) / 2
+    share, chances = np.exp(weights - weights.max()), np.zeros(request.period)
+    chances[short] = 0.7 * share / share.sum() + 0.3 / len(share)
+    shares = np.cumsum(chances)
+    shares[: short[0]], shares[short[-1] :] = -1, 1
+    # The places are random, so all lanes may have the same handicaps.
+    handicaps = _HANDICAP ** (2 * rng.random(_WINDOW))
+    tables = Table(shares.astype(stepper.dtype), ("shares",)), Table(handicaps.astype(stepper.dtype))
+    lengths = Length("period", request.period), Length("window", min(_WINDOW, request.period - 1))
+    given = lanes.seed_from(rng), library.tables, *tables, np.bool_(request.greedy), *lengths, stepper.args.geometry
+    work = request.dim * (10 * request.period + _PAIRS * 3 * lengths[1].count ** 2)
+    return Seeds(executor.mapped(_spliced, stepper.rule.angles, request.size, *given, work=work, stay=True))

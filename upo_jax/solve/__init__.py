@@ -1,0 +1,1 @@
+"""Numerics on batches of candidates: Newton's method, multipliers, identity and verification."""

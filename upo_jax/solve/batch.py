@@ -1,0 +1,36 @@
+"""Records whose fields are arrays with one row for each candidate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """A record of arrays that are indexed and joined together, along their first axis."""
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return dict(vars(self))
+
+    def columns(self) -> list[np.ndarray]:
+        """Return the arrays in the order that the class takes them."""
+        return list(self.arrays().values())
+
+    def __len__(self) -> int:
+        return len(next(iter(vars(self).values())))
+
+    def __getitem__(self, rows: Any) -> Self:
+        if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():  # no array is ever changed in place
+            return self
+        return type(self)(**{name: array[rows] for name, array in self.arrays().items()})
+
+    def without(self, rows: np.ndarray) -> Self:
+        kept = np.ones(len(self), bool)
+        kept[rows] = False
+        return self[kept]
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*(part.columns() for part in parts))))

@@ -1,0 +1,225 @@
+"""The one notion of "the same orbit": whole candidates that agree under some shift, within their radii.
+
+Candidates are (n, period, dim). A candidate's radius is how far, relative to the extents, it may lie from the
+true orbit. A shift-invariant key only narrows down which candidates to compare; it never decides.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from upo_jax.backend import executor
+from upo_jax.backend.lanes import Axis, Each, Length, Table, at, following, located, repeated
+from upo_jax.solve.linear import weighted
+from upo_jax.solve.ring import size_of
+from upo_jax.systems.conditions.group import weights
+from upo_jax.systems.space import Space
+from upo_jax.systems.stepper import Angles, gap
+
+# The radius of a candidate whose own is unknown, such as one read from a file.
+DEFAULT_RADIUS = 1e-8
+# No candidate is taken to be more certain, or less certain, than these; a triple root is located to about 1e-5.
+SMALLEST_RADIUS = 1e-10
+LARGEST_RADIUS = 1e-4
+
+_DOUBLE = np.dtype(float)
+
+
+def _key(angles: Angles, _: jax.Array, x: jax.Array, period: Axis, geometry: jax.Array) -> jax.Array:
+    (extent, modulus, _), turning = geometry, np.flatnonzero(angles)
+    direction = weights(len(angles) + len(turning))
+    direction = 0.6 * direction / direction.sum()
+
+    def height(point: jax.Array) -> jax.Array:
+        """An angle is a point on a circle."""
+        if not any(angles):
+            return jnp.sum(point * (direction / extent))
+        flat, phase = (point / extent)[np.flatnonzero(~np.array(angles))], (2 * np.pi * point / modulus)[turning]
+        radius = (modulus / extent / (2 * np.pi))[turning]
+        return jnp.sum(jnp.concatenate([flat, radius * jnp.cos(phase), radius * jnp.sin(phase)]) * direction)
+
+    def added(i: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        # Coupling each point to the last tells apart mirror images and time reversals.
+        here = height(at(x, i))
+        return state[0] + lax.sin(1 + here + 0.618 * state[1]), here
+
+    return repeated(period.count, added, (np.float64(0), height(at(x, period.count - 1))))[0] / period.count
+
+
+def keys(space: Space, candidates: np.ndarray) -> np.ndarray:
+    """Return a number for each candidate that no shift changes, and that moves less than the candidate does."""
+    if len(candidates) == 0:
+        return np.zeros(0)
+    given = (
+        Each(executor.typed(candidates, _DOUBLE), ("period",)),
+        Length("period", candidates.shape[1]),
+        space.geometry,
+    )
+    return np.asarray(
+        executor.mapped(_key, space.angles, len(candidates), *given, work=30 * math.prod(candidates.shape[1:]))
+    )
+
+
+class _Entries(NamedTuple):
+    """Known orbits by rising key."""
+
+    reach: jax.Array  # the highest key that this candidate or an earlier one may have
+    rest: jax.Array  # the lowest that this or a later one may have; its own key; its radius; its row
+    count: Axis  # type: ignore[assignment]
+
+
+def _match(
+    angles: Angles,
+    _: jax.Array,
+    x: jax.Array,
+    sought: jax.Array,
+    known: jax.Array,
+    entries: _Entries,
+    period: Axis,
+    geometry: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """Return the first entry that agrees with a candidate, or -1, and whether a later one may.
+
+    `sought` holds the candidate's key, its radius, and the first entry to look at.
+    """
+    key, radius, first = sought
+    total = entries.count.count
+
+    def in_reach(place: jax.Array) -> jax.Array:
+        return (place < total) & (at(entries.rest, place)[0] <= key + radius)
+
+    def compared(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        _, other_key, other_radius, row = at(entries.rest, state[0])
+        other, tolerance = at(known, row.astype(np.int32)), radius + other_radius
+
+        def apart(i: jax.Array, j: jax.Array) -> jax.Array:
+            return ~(size_of(gap(angles, geometry, at(x, i), at(other, j))) <= tolerance)
+
+        def tried(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            """Find the next point of the other that is this one's first, and then go round both."""
+            shift = lax.while_loop(lambda j: (j < period.count) & apart(0 * j, j), lambda j: j + 1, state[0])
+            start = period.count * (shift >= period.count), shift
+            steps, _ = lax.while_loop(
+                lambda ij: (ij[0] < period.count) & ~apart(*ij),
+                lambda ij: (ij[0] + 1, following(ij[1], period.count)),
+                start,
+            )
+            return shift + 1, (steps == period.count) & (shift < period.count)
+
+        start = period.count * ~(lax.abs(key - other_key) <= tolerance), jnp.bool_(False)
+        return state[0] + 1, lax.while_loop(lambda state: ~state[1] & (state[0] < period.count), tried, start)[1]
+
+    start = lax.max(located(entries.reach, key - radius, total), first.astype(np.int32)), jnp.bool_(False)
+    end, found = lax.while_loop(lambda state: ~state[1] & in_reach(state[0]), compared, start)
+    return end * found - 1, found & in_reach(end)
+
+
+class Index:
+    """Candidates of one period, among which others can be looked up."""
+
+    def __init__(self, space: Space, candidates: np.ndarray, radius: np.ndarray, key: np.ndarray | None = None) -> None:
+        key = keys(space, candidates) if key is None else key
+        self._space, self._candidates, self._order = (
+            space,
+            np.ascontiguousarray(candidates, float),
+            np.argsort(key, kind="stable"),
+        )
+        key, radius = key[self._order], radius[self._order]
+        self._reach, lowest = np.fmax.accumulate(key + radius), np.fmin.accumulate((key - radius)[::-1])[::-1]
+        self._copies: dict[np.dtype, np.ndarray] = {}
+        self._rest = np.stack([lowest, key, radius, self._order], axis=1)
+
+    def points_in(self, dtype: np.dtype) -> np.ndarray:
+        """Return its candidates in a precision."""
+        if dtype not in self._copies:
+            self._copies[dtype] = np.asarray(self._candidates, dtype)
+        return self._copies[dtype]
+
+    def _next(self, candidates: np.ndarray, sought: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        entries = Table(self._reach, ("known",)), Table(self._rest, ("known",)), Length("known", len(self._order))
+        known, period = Table(self._candidates, ("known", "period")), Length("period", candidates.shape[1])
+        given = Each(executor.typed(candidates, _DOUBLE), ("period",)), Each(sought), known, _Entries(*entries), period  # type: ignore[arg-type]
+        work, space = 50 * math.prod(candidates.shape[1:]) + 2000, self._space
+        return executor.mapped(_match, space.angles, len(candidates), *given, space.geometry, work=work, vectors=0)  # type: ignore[no-any-return]
+
+    def first_copies(self, key: np.ndarray, radius: np.ndarray) -> np.ndarray:
+        """Return, for each of its own candidates, the row of the first that agrees with it; its own, if it is NaN."""
+        entry, _ = self._next(self._candidates, np.stack([key, radius, 0 * radius], axis=1))
+        return np.where(entry < 0, np.arange(len(entry)), self._order[entry])
+
+    def matches(
+        self, candidates: np.ndarray, radius: np.ndarray, key: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the row of a candidate and of a known one, for each pair that agrees.
+
+        A candidate may agree with several: just past a fold, float64 cannot tell which of two orbits it is.
+        """
+        pairs, rows = [np.zeros((2, 0), int)], np.arange(len(candidates) * bool(len(self._order)))
+        if len(rows):
+            sought = np.stack(
+                [keys(self._space, candidates) if key is None else key, radius, np.zeros(len(rows))], axis=1
+            )
+        while len(rows):
+            entry, more = self._next(candidates, sought)
+            pairs.append(np.stack([rows, self._order[entry]])[:, entry >= 0])
+            sought[:, 2], more = entry + 1, np.flatnonzero(more)
+            rows, candidates, sought = rows[more], executor.rows(candidates, more), sought[more]
+        row, other = np.concatenate(pairs, axis=1)
+        return row, other
+
+
+def is_prime(space: Space, candidates: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """Return which candidates are no repeat of a shorter one."""
+    prime, shorter = np.ones(len(candidates), bool), divisors(candidates.shape[1])[:-1]
+    # One coordinate of one point rules out nearly all.
+    first = Space(*space.geometry[:, :1]).difference(candidates[:, 0, :1, None], candidates[:, shorter, :1])[..., 0]
+    suspects = np.abs(first) <= 2 * radius[:, None]
+    for k in np.flatnonzero(suspects.any(axis=0)):
+        some = candidates[rows := np.flatnonzero(suspects[:, k] & prime)]
+        prime[rows] = ~(space.distance(some, np.roll(some, shorter[k], axis=1)).max(axis=1) <= 2 * radius[rows])
+    return prime
+
+
+def divisors(period: int) -> list[int]:
+    """Return the divisors of a period, rising, itself included."""
+    return [q for q in range(1, period + 1) if period % q == 0]
+
+
+def representatives(
+    space: Space, candidates: np.ndarray, radius: np.ndarray, key: np.ndarray | None = None
+) -> np.ndarray:
+    """Return, for each candidate, the index of the one that stands for all its copies. Given keys save time."""
+    leader = np.arange(len(candidates))
+    pending, key = leader.copy(), keys(space, candidates) if key is None else key
+    while len(pending) > 1:
+        first = Index(space, candidates, radius, key).first_copies(key, radius)
+        # A candidate that agrees only with another's copy goes round again.
+        led = first[first] == first
+        leader[pending[led]] = pending[first[led]]
+        pending, candidates, radius, key = (array[~led] for array in (pending, candidates, radius, key))
+    return leader
+
+
+def distinct(space: Space, candidates: np.ndarray, radius: np.ndarray, key: np.ndarray | None = None) -> np.ndarray:
+    """Return the indices of one copy of each orbit among the candidates."""
+    rows = np.arange(len(candidates))
+    return np.flatnonzero(representatives(space, candidates, radius, key) == rows) if len(rows) > 1 else rows
+
+
+def from_first_point(space: Space, candidates: np.ndarray) -> np.ndarray:
+    """Return the candidates begun at their lowest point, so that an orbit reads alike however it was found."""
+    return rolled(
+        candidates, np.argmin(weighted(candidates, 1e-3 ** np.arange(candidates.shape[2]) / space.extent), axis=1)
+    )
+
+
+def rolled(candidates: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """Return each candidate from its index `first` on, going round."""
+    count, period, dim = candidates.shape
+    places = (np.arange(period)[:, None] + np.arange(period)) % period if count > period else None
+    index = (first[:, None] + np.arange(period)) % period if places is None else places[first]
+    return candidates.reshape(-1, dim).take(index + period * np.arange(count)[:, None], axis=0)

@@ -1,0 +1,197 @@
+"""The pipeline that adds candidates to an orbit set: close, identify, rank, verify."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from upo_jax.backend import devices, sharing
+from upo_jax.backend.tiles import CACHE_ENTRIES
+from upo_jax.solve import closing, examination, floquet, identity, newton, polish
+from upo_jax.solve import orbit_set as orbit_sets
+from upo_jax.solve.orbit_set import OrbitSet
+from upo_jax.solve.verify import Contest, verify
+from upo_jax.systems.dynamics import Dynamics
+from upo_jax.systems.space import Space
+
+# A batch settles this many candidates that float64 cannot place, and so many more for each known orbit.
+_SETTLED = (12, 2)
+
+
+class Intake(NamedTuple):
+    """What a batch of candidates led to."""
+
+    orbit_set: OrbitSet
+    new: np.ndarray  # the rows of `orbit_set` that it added
+    doubts: OrbitSet  # closed candidates that could be neither verified nor refuted
+    unlisted: tuple[str, ...] = ()  # statuses that say why candidates that were not isolated gave no orbit
+
+
+def recognisable(space: Space, orbit_set: OrbitSet) -> identity.Index:
+    """Return an orbit set's candidates as the cheap stepper closes them."""
+    return identity.Index(space, orbit_set.rough, orbit_set.radius) if orbit_set.rough.size else orbit_set.index(space)
+
+
+def refined(dynamics: Dynamics, guesses: np.ndarray) -> Intake:
+    """Return the verified prime orbits that guesses (n, period, dim) lead to."""
+    rough = closing.approach(dynamics, dynamics.quotient.folded(guesses), newton.LONG_PATIENCE)
+    return admit(dynamics, orbit_sets.empty(dynamics, guesses.shape[1]), rough)
+
+
+def admit(
+    dynamics: Dynamics,
+    orbit_set: OrbitSet,
+    rough: polish.Closed,
+    met: np.ndarray | None = None,
+    keep: int | None = None,
+    pilot: bool = False,
+    wanted: int | None = None,
+) -> Intake:
+    """Polish roughly closed candidates, and keep the new prime orbits; only the `keep` best, of which `wanted` count.
+
+    A search also names the rows of the orbit set that its other candidates `met`. One that fell back to the orbit that
+    it was made from is no evidence that the search finds that orbit. The orbits of a `pilot` search only seed others,
+    and are not verified.
+    """
+    space, searching, met = dynamics.space, met is not None, np.zeros(0, int) if met is None else met
+    if len(rough) == 0:
+        return Intake(_hit(orbit_set, met), np.zeros(0, int), orbit_set[:0])
+    rough = replace(rough, points=dynamics.quotient.folded(rough.points))
+    rough = rough[identity.is_prime(space, rough.points, rough.radius)]
+    key, known = identity.keys(space, rough.points), orbit_set.index(space)
+    row, found = (recognisable(space, orbit_set) if orbit_set.rough.size else known).matches(
+        rough.points, rough.radius, key
+    )
+    met = np.concatenate([met, found[found != rough.source[row]]])
+    rough, key = rough.without(row), np.delete(key, row)
+    rough = rough[identity.distinct(space, rough.points, rough.radius, key)]
+    if keep is not None and len(rough) and len(rough) + len(orbit_set) > keep:
+        rough = rough[_promising(dynamics, orbit_set, rough.points, keep)]
+    if len(rough) == 0:
+        return Intake(_hit(orbit_set, met), np.zeros(0, int), orbit_set[:0])
+
+    fresh, flat_candidates, met_late = _polished(dynamics, orbit_set, known, rough.points, pilot)
+    met = np.concatenate([met, met_late])
+    if pilot:  # a thin chain yields candidates without end that float64 cannot place, and a few seed as well as many
+        vague = np.flatnonzero(fresh.radius >= identity.LARGEST_RADIUS)
+        room = max(0, _SETTLED[0] - int((orbit_set.radius >= identity.LARGEST_RADIUS).sum()))
+        return _ranked(_hit(orbit_set, met), fresh.without(vague[room:]), keep)
+
+    most = _SETTLED[0] + _SETTLED[1] * len(orbit_set) if searching else None
+    fresh, doubts, unlisted = verify(
+        dynamics, fresh, flat_candidates, most, Contest(wanted, orbit_set.lyapunov) if wanted else None
+    )
+    row, met_last = known.matches(fresh.points, fresh.radius, fresh.key)
+    intake = _ranked(_hit(orbit_set, np.concatenate([met, met_last])), fresh.without(row), keep)
+    return intake._replace(doubts=doubts, unlisted=unlisted)
+
+
+def _polished(
+    dynamics: Dynamics, orbit_set: OrbitSet, known: identity.Index, rough: np.ndarray, pilot: bool
+) -> tuple[OrbitSet, np.ndarray, np.ndarray]:
+    """Return the new orbits that rough candidates lead to, the flat candidates, and the known rows that are met."""
+    space = dynamics.space
+
+    def are_real(candidates: np.ndarray, radius: np.ndarray) -> np.ndarray:
+        # Just past a period doubling, only verifying can tell a candidate from a shorter one run twice.
+        sharp = np.inf if pilot else max(identity.DEFAULT_RADIUS, 100 * dynamics.exact.noise)
+        real = identity.is_prime(space, candidates, np.minimum(radius, sharp))
+        real &= dynamics.are_orbits(candidates) & dynamics.quotient.phased(candidates)
+        return real & space.contains(candidates, slack=0 if pilot else radius[:, None, None])
+
+    def on_host(candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray, OrbitSet]:
+        closed, flat = polish.polish(dynamics.exact, space, candidates)
+        closed = replace(closed, points=dynamics.quotient.folded(closed.points))
+        real = are_real(closed.points, closed.radius)
+        closed, flat_candidates = closed[real & ~flat], closed.points[real & flat]
+        row, met = known.matches(closed.points, closed.radius)
+        closed = closed.without(row)
+        return (
+            flat_candidates,
+            met,
+            orbit_sets.measured(dynamics, closed, candidates[closed.source, : orbit_set.rough.shape[1]]),
+        )
+
+    def part(candidates: np.ndarray) -> sharing.Arrays:
+        candidates = identity.from_first_point(space, candidates)
+        if not examination.applies(dynamics):
+            flat, met, fresh = on_host(candidates)
+            return flat, met, *fresh.columns()
+        fresh, left = examination.measured(dynamics, candidates)
+        fresh = fresh[are_real(fresh.points, fresh.radius)]
+        row, met = known.matches(fresh.points, fresh.radius, fresh.key)
+        if len(left) == 0:
+            return left, met, *fresh.without(row).columns()
+        flat, met_too, more = on_host(left)
+        return flat, np.concatenate([met, met_too]), *OrbitSet.joined([fresh.without(row), more]).columns()
+
+    shares = [rough[rows] for rows in polish.shares(dynamics.exact, rough)]
+    parts = sharing.spread(part, shares, lambda candidates: (candidates, pilot, orbit_set.key), on_host=True)
+    fresh = OrbitSet.joined([OrbitSet(*arrays[2:]) for arrays in parts])
+    flat, met = (np.concatenate([arrays[k] for arrays in parts]) for k in (0, 1))
+    return fresh[identity.distinct(space, fresh.points, fresh.radius, fresh.key)], flat, met
+
+
+def adopt(dynamics: Dynamics, orbit_set: OrbitSet, wanted: int | None) -> Intake:
+    """Verify an orbit set that was filled without that stage, as a pilot search's is."""
+    most = _SETTLED[0] + _SETTLED[1] * int((orbit_set.radius < identity.LARGEST_RADIUS).sum())
+    orbits, doubts, _ = verify(
+        dynamics, orbit_set, orbit_set.points[:0], most, Contest(wanted, np.zeros(0)) if wanted else None
+    )
+    return _ranked(orbit_set[:0], orbits, None)._replace(doubts=doubts)
+
+
+def including(space: Space, intake: Intake, orbits: list[OrbitSet]) -> Intake:
+    """Return an intake with verified orbits from elsewhere, if they have its period, in place of their copies.
+
+    Those with no error are in doubt.
+    """
+    for more in (part for part in orbits if len(part) and part.period == intake.orbit_set.period):
+        if np.isnan(more.error).any():
+            intake = intake._replace(doubts=OrbitSet.joined([intake.doubts, more]))
+            continue
+        orbit_set = intake.orbit_set
+        copies = orbit_set.index(space).matches(more.points, more.radius)[1]
+        ranked = _ranked(orbit_set.without(copies), more, None)
+        intake = intake._replace(orbit_set=ranked.orbit_set, new=np.arange(len(ranked.orbit_set)))
+    return intake
+
+
+def merged(space: Space, orbit_set: OrbitSet, more: OrbitSet) -> OrbitSet:
+    """Return the verified orbits of two orbit sets, each once, with the hits of both."""
+    theirs, ours = orbit_set.index(space).matches(more.points, more.radius)
+    return _ranked(_hit(orbit_set, ours, more.hits[theirs]), more.without(theirs), None).orbit_set
+
+
+def _hit(orbit_set: OrbitSet, rows: np.ndarray, times: np.ndarray | int = 1) -> OrbitSet:
+    hits = orbit_set.hits.copy()
+    hits[rows] += times
+    return replace(orbit_set, hits=hits)
+
+
+def _ranked(orbit_set: OrbitSet, fresh: OrbitSet, keep: int | None) -> Intake:
+    if len(fresh) == 0:
+        return Intake(orbit_set, np.zeros(0, int), fresh)
+    both = OrbitSet.joined([orbit_set, fresh])
+    order = np.argsort(both.lyapunov, kind="stable")[:keep]
+    return Intake(both[order], np.flatnonzero(order >= len(orbit_set)), fresh[:0])
+
+
+def _promising(dynamics: Dynamics, orbit_set: OrbitSet, candidates: np.ndarray, keep: int) -> np.ndarray:
+    """Return the candidates that would rank among the best, judged before the costly exact closing."""
+
+    def exponents(candidates: np.ndarray) -> np.ndarray:
+        found = np.full(len(candidates), np.nan)
+        if examination.applies(dynamics):
+            found = examination.leading(dynamics, candidates) / candidates.shape[1]
+        if len(rows := np.flatnonzero(np.isnan(found))):
+            _, times, jacobians = dynamics.cheap.linked(candidates[rows].T)
+            found[rows] = floquet.eigenvalues_of_product(jacobians)[0].max(axis=1) / times.sum(axis=0)
+        return found
+
+    inside = np.flatnonzero(dynamics.space.contains(candidates, slack=100 * dynamics.cheap.error))
+    chunks = np.array_split(candidates[inside], 1 + candidates[inside].size * candidates.shape[2] // CACHE_ENTRIES)
+    estimates = np.concatenate(devices.spread(exponents, chunks, on_host=True))
+    # An orbit must beat a known one by more than rounding, or equal exponents would swap places forever.
+    order = np.argsort(np.concatenate([orbit_set.lyapunov, estimates + 1e-12]), kind="stable")[:keep]
+    return inside[order[order >= len(orbit_set)] - len(orbit_set)]

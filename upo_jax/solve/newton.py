@@ -1,0 +1,148 @@
+"""Newton's method for one lane: damped multiple shooting, which closes every step of a candidate at once."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from upo_jax.backend.lanes import Axis, at, chosen, each_row, following, put, repeated
+from upo_jax.solve import ring
+from upo_jax.solve.identity import SMALLEST_RADIUS
+from upo_jax.solve.ring import size_of
+from upo_jax.systems.stepper import Angles, Args, Rule, reduced
+
+# A lane is dropped, going through Newton's method, going but near enough to its orbit to be looked up, or closed.
+DROPPED, GOING, NEAR, CLOSED = range(4)
+
+# No point moves further in one step, in units of the extents.
+LONGEST_STEP = 0.2
+# A candidate is given up when this many steps have failed to halve its residual. A triple root needs up
+# to 40 steps in all, as Newton's method converges only linearly there.
+PATIENCE = 3
+# A user's guesses are few, so they may stall for longer than a search's candidates.
+LONG_PATIENCE = 20
+MOST_STEPS = 60
+# Damping lets a candidate settle on a continuum that the stepper's error has broken; more would slow every candidate.
+MOST_DAMPING = 1e-3
+# Once a step is this share of the one before, convergence is quadratic, and no other orbit lies as near.
+_QUADRATIC = 0.1
+# On its way a candidate may last this many times as long as is wanted.
+_OVERLONG = 1.2
+# A kick acts on this many of a candidate's first steps.
+_KICKED_STEPS = 3
+
+
+class Marks(NamedTuple):
+    """What is known of a lane. All are floats, so that they travel as one array."""
+
+    status: Any
+    radius: Any  # how far the candidate may be from the rule's true orbit
+    residual: Any  # before the last step
+    best: Any  # residual so far
+    size: Any  # of the last step
+    idle: Any  # steps that failed to halve the residual
+    steps: Any  # -1 until a kick has been taken
+
+
+class Limits(NamedTuple):
+    """The traced numbers that end a candidate's steps."""
+
+    noise: Any
+    error: Any
+    patience: Any
+    near: Any  # a step this small is the last
+    damping: Any
+    growth: Any  # the factor of accuracy that a step may give up to a quicker linear solve
+    longest: Any = np.inf  # a candidate that lasts longer is not wanted
+
+
+def begun(kicks: np.ndarray) -> np.ndarray:
+    """Return the marks (n, marks) of new lanes. Those with a kick (n, dim) first move along their response to it."""
+    both = np.array([Marks(GOING, np.inf, np.inf, np.inf, np.inf, 0, steps) for steps in (0, -1)], kicks.dtype)
+    return both.take(kicks[:, 0] != 0, axis=0)
+
+
+def stepped(
+    angles: Angles,
+    _: jax.Array,
+    x: jax.Array,
+    marks: jax.Array,
+    kick: jax.Array,
+    linear: tuple[jax.Array, jax.Array],
+    period: Axis,
+    geometry: jax.Array,
+    limits: Limits,
+) -> tuple[jax.Array, jax.Array]:
+    """Return a candidate (period, dim) and its marks after one step. `linear` holds its links and their times."""
+    old, (links, times), dim, eps = Marks(*marks), linear, len(angles), float(np.finfo(x.dtype).eps)
+    kicked, zero = old.steps < 0, x.dtype.type(0)
+
+    def measured(i: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        sizes = lax.abs(at(links, i))  # a maximum is slower, for the sake of NaN, which the step shows
+        return lax.select(sizes > state[0], sizes, state[0]), state[1] + at(times, i)
+
+    top, time = repeated(period.count, measured, (np.zeros((dim, dim + 1), x.dtype), zero))
+    residual, slope = size_of(top[:, dim]), 1 + size_of(top[:, :dim])
+    # A candidate that is kicked was closed, so the kick is all of its defect.
+    push = jnp.where(kicked & (np.arange(dim + 1) == dim), kick[:, None], 0)
+    links = repeated(lax.min(period.count, np.int32(_KICKED_STEPS)), lambda i, a: put(a, i, at(a, i) + push), links)
+    alive = (old.status > DROPPED) & (old.status < CLOSED) & (residual * slope < 1 / eps)
+    block = ring.block_for(lax.select(alive, slope, zero + 2), limits.growth)
+    shifts, size = ring.solved(lambda i: at(links, i), period, dim, limits.damping, block)
+
+    # Rounding leaves more far from the origin.
+    noise = lax.max(limits.noise, eps * (1 + size_of(at(x, 0) / geometry[0])))
+    stalled = ~(residual < old.best / 2)
+    slack = lax.max(min(1e3, eps**-0.2) * noise * slope, 10 * limits.error)
+    at_rest = ~kicked & ((residual <= 2 * noise) | (stalled & (residual <= slack)))
+    scale = size_of(kick) / size
+
+    def moved(i: jax.Array, x: jax.Array) -> jax.Array:
+        shift, point = at(shifts, i), at(x, i)
+        factor = lax.select(kicked, scale, LONGEST_STEP / ring.larger(zero + LONGEST_STEP, size_of(shift)))
+        return put(x, i, lax.select(at_rest, point, reduced(angles, geometry, point + shift * factor * geometry[0])))
+
+    shrinking, idle = jnp.minimum(1, size / old.size), old.idle + stalled
+    radius = jnp.maximum(10 * size * shrinking + 100 * noise, SMALLEST_RADIUS) + size * at_rest
+    near = (old.steps > 0) & (shrinking < _QUADRATIC)
+    spent, closed = (
+        (idle >= limits.patience) | (old.steps + 1 >= MOST_STEPS),
+        lax.max(size, residual / slope) <= limits.near,
+    )
+    closed = ~kicked & (closed | at_rest)
+    alive &= (size < np.inf) & (closed | ~spent)
+    alive &= time <= limits.longest * (1 + (_OVERLONG - 1) * ~closed)
+    status = alive * jnp.where(closed, CLOSED, GOING + near)
+    radius = lax.select(closed, radius, lax.max(radius, (residual / slope) ** 2))
+    best = lax.select(stalled | ~(size < np.inf), old.best, residual)
+    new = Marks(status.astype(x.dtype), radius, residual, best, size, idle, old.steps + 1)
+    return repeated(period.count, moved, x), jnp.stack(
+        chosen(kicked, old._replace(status=new.status, steps=new.steps), new)
+    )
+
+
+def closed(
+    rule: Rule,
+    lane: jax.Array,
+    x: jax.Array,
+    marks: jax.Array,
+    kick: jax.Array,
+    period: Axis,
+    args: Args,
+    limits: Limits,
+    steps: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """Return a candidate (period, dim) and its marks once it is closed or dropped, or after some more steps."""
+    last = Marks(*marks).steps + steps
+
+    def going(state: tuple[jax.Array, jax.Array]) -> jax.Array:
+        now = Marks(*state[1])
+        return (now.status > DROPPED) & (now.status < CLOSED) & (now.steps < last)
+
+    def step(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        linear = each_row(lambda i: rule.link(at(state[0], i), at(state[0], following(i, period.count)), args), period)
+        return stepped(rule.angles, lane, *state, kick, linear, period, args.geometry, limits)
+
+    return lax.while_loop(going, step, (x, marks))

@@ -1,0 +1,122 @@
+"""Finish the few new candidates on the host: to the last digit of float64, and with the exact stepper."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from upo_jax.backend import devices
+from upo_jax.backend.tiles import CACHE_ENTRIES
+from upo_jax.solve.batch import Batch
+from upo_jax.solve.identity import LARGEST_RADIUS, SMALLEST_RADIUS
+from upo_jax.solve.linear import solve_loop
+from upo_jax.solve.newton import LONGEST_STEP, MOST_DAMPING, MOST_STEPS, PATIENCE
+from upo_jax.systems.space import Space
+from upo_jax.systems.stepper import Stepper
+
+# These steps begin beside an orbit, so they may give up only this factor of accuracy to a quicker linear solve.
+GROWTH = 1e4
+LEAST_DAMPING = 1e-13
+# With a multiplier of exactly 1 a candidate would not answer a kick at all, so its Jacobians are changed by this share.
+UNTUNING = 64 * float(np.finfo(float).eps)
+# A candidate that amplifies noise this much may lie on a continuum, and is probed at this distance.
+_SINGULAR = 1e7
+_PROBE = 1e-3
+# A core is given what fits its cache, or else this many multiply-adds at a time.
+_CHUNK_WORK = 2e8
+
+
+@dataclass(frozen=True, eq=False)
+class Closed(Batch):
+    """Closed candidates. Residuals and radii are relative to the extents."""
+
+    source: np.ndarray  # (n,) the index of the candidate that each came from, or -1
+    points: np.ndarray  # (n, period, dim)
+    radius: np.ndarray  # (n,) how far the candidate may be from the stepper's true orbit
+
+
+@dataclass(frozen=True, eq=False)
+class Polished(Closed):
+    """Candidates closed as far as the stepper allows, and their linearisation."""
+
+    residual: np.ndarray  # (n,)
+    times: np.ndarray  # (n, period)
+    jacobians: np.ndarray  # (n, period, dim, dim)
+
+
+def _largest(array: np.ndarray) -> np.ndarray:
+    return np.abs(array).reshape(-1, array.shape[-1]).max(axis=0) if array.size else np.zeros(0)
+
+
+def noise_of(stepper: Stepper, space: Space, x: np.ndarray) -> np.ndarray:
+    """Return the residual that rounding alone leaves; it is larger far from the origin."""
+    return np.maximum(stepper.noise, np.finfo(float).eps * _largest(x / space.extent[:, None, None]))
+
+
+def _iterate(stepper: Stepper, space: Space, guesses: np.ndarray, first: int) -> list[Polished]:
+    x, source = space.reduced(np.ascontiguousarray(guesses.T), axis=0), first + np.arange(len(guesses))
+    best, idle, noise, parts = np.full(len(source), np.inf), np.zeros(len(source)), noise_of(stepper, space, x), []
+    for _ in range(MOST_STEPS):
+        image, times, jacobians = stepper.linked(x)
+        defects = space.difference(image, np.roll(x, -1, axis=1), axis=0)
+        residual, slope = _largest(defects), 1 + _largest(jacobians)
+        lost, stalled = ~(residual * slope < 1 / np.finfo(float).eps), ~(residual < best / 2)
+        slack = np.maximum(1e3 * noise * slope, 10 * stepper.error)
+        done = ~lost & ((residual <= 4 * noise) | (stalled & (residual <= slack)))
+        linearisation = times[:, done].T, jacobians[..., done].transpose(3, 2, 0, 1)
+        parts.append(Polished(source[done], x[..., done].T, residual[done], residual[done], *linearisation))
+        best, idle = np.where(stalled, best, residual), idle + stalled
+        if not (going := ~done & ~lost & (idle < 2 * PATIENCE)).any():
+            break
+        x, jacobians, defects, source, noise, best, idle = (
+            array.compress(going, axis=-1) for array in (x, jacobians, defects, source, noise, best, idle)
+        )
+        shifts = solve_loop(jacobians, defects, np.clip(100 * stepper.error, LEAST_DAMPING, MOST_DAMPING), GROWTH)
+        x = space.moved(x, shifts / np.maximum(1, np.abs(shifts).max(axis=0) / LONGEST_STEP), axis=0)
+    return parts
+
+
+def shares(stepper: Stepper, guesses: np.ndarray) -> list[slice]:
+    """Split guesses (n, period, dim) into the shares that one core closes at a time."""
+    count, period, dim = guesses.shape
+    points = min(CACHE_ENTRIES / dim**2, max(_CHUNK_WORK / (stepper.cost * dim), stepper.width))
+    size = max(1, -(-count // max(1, int(np.ceil(count * period / points)))))
+    return [slice(start, start + size) for start in range(0, max(count, 1), size)]
+
+
+def converged(stepper: Stepper, space: Space, guesses: np.ndarray) -> Polished:
+    """Return the candidates that guesses (n, period, dim) converge to."""
+    chunks = devices.spread(
+        lambda rows: _iterate(stepper, space, guesses[rows], rows.start), shares(stepper, guesses), on_host=True
+    )
+    return Polished.joined([part for parts in chunks for part in parts])
+
+
+def radius_of(gain: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Return how far candidates may lie from their orbits, given how far they answer a kick of 1."""
+    return np.clip(24 * gain * noise, SMALLEST_RADIUS, LARGEST_RADIUS)
+
+
+def may_be_flat(stepper: Stepper, gain: np.ndarray) -> np.ndarray:
+    """Return which candidates answer a kick so far that they may lie on a continuum."""
+    return ~(gain <= min(_SINGULAR, LARGEST_RADIUS / stepper.noise))
+
+
+def polish(stepper: Stepper, space: Space, guesses: np.ndarray) -> tuple[Polished, np.ndarray]:
+    """Close candidates fully. Return them, and which are flat: on a continuum, for all that float64 can tell."""
+    closed = converged(stepper, space, guesses)
+    jacobians = closed.jacobians.transpose(2, 3, 1, 0)
+    shake = np.random.default_rng(0).uniform(-1, 1, (*jacobians.shape[1:3], 1)) + np.zeros(len(closed))
+    response = solve_loop(jacobians * (1 + UNTUNING), shake, 1e-30, GROWTH)
+    gain = np.nan_to_num(_largest(response), nan=np.inf)
+    noise = np.maximum(noise_of(stepper, space, closed.points.T), closed.residual)
+    closed = replace(closed, radius=radius_of(gain, noise))
+
+    # Pushed along its softest direction, an isolated orbit comes back; one of a continuum stays.
+    flat = np.zeros(len(closed), bool)
+    suspect = np.flatnonzero(may_be_flat(stepper, gain))
+    for push in (_PROBE, -_PROBE) if len(suspect) else ():
+        softest = np.nan_to_num(response[..., suspect] / gain[suspect]).T
+        probed = converged(stepper, space, space.moved(closed.points[suspect], push * softest))
+        gap = space.distance(probed.points, closed.points[suspect[probed.source]]).max(axis=1)
+        flat[suspect[probed.source[np.abs(gap / _PROBE - 1) < 0.5]]] = True
+    return closed, flat

@@ -1,0 +1,172 @@
+"""The last stage: keep a closed candidate only if an orbit lies there, and say how far its exponent can be trusted.
+
+Nearly all candidates pass the probe in float64. The others are settled in many digits, or else left in doubt.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from upo_jax.backend import devices, digits, sharing
+from upo_jax.solve import examination, identity, probe, settle
+from upo_jax.solve import orbit_set as orbit_sets
+from upo_jax.solve.orbit_set import OrbitSet
+from upo_jax.solve.verdicts import IN_DOUBT, NOT_ISOLATED
+from upo_jax.systems.dynamics import Dynamics
+
+# Exponents, and points in extents, that float64 cannot hold to this are taken from many digits.
+ACCURACY = 1e-9
+# No log multiplier is claimed more finely, as a system's constants are themselves rounded.
+_ROUNDING = 16 * np.finfo(float).eps
+# A function may be noisier than it seems. Then harder kicks are answered linearly, which near a fold they are not.
+_STRENGTHS = (probe.KICK, 64 * probe.KICK)
+# A candidate beside a fold fails those. If so gentle a kick changes its multiplier little, that may still show that it
+# loses. If not, its orbit's multiplier is less by the second factor with a chance of one in that factor's square.
+_GENTLE = 1.0
+_LUCK = 30.0
+_VAGUE = 1e-6  # an exponent's error
+# Orbits whose exponents are this near may be one.
+_SAME_EXPONENT = 1e-5
+# Once this many candidates have been found on a continuum, others that float64 cannot judge are taken to lie there too.
+_FRUITLESS = 8
+# Flat candidates whose keys are this near lie on one chain.
+_SAME_CHAIN = 1e-3
+
+
+class Verdict(NamedTuple):
+    """What closed candidates turned out to be."""
+
+    orbits: OrbitSet  # verified, each once, in no order
+    doubts: OrbitSet  # candidates that could be neither verified nor refuted
+    unlisted: tuple[str, ...]  # for flat candidates that gave no orbit, the statuses that say why
+
+
+class Contest(NamedTuple):
+    """A ranking of which only the best are reported. A candidate that surely loses needs no more digits."""
+
+    wanted: int
+    rivals: np.ndarray  # the exponents of the orbits that are verified already
+
+    def bar(self, highest: np.ndarray) -> float:
+        """Return the exponent above which an orbit loses, given more orbits whose exponents are at most `highest`."""
+        every = np.sort(np.concatenate([self.rivals + ACCURACY, highest]))
+        return float(every[self.wanted - 1]) if len(every) >= self.wanted else np.inf
+
+    def entered(self, highest: np.ndarray, orbits: OrbitSet) -> np.ndarray:
+        """Return `highest` with more orbits, but for those that may have been counted already."""
+        counted = np.concatenate([self.rivals, highest])
+        new = (np.abs(orbits.lyapunov[:, None] - counted) > _SAME_EXPONENT).all(axis=1)
+        return np.append(highest, (orbits.lyapunov + orbits.error)[new])
+
+
+def verify(
+    dynamics: Dynamics, closed: OrbitSet, flat: np.ndarray, most: int | None = None, contest: Contest | None = None
+) -> Verdict:
+    """Judge isolated candidates, and `flat` ones (n, period, dim), which stay closed when they are pushed along.
+
+    A thin chain yields candidates without end, so at most `most` of those that float64 cannot place are settled.
+    """
+    response = _probed(dynamics, closed)
+    closed = replace(closed, error=np.maximum(response.error, _floor(closed.log_modulus[:, 0], closed.time)))
+    exists = response.linear & np.isfinite(response.error)
+    sound = exists & (np.maximum(response.others, response.shift) <= ACCURACY)
+    placed = closed.radius < identity.LARGEST_RADIUS
+    unplaced, highest = ~exists & ~placed, (closed.lyapunov + closed.error)[exists & placed]
+    lowest = np.where(exists & placed, closed.lyapunov - closed.error, -np.inf)
+    if contest is not None and len(rows := np.flatnonzero(~exists & placed)):
+        moved = _probed(dynamics, closed[rows], (_GENTLE,)).error * closed.time[rows]
+        lowest[rows] = closed.lyapunov[rows] - np.where(moved < 1, moved, np.log(_LUCK)) / closed.time[rows]
+    isolated = np.flatnonzero(~sound & ~unplaced)
+    candidates = OrbitSet.joined([closed, orbit_sets.unmeasured(dynamics, flat)])
+    exists, kept, doubted = (np.append(mask, np.zeros(len(flat), bool)) for mask in (exists, sound, sound & False))
+    vague = np.append(np.flatnonzero(unplaced), len(closed) + np.arange(len(flat)))
+    found: list[OrbitSet] = []
+    unlisted: list[str] = []
+    for row in [*isolated[np.argsort(closed.lyapunov[isolated])], *vague[_sample(candidates.key[vague], most)]]:
+        if contest is not None and row < len(closed) and not unplaced[row]:
+            kept[row] = (lost := lowest[row] > contest.bar(highest)) and exists[row]
+            if lost or (not exists[row] and _among(dynamics, candidates[row : row + 1], found[-1:])):
+                continue
+        if most is not None and len(unlisted) >= _FRUITLESS and not exists[row]:
+            continue
+        try:
+            found.append(_settled(dynamics, candidates[row : row + 1], crowded=not exists[row]))
+            if contest is not None and not exists[row]:
+                highest = contest.entered(highest, _listable(dynamics, found[-1]))
+        except (digits.Unavailable, settle.Unsettled) as reason:
+            status = reason.args[0] if isinstance(reason, settle.Unsettled) else IN_DOUBT
+            if status == IN_DOUBT and row < len(closed):
+                kept[row], doubted[row] = exists[row], not exists[row]
+            else:
+                unlisted.append(NOT_ISOLATED if status == IN_DOUBT else status)
+    orbits = _listable(dynamics, OrbitSet.joined([candidates[kept], *found]))
+    if found:
+        orbits = orbits[identity.distinct(dynamics.space, orbits.points, orbits.radius, orbits.key)]
+    return Verdict(orbits, candidates[doubted], tuple(dict.fromkeys(unlisted)))
+
+
+def _listable(dynamics: Dynamics, orbits: OrbitSet) -> OrbitSet:
+    return orbits[
+        identity.is_prime(dynamics.space, orbits.points, orbits.radius) & dynamics.space.contains(orbits.points)
+    ]
+
+
+def _among(dynamics: Dynamics, one: OrbitSet, orbit_sets: list[OrbitSet]) -> bool:
+    """Whether a candidate was settled with its neighbour, as the two orbits of a fold are."""
+    space = dynamics.space
+    return any(len(s.index(space).matches(one.points, one.radius)[0]) for s in orbit_sets)
+
+
+def _floor(log_modulus: np.ndarray, time: np.ndarray) -> np.ndarray:
+    return _ROUNDING * np.maximum(1, np.abs(np.nan_to_num(log_modulus, neginf=0) / time))
+
+
+def _probed(dynamics: Dynamics, closed: OrbitSet, strengths: tuple[float, ...] = _STRENGTHS) -> probe.Response:
+    response = probe.Response(np.zeros(len(closed), bool), *np.full((3, len(closed)), np.inf))
+
+    def kicked(job: tuple[np.ndarray, float, bool]) -> sharing.Arrays:
+        if examination.applies(dynamics):
+            return examination.kicked(dynamics, closed[job[0]], job[1]).columns()
+        return probe.kicked(dynamics, closed[job[0]], *job[1:]).columns()
+
+    # A flow has no more digits to turn to, so what is still in doubt or vague gets kicks that are shaped to it.
+    # An expensive one nearly always needs those, and gets them first.
+    plain, fitted = (
+        [(strength, False) for strength in strengths],
+        [(strengths[0], True)] * dynamics.exact.rule.integrates,
+    )
+    for strength, shaped in fitted + plain if dynamics.expensive else plain + fitted:
+        rows = np.flatnonzero(~response.linear | (shaped & (response.error > _VAGUE)))
+        jobs = [(rows[chunk], strength, shaped) for chunk in orbit_sets.chunks(dynamics, len(rows), closed.period)]
+        parts = sharing.spread(kicked, jobs, lambda job: (*closed[job[0]].columns(), *job[1:]), on_host=True)
+        for (chunk, *_), part in zip(jobs, parts):
+            taken = part[0] | (not shaped)
+            for column, values in zip(response.columns(), part):
+                column[chunk[taken]] = values[taken]
+    return response
+
+
+def _sample(keys: np.ndarray, most: int | None) -> np.ndarray:
+    """Return the indices of `most` candidates, which take turns between the chains that they lie on."""
+    order = np.argsort(keys)
+    crowd = np.searchsorted(keys[order], keys + _SAME_CHAIN) - np.searchsorted(keys[order], keys - _SAME_CHAIN)
+    return np.argsort(np.random.default_rng(0).exponential(size=len(keys)) * crowd)[:most]
+
+
+def _settled(dynamics: Dynamics, one: OrbitSet, crowded: bool) -> OrbitSet:
+    """Return the orbits that an orbit set's one candidate leads to. They inherit its hits."""
+    (orbits,) = devices.spread(
+        lambda candidate: settle.settle(dynamics, candidate, float(one.radius[0]), crowded), one.points, on_host=True
+    )
+    if not orbits:
+        return one[:0]
+    points, radius, log_modulus, phase, error = map(np.array, zip(*orbits))
+    log_modulus, phase = log_modulus[:, : dynamics.rank], phase[:, : dynamics.rank]  # a shift's is zero
+    candidates, space = identity.from_first_point(dynamics.space, dynamics.quotient.folded(points)), dynamics.space
+    time = np.full(len(candidates), float(one.period))
+    images = dynamics.exact.linked(candidates.T)[0].T
+    residual = space.distance(images, np.roll(candidates, -1, axis=1)).max(axis=1)
+    error, like = np.maximum(error, _floor(log_modulus[:, 0], time)), one[np.zeros(len(candidates), int)]
+    key = identity.keys(space, candidates)
+    return OrbitSet(candidates, radius, key, residual, time, log_modulus, phase, like.hits, like.rough, error)
