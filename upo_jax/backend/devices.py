@@ -33,6 +33,7 @@ _SETTINGS: dict[Any, Any] = {
     jax.numpy_dtype_promotion: "standard",
 }
 
+_own = threading.local()
 _overdue: ContextVar[Callable[[], bool]] = ContextVar("overdue", default=lambda: False)
 # Within a task of `spread`: a word that is set once nobody waits for its result.
 _abandoned: ContextVar[ctypes.c_int64 | None] = ContextVar("abandoned", default=None)
@@ -177,12 +178,23 @@ def _compiled(kernel: Callable[..., Any], native: bool, on_cpu: bool) -> Any:
 
 @functools.cache
 def _pool(threads: int, name: str = "upo") -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, thread_name_prefix=name)
+    # Once glibc has freed a block this large, it keeps smaller ones, and a batch's arrays need no fresh pages.
+    np.empty(2**25 - 2**16, np.uint8)
+    return ThreadPoolExecutor(threads, name, initializer=_settle_in)
+
+
+def _settle_in() -> None:
+    """Give a thread of the package its settings for good, since a task may take less time than entering them."""
+    _own.settings = stack = ExitStack()
+    for setting, value in _SETTINGS.items():
+        stack.enter_context(setting(value))
+    stack.enter_context(jax.disable_jit(False))
+    stack.enter_context(jax.transfer_guard("allow"))
 
 
 def _run(device: Any, abandoned: ctypes.c_int64, task: Callable[..., Result], *arguments: Any) -> Result:
     _abandoned.set(abandoned)
-    with own_settings(), jax.default_device(device), np.errstate(all="ignore"):
+    with jax.default_device(device), np.errstate(all="ignore"):
         return task(*arguments)
 
 
@@ -217,6 +229,8 @@ def spread(task: Callable[[Item], Result], items: Iterable[Item], *, on_host: bo
 
     A result never depends on which device computed it, so none depends on their number.
     """
+    if not (items := list(items)):
+        return []
     if within_task():  # which would wait for ever for the thread that it holds
         with jax.default_device(host()) if on_host else nullcontext():
             return list(map(task, items))

@@ -18,15 +18,18 @@ def each(function: Callable[..., Any], arguments: int = 1) -> Rule:
     return lambda *arrays, **_: np.asarray(ufunc(*arrays), object)
 
 
+_WIDENED, _middle = {"f": each(arb), "c": each(acb)}, each(operator.methodcaller("mid"))
+
+
 def widened(array: Any) -> np.ndarray:
     """Return real or complex floats as Arb numbers, exactly. Integers and truth values stay as they are."""
     array = np.asarray(array)
-    return {"f": each(arb), "c": each(acb)}.get(array.dtype.kind, np.asarray)(array)
+    return _WIDENED.get(array.dtype.kind, np.asarray)(array)
 
 
 def middle(array: np.ndarray) -> np.ndarray:
     """Return numbers without their radii, which would make comparisons undecided."""
-    return each(lambda x: x.mid())(array) if array.dtype == object else array
+    return _middle(array) if array.dtype == object else array
 
 
 def _compared(compare: Callable[[Any, Any], Any]) -> Rule:

@@ -1,5 +1,6 @@
 """Evaluate a traced function in many digits, with Arb. Its constants mean the float64 numbers that they are."""
 
+import functools
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -55,8 +56,9 @@ def evaluate(closed: ClosedJaxpr, arguments: Sequence[Any], arithmetic: Arithmet
     return _Interpreter(arithmetic).run(closed, [arithmetic.widened(argument) for argument in arguments])
 
 
-def _is_inexact(variable: Any) -> bool:
-    return jax.numpy.issubdtype(variable.aval.dtype, np.inexact)
+@functools.cache
+def _is_inexact(dtype: Any) -> bool:
+    return jax.numpy.issubdtype(dtype, np.inexact)
 
 
 class _Interpreter:
@@ -72,8 +74,8 @@ class _Interpreter:
         except (NotImplementedError, TypeError, AttributeError, ValueError, ArithmeticError) as error:
             raise Unavailable(f"the operation {eqn.primitive.name}") from error
         results = [
-            np.asarray(result, object if _is_inexact(variable) else getattr(variable.aval, "dtype", None))
-            for variable, result in zip(eqn.outvars, found if eqn.primitive.multiple_results else [found])
+            np.asarray(result, object if _is_inexact(aval.dtype) else aval.dtype)
+            for aval, result in zip(jaxprs.avals(eqn.outvars), found if eqn.primitive.multiple_results else [found])
         ]
         self._work += sum(result.size + _OVERHEAD for result in results)
         if self._work > MOST_WORK:
@@ -93,11 +95,9 @@ class _Interpreter:
             return [np.searchsorted(operands[0], operands[1], params["_prim"].side)]
         if name == "cond":
             return self.run(params["branches"][int(operands[0])], operands[1:])
-        if name == "while":
-            return self._while(operands, **params)
-        if name == "scan":
-            return self._scan(operands, **params)
-        inexact = any(map(_is_inexact, [*eqn.invars, *eqn.outvars]))
+        if name in ("while", "scan"):
+            return getattr(self, f"_{name}")(eqn, operands)
+        inexact = any(_is_inexact(aval.dtype) for aval in jaxprs.avals([*eqn.invars, *eqn.outvars]))
         if name in (rules := self._rules if inexact else SHARED_RULES):
             return rules[name](*operands, **params)
         if not inexact and "callback" not in name:
@@ -108,23 +108,20 @@ class _Interpreter:
             return _scattered(eqn, *operands)
         raise NotImplementedError
 
-    def _while(self, operands: list[np.ndarray], *, cond_nconsts: int, body_nconsts: int, **bodies: Any) -> Any:
-        first = cond_nconsts + body_nconsts
-        tested, constants, carry = operands[:cond_nconsts], operands[cond_nconsts:first], operands[first:]
-        while (going := self.run(bodies["cond_jaxpr"], tested + carry)[0]).any():
-            moved = self.run(bodies["body_jaxpr"], constants + carry)
+    def _while(self, eqn: JaxprEqn, operands: list[np.ndarray]) -> Any:
+        tested, constants, carry = jaxprs.of_while(eqn, operands)
+        while (going := self.run(eqn.params["cond_jaxpr"], tested + carry)[0]).any():
+            moved = self.run(eqn.params["body_jaxpr"], constants + carry)
             # Under vmap, each lane has its own condition.
             carry = [np.where(going.T, new.T, old.T).T for new, old in zip(moved, carry)]
         return carry
 
-    def _scan(self, operands: list[np.ndarray], **params: Any) -> Any:
-        num_consts, num_carry = jaxprs.scanned(params)
-        first, way = num_consts + num_carry, -1 if params["reverse"] else 1
-        constants, carry, rows = operands[:num_consts], operands[num_consts:first], []
-        for i in range(params["length"])[::way]:
-            results = self.run(params["jaxpr"], constants + carry + [x[i, ...] for x in operands[first:]])
-            carry = results[:num_carry]
-            rows.append(results[num_carry:])
+    def _scan(self, eqn: JaxprEqn, operands: list[np.ndarray]) -> Any:
+        (constants, carry, inputs), way, rows = jaxprs.of_scan(eqn, operands), -1 if eqn.params["reverse"] else 1, []
+        for i in range(eqn.params["length"])[::way]:
+            results = self.run(eqn.params["jaxpr"], constants + carry + [x[i, ...] for x in inputs])
+            carry = results[: len(carry)]
+            rows.append(results[len(carry) :])
         return carry + [np.stack(column[::way]) for column in zip(*rows)]
 
 

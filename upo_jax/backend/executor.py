@@ -29,7 +29,7 @@ HOST, CUDA = "cpu", "cuda"
 # Work is counted in multiply-adds. Less than this, or fewer lanes, would not repay a launch on an accelerator.
 _ACCELERATED_WORK, _ACCELERATED_LANES = 1e9, 4096
 # A core does not share less than this with another.
-_SHARED_WORK = 4e6
+_SHARED_WORK = 1.5e7
 # A launch on a GPU cannot be interrupted, so it holds at most this much: a fraction of a second.
 _LAUNCH_WORK = 2e11
 # An accelerator is given batches up to this many times as large as a core's, if so many remain to keep the cores busy.
@@ -89,7 +89,9 @@ def _target(launch: Launch, work: float) -> str:
 def _compiled(stage: Stage, target: str, vectors: int) -> cpu.Kernel | gpu.Kernel | str:
     try:
         program = lowering.lowered(stage.jaxpr, stage.signature, library=target == CUDA)
-        return gpu.Kernel(program) if target == CUDA else cpu.Kernel(program, max(1, vectors * cpu.vector_lanes()))
+        if target == CUDA:
+            return gpu.Kernel(program)
+        return cpu.Kernel(program, max(1, vectors * cpu.vector_lanes() * (2 if stage.single else 1)))
     except Unsupported as obstacle:
         return str(obstacle)
     except (TypeError, ValueError, KeyError, AttributeError) as error:  # a primitive has changed in a newer JAX
@@ -228,10 +230,10 @@ def _in_parts(run: Callable[..., Any], launch: Launch, parts: float, grain: int,
 
 
 def _on_cores(kernel: cpu.Kernel, launch: Launch, work: float) -> None:
-    if (parts := min(4 * devices.cores(), launch.count * work // _SHARED_WORK)) < 2 or devices.within_task():
+    if (parts := launch.count * work // _SHARED_WORK) < 2 or devices.within_task():
         kernel.run(launch.count, launch.words(0, launch.count), launch.results)
     else:
-        _in_parts(kernel.run, launch, parts, kernel.width, on_host=True)
+        _in_parts(kernel.run, launch, min(parts, devices.cores()), kernel.width, on_host=True)
 
 
 def _on_gpus(kernel: gpu.Kernel, launch: Launch, work: float, stay: bool) -> None:

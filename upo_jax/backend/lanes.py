@@ -77,14 +77,19 @@ def chosen(condition: Any, new: Any, old: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
+def _unsigned(index: Any) -> Any:
+    """An index that cannot be negative is kept in range with one operation."""
+    return np.uint32(index) if isinstance(index, int) else lax.convert_element_type(index, np.uint32)
+
+
 def at(array: jax.Array, index: Any, axis: int = 0) -> jax.Array:
     """Return the slice at an index that is known to be in range."""
-    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(array, _unsigned(index), axis, keepdims=False)
 
 
 def put(array: jax.Array, index: Any, value: jax.Array) -> jax.Array:
     """Return an array with one slice, or several in a row, replaced from an index of its first axis on."""
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+    return lax.dynamic_update_index_in_dim(array, value, _unsigned(index), 0)
 
 
 def empty(shape: tuple[Any, ...], dtype: Any) -> jax.Array:
@@ -118,6 +123,25 @@ def located(rising: jax.Array, value: jax.Array, count: jax.Array) -> jax.Array:
         return lax.select(at(rising, low + half - 1) < value, low + half, low), left - half
 
     return lax.while_loop(lambda state: state[1] > 1, halved, (jnp.int32(0), count))[0]
+
+
+def _bulge(log: jax.Array) -> jax.Array:
+    fraction = log - lax.floor(log)
+    return np.float32(0.345) * fraction * (1 - fraction)
+
+
+@jax.jit
+def rough_log2(x: jax.Array) -> jax.Array:
+    """Return a logarithm to about 0.01, in float32, at a fraction of the cost: a float's bits rise about as it does."""
+    log = lax.bitcast_convert_type(x.astype(np.float32), np.int32).astype(np.float32) * np.float32(2**-23) - 127
+    return log + _bulge(log)
+
+
+@jax.jit
+def rough_power(x: jax.Array, exponent: jax.Array) -> jax.Array:
+    """Return a power to about a percent."""
+    log = exponent.astype(np.float32) * rough_log2(x)
+    return lax.bitcast_convert_type(((log - _bulge(log) + 127) * 2**23).astype(np.int32), np.float32).astype(x.dtype)
 
 
 @jax.jit

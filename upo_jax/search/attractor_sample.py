@@ -1,6 +1,6 @@
 """Where a search looks: starting points on the attractor, on any saddle around it, and in a box."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -114,7 +114,8 @@ class AttractorSample:
 
     def within_reach(self, points: np.ndarray) -> np.ndarray:
         """Return which points (..., dim) have not escaped."""
-        return ((points >= self.reach[:, 0]) & (points <= self.reach[:, 1])).all(axis=-1)
+        inside = ((x >= low) & (x <= high) for x, (low, high) in zip(np.moveaxis(points, -1, 0), self.reach))
+        return reduce(np.logical_and, inside)
 
     def follow(self, starts: np.ndarray, steps: int) -> np.ndarray:
         """Return the trajectories (n, steps + 1, dim) of starts (n, dim), in float64."""

@@ -15,8 +15,14 @@ class Budget(NamedTuple):
     # It begins this many rungs above the one needed. If it `rests` once that deep, meeting all orbits again stands in.
     rungs_above: int = 2
     ladder_rests: bool = False
-    # Close returns are chosen from so many times fewer ends.
+    # A catalogue's close returns are each the best of this many ends; and all are chosen from so many times fewer.
+    ends: int = 20
     fewer_ends: int = 1
+    # A catalogue's candidates for each orbit: close returns, splices, swaps and partners. Swaps reach all orbits most
+    # evenly, and partners the rarest.
+    shares: tuple[float, ...] = (0.75, 1.1, 1.4, 0.5)
+    # The range of a partner's push, in extents. Most that are pushed gently fall back.
+    push: tuple[float, float] = (0.15, 1.0)
     # Descent may be used without being asked for.
     descends: bool = True
     # A ranking's seeding method makes at most this many candidates in a round.
@@ -41,7 +47,10 @@ _INTEGRATED = Budget(
     less_ladder_work=60,
     rungs_above=0,
     ladder_rests=True,
+    ends=40,
     fewer_ends=3,
+    shares=(1.0, 1.0, 1.5, 0.25),
+    push=(0.02, 0.6),
     descends=False,
     most_candidates=256,
     first_share=0.5,

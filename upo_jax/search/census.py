@@ -1,6 +1,7 @@
 """The driver of `find_all`: all seeding methods, until further rounds meet only orbits already known."""
 
 import os
+from dataclasses import replace
 
 import numpy as np
 
@@ -69,10 +70,11 @@ class Census(Driver):
         keep = self.keep(task, size)
         if key.pilot:
             return self._pilot_round(key, task, request, size, least, keep)
-        orders = [*_returns(request, size), (splices, size), (scatter, max(least, size // 8))]
-        # Swaps reach all orbits most evenly.
-        orders += [(swaps, size * 3 // 2), (partners, max(least // 2, size // 4)), *patches(request, 2 * least)]
+        returned, spliced, swapped, pushed = (int(share * size) for share in budget.shares)
+        orders = [*_returns(request, returned), (splices, spliced), (scatter, max(least, size // 8)), (swaps, swapped)]
+        orders += [(partners, max(least // 2, pushed)), *patches(request, 2 * least)]
         orders += self.further(request, least)
+        request = replace(request, size=_LEAST_SIZE[1])  # the ladder reaches few orbits, however many there are
         task = self.advanced(key, task, request, orders, rung if (rung := self.rung(task)) >= 0 else None, keep)
         chosen = self.chosen(task.orbit_set)
         suspicion = _UNBALANCED if chosen.all() and balance.lacking(task.orbit_set, request.library.orbit_sets) else 1
@@ -140,7 +142,9 @@ class Census(Driver):
 def _returns(request: Request, size: int) -> list[Order]:
     """A large flow's populations are too small for their close returns to be worth closing."""
     chained = chains(request, size)
-    return chained if chained and request.dim > SMALL_DIM else chained + close_returns(request, size)
+    if chained and request.dim > SMALL_DIM:
+        return chained
+    return chained + close_returns(request, size, request.sample.budget.ends)
 
 
 def _verdict(hits: np.ndarray, tally: Tally, suspicion: int, rounds: int) -> str | None:

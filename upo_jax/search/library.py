@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from upo_jax.backend.lanes import Table, at
+from upo_jax.backend.lanes import Table, at, rough_power
 from upo_jax.solve.orbit_set import OrbitSet
 
 
@@ -41,7 +41,7 @@ class Tables(NamedTuple):
         """Return a cycle of a length, from two random numbers. Greedy ranks fall off as 1 / rank."""
         first, count = at(self.spans, length)
         size = count.astype(dice.dtype)
-        rank = jnp.where(greedy, 2 * lax.exp(dice[0] * lax.log(1 + size / 2)) - 2, dice[0] * size)
+        rank = jnp.where(greedy, 2 * rough_power(1 + size / 2, dice[0]) - 2, dice[0] * size)
         offset, period = at(self.cycles, first + lax.min(rank.astype(np.int32), count - 1))
         return Cycle(offset, period, (dice[1] * period).astype(np.int32))
 

@@ -44,18 +44,6 @@ class Paths(NamedTuple):
         return self.points.reshape(-1, self.points.shape[-1]).take(flat.T, axis=0)
 
 
-def _power(x: jax.Array, exponent: jax.Array) -> jax.Array:
-    """Return a power to about a percent, at a fraction of the cost: a float's bits rise about as its logarithm does."""
-
-    def bulge(log: jax.Array) -> jax.Array:
-        fraction = log - lax.floor(log)
-        return np.float32(0.345) * fraction * (1 - fraction)
-
-    log = lax.bitcast_convert_type(x.astype(np.float32), np.int32).astype(np.float32) * np.float32(2**-23) - 127
-    log = exponent.astype(np.float32) * (log + bulge(log))
-    return lax.bitcast_convert_type(((log - bulge(log) + 127) * 2**23).astype(np.int32), np.float32).astype(x.dtype)
-
-
 def _evolved(
     rule: Rule,
     lane: jax.Array,
@@ -84,7 +72,7 @@ def _evolved(
             shrinking, limit = lax.rsqrt(square), np.exp(dtype.type(_MOST_LOG_STRETCH))
             tangent = lax.select(square > 0, tangent * shrinking, args.extent)
             alive = jnp.all((x >= box[:, 0]) & (x <= box[:, 1])) & (square < np.inf)
-            weight = lax.select(alive, _power(lax.clamp(1 / limit, shrinking, limit), beta), dtype.type(0))
+            weight = lax.select(alive, lanes.rough_power(lax.clamp(1 / limit, shrinking, limit), beta), dtype.type(0))
             return total + weight, put(totals, j, total), put(images, j, jnp.stack([x, tangent]))
 
         start = dtype.type(0), lanes.empty((walkers.size,), dtype), lanes.empty((walkers.size, 2, dim), dtype)

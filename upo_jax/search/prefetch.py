@@ -4,9 +4,8 @@ A round's result does not depend on who runs it, or when. So the threads change 
 """
 
 import threading
-from collections import deque
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 
 from upo_jax.backend import devices
 from upo_jax.search.driver import Driver
@@ -26,7 +25,7 @@ class Prefetch(ExitStack):
         self._leading: int | None = None
         self._lock = threading.Lock()
         self._unsent = min(_MOST, devices.cores() - 1) if periods else 0
-        self._pilots: list[int] = []  # the sets that nobody has begun
+        self._pilots: dict[int, None] = {}  # the sets that nobody has begun
 
     def lead(self, period: int) -> Iterator[tuple[Key, Task]]:
         """Finish a period in the caller's thread, as `Driver.run` does. Its last task is always yielded."""
@@ -37,24 +36,23 @@ class Prefetch(ExitStack):
         for key, last in self._driver.run(period):
             yield key, last
             if self._unsent:  # the first round has made what all periods share
-                self._pilots = self._driver.later_pilots(self._periods[-1])
+                self._pilots = dict.fromkeys(self._driver.later_pilots(self._periods[-1]))
                 for _ in range(min(self._unsent, len(self._pilots) + len(self._open))):
                     self.enter_context(devices.beside(self._work_ahead))
                 self._unsent = 0
         if last is not (task := self._driver.tasks[Key(period, False)]):
             yield Key(period, False), task
 
-    def _claimed(self) -> int | None:
+    def _claimed(self, waiting: dict[int, None]) -> int:
         with self._lock:
-            period = next(iter(self._open), None)
-            self._open.pop(period or 0, None)
-            return period
+            waiting.pop(first := next(iter(waiting), 0), None)
+            return first
 
     def _work_ahead(self) -> None:
-        with suppress(IndexError):
-            while True:
-                deque(self._driver.pilot(self._periods[-1], self._pilots.pop(0)), maxlen=0)
-        while (period := self._claimed()) is not None:
+        while pilots := self._claimed(self._pilots):
+            for _ in self._driver.pilot(self._periods[-1], pilots):
+                self._driver.check(self._periods)
+        while period := self._claimed(self._open):
             for _ in self._driver.run(period):
                 self._driver.check(self._periods)
                 if period == self._leading:

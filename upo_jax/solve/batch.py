@@ -24,7 +24,10 @@ class Batch:
     def __getitem__(self, rows: Any) -> Self:
         if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():  # no array is ever changed in place
             return self
-        return type(self)(**{name: array[rows] for name, array in self.arrays().items()})
+        if isinstance(rows, np.ndarray):  # `take` is several times as quick as indexing
+            rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+            return type(self)(*(array.take(rows, axis=0) for array in self.columns()))
+        return type(self)(*(array[rows] for array in self.columns()))
 
     def without(self, rows: np.ndarray) -> Self:
         kept = np.ones(len(self), bool)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,21 +18,18 @@ from upo_jax.systems.routes import MOST_COORDINATES
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import Stepper
 
-# After a step this small, quadratic convergence leaves an error far below the gap between orbits. A closed candidate is
-# taken to lie this near its orbit, or within so many times the noise.
+# A candidate is closed once it lies this near its orbit, which is far below the gap between orbits, or within so many
+# times the noise.
 _NEAR = 1e-7
 _NOISES = 100
 # The share of its digits that a step may give up to a quicker linear solve.
 _SPARE_DIGITS = 0.6
-# Fused lanes take this many steps together. Those that need more are then gathered, so that the others do not wait;
-# but not out of a few, or where that would take them off a GPU.
-_STEPS_TOGETHER = 6
-_FEW = 128
 # A core's batch is full when one Newton step of its candidates takes this many multiply-adds, so that expensive ones
 # use all cores, or when they hold so many numbers, which fill its cache.
 _BATCH_WORK = 2e7
 _BATCH_NUMBERS = 2**19
 _FEWEST = 16
+_USUAL_STEPS = 6
 
 # The linear solve for a state that is too large to fuse.
 _WIDE = Route(lambda _: "the size of the state")
@@ -41,9 +38,7 @@ _WIDE = Route(lambda _: "the size of the state")
 class Outcome(NamedTuple):
     """What candidates led to."""
 
-    rough: (
-        Closed  # candidates that may be new, closed well enough to be identified; their sources are rows of known ones
-    )
+    rough: Closed  # those that may be new, closed well enough to be identified; sources are rows of known orbits
     met: np.ndarray  # the rows of the known orbits that were reached from elsewhere
     tried: int  # the candidates that had an image at every point
 
@@ -62,34 +57,16 @@ def step_work(stepper: Stepper, period: int) -> float:
 
 
 def _stepped(
-    stepper: Stepper,
-    route: Route,
-    candidates: np.ndarray,
-    marks: np.ndarray,
-    kicks: np.ndarray,
-    limits: Limits,
-    most: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return candidates and their marks after some Newton steps: just one, unless they are fused."""
+    stepper: Stepper, route: Route, candidates: np.ndarray, marks: np.ndarray, kicks: np.ndarray, limits: Limits
+) -> Any:
+    """Return candidates and their marks after all their Newton steps if those are fused, and else after one."""
     rule, count, period = stepper.rule, len(candidates), Length("period", candidates.shape[1])
     given, obstacle = (Each(candidates, ("period",)), Each(marks), Each(kicks)), route.obstacle()
-    if not obstacle or not (
-        rule.integrates or candidates.dtype == np.float64
-    ):  # in float32, an accelerator can take part
-        steps = candidates.dtype.type(1 if obstacle else most)
-        work = 8 * min(steps, _STEPS_TOGETHER) * step_work(stepper, period.count)
-        return route.mapped(
-            newton.closed,
-            rule,
-            count,
-            *given,
-            period,
-            stepper.args,
-            limits,
-            steps,
-            work=work,
-            stay=most > _STEPS_TOGETHER and not obstacle,
-        )  # type: ignore[no-any-return]
+    # Unfused steps are linearised for all points at once, except in float32, where an accelerator can take part.
+    if not obstacle or not (rule.integrates or candidates.dtype == np.float64):
+        steps = candidates.dtype.type(1 if obstacle else newton.MOST_STEPS + 1)
+        work, numbers = 8 * min(steps, _USUAL_STEPS) * step_work(stepper, period.count), (stepper.args, limits, steps)
+        return route.mapped(newton.closed, rule, count, *given, period, *numbers, work=work, stay=not obstacle)
     route.note(obstacle)
     candidates = np.asarray(candidates)
     image, times, jacobians = stepper.linked(x := candidates.T.astype(float))
@@ -97,7 +74,7 @@ def _stepped(
     linear = tuple(Each(np.asarray(a, candidates.dtype), ("period",)) for a in (links.transpose(3, 2, 0, 1), times.T))
     solver = _WIDE.mapped if rule.dim > MOST_COORDINATES else executor.mapped
     work = 8 * period.count * rule.dim**3
-    return solver(newton.stepped, rule.angles, count, *given, linear, period, stepper.args.geometry, limits, work=work)  # type: ignore[no-any-return]
+    return solver(newton.stepped, rule.angles, count, *given, linear, period, stepper.args.geometry, limits, work=work)
 
 
 def solved(
@@ -110,18 +87,13 @@ def solved(
 ) -> tuple[np.ndarray, Marks]:
     """Return candidates (n, period, dim) and their marks, once each is closed or dropped.
 
-    `between(rows, loops, marks)` sees those that are stepped one step at a time, and may drop some.
+    `between(rows, candidates, marks)` sees those that are stepped one step at a time, and may drop some.
     """
     candidates, limits = executor.typed(candidates, stepper.dtype), Limits(*np.array(limits, stepper.dtype))
     kicks = np.asarray(np.zeros(candidates.shape[::2]) if kicks is None else kicks, stepper.dtype)
-    most = (
-        _STEPS_TOGETHER if len(candidates) > _FEW and executor.accelerator() == executor.HOST else newton.MOST_STEPS + 1
-    )
-    every, marks = _stepped(stepper, route, candidates, newton.begun(kicks), kicks, limits, most)
+    every, marks = _stepped(stepper, route, candidates, newton.begun(kicks), kicks, limits)
     while len(rows := np.flatnonzero((marks[:, 0] == GOING) | (marks[:, 0] == NEAR))):
-        candidates, some = _stepped(
-            stepper, route, every[rows], marks[rows], kicks[rows], limits, newton.MOST_STEPS + 1
-        )
+        candidates, some = _stepped(stepper, route, every[rows], marks[rows], kicks[rows], limits)
         if between is not None:
             between(rows, candidates, Marks(*some.T))
         every[rows], marks[rows] = np.asarray(candidates), some

@@ -90,9 +90,7 @@ def _examined(
             push = lax.select(measuring, at(at(kicks, i), _VISITS - 1), defect + size * kick)
             return lax.concatenate([jacobian * (1 + polish.UNTUNING * measuring), push[:, None]], 1)
 
-        steepest = repeated(
-            period.count, lambda i, top: ring.larger(top, size_of(at(links, i)[:, :dim])), np.float64(1)
-        )
+        steepest = repeated(period.count, lambda i, top: lax.max(top, size_of(at(links, i)[:, :dim])), np.float64(1))
         block = ring.block_for(1 + steepest, jnp.float64(polish.GROWTH))
         shifts, size = ring.solved(link, period, dim, jnp.float64(1e-30), block)
         errors = jnp.where(kinked, np.inf, lax.max(found.errors, errors))

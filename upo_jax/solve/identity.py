@@ -4,6 +4,7 @@ Candidates are (n, period, dim). A candidate's radius is how far, relative to th
 true orbit. A shift-invariant key only narrows down which candidates to compare; it never decides.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from numpy.lib.stride_tricks import sliding_window_view
 
 from upo_jax.backend import executor
 from upo_jax.backend.lanes import Axis, Each, Length, Table, at, following, located, repeated
@@ -29,6 +31,14 @@ LARGEST_RADIUS = 1e-4
 _DOUBLE = np.dtype(float)
 
 
+def _sine(x: jax.Array) -> jax.Array:
+    """Return a sine to 1e-13, or to the rounding of its argument, in a quarter of the time that the exact one takes."""
+    x -= 2 * np.pi * lax.round(x * (0.5 / np.pi), lax.RoundingMethod.TO_NEAREST_EVEN)
+    square, terms = x * x, np.array([[1 / math.factorial(4 * k + j) for j in (1, 3)] for k in range(6, -1, -1)])
+    plus, minus = functools.reduce(lambda sums, pair: sums * (square * square) + pair, terms)
+    return x * (plus - square * minus)
+
+
 def _key(angles: Angles, _: jax.Array, x: jax.Array, period: Axis, geometry: jax.Array) -> jax.Array:
     (extent, modulus, _), turning = geometry, np.flatnonzero(angles)
     direction = weights(len(angles) + len(turning))
@@ -45,7 +55,7 @@ def _key(angles: Angles, _: jax.Array, x: jax.Array, period: Axis, geometry: jax
     def added(i: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         # Coupling each point to the last tells apart mirror images and time reversals.
         here = height(at(x, i))
-        return state[0] + lax.sin(1 + here + 0.618 * state[1]), here
+        return state[0] + _sine(1 + here + 0.618 * state[1]), here
 
     return repeated(period.count, added, (np.float64(0), height(at(x, period.count - 1))))[0] / period.count
 
@@ -82,7 +92,7 @@ def _match(
     period: Axis,
     geometry: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    """Return the first entry that agrees with a candidate, or -1, and whether a later one may.
+    """Return the first entry that agrees with a candidate, or -1, and whether a later one does.
 
     `sought` holds the candidate's key, its radius, and the first entry to look at.
     """
@@ -92,8 +102,9 @@ def _match(
     def in_reach(place: jax.Array) -> jax.Array:
         return (place < total) & (at(entries.rest, place)[0] <= key + radius)
 
-    def compared(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        _, other_key, other_radius, row = at(entries.rest, state[0])
+    def compared(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        place, found, _ = state
+        _, other_key, other_radius, row = at(entries.rest, place)
         other, tolerance = at(known, row.astype(np.int32)), radius + other_radius
 
         def apart(i: jax.Array, j: jax.Array) -> jax.Array:
@@ -111,11 +122,12 @@ def _match(
             return shift + 1, (steps == period.count) & (shift < period.count)
 
         start = period.count * ~(lax.abs(key - other_key) <= tolerance), jnp.bool_(False)
-        return state[0] + 1, lax.while_loop(lambda state: ~state[1] & (state[0] < period.count), tried, start)[1]
+        agrees = lax.while_loop(lambda state: ~state[1] & (state[0] < period.count), tried, start)[1]
+        return place + 1, lax.select(agrees & (found < 0), place, found), agrees & (found >= 0)
 
-    start = lax.max(located(entries.reach, key - radius, total), first.astype(np.int32)), jnp.bool_(False)
-    end, found = lax.while_loop(lambda state: ~state[1] & in_reach(state[0]), compared, start)
-    return end * found - 1, found & in_reach(end)
+    place = lax.max(located(entries.reach, key - radius, total), first.astype(np.int32))
+    start: tuple[jax.Array, ...] = place, jnp.int32(-1), jnp.bool_(False)
+    return lax.while_loop(lambda state: ~state[2] & in_reach(state[0]), compared, start)[1:]  # type: ignore[return-value]
 
 
 class Index:
@@ -123,11 +135,8 @@ class Index:
 
     def __init__(self, space: Space, candidates: np.ndarray, radius: np.ndarray, key: np.ndarray | None = None) -> None:
         key = keys(space, candidates) if key is None else key
-        self._space, self._candidates, self._order = (
-            space,
-            np.ascontiguousarray(candidates, float),
-            np.argsort(key, kind="stable"),
-        )
+        self._space, self._candidates = space, np.ascontiguousarray(candidates, float)
+        self._order = np.argsort(key, kind="stable")
         key, radius = key[self._order], radius[self._order]
         self._reach, lowest = np.fmax.accumulate(key + radius), np.fmin.accumulate((key - radius)[::-1])[::-1]
         self._copies: dict[np.dtype, np.ndarray] = {}
@@ -158,18 +167,19 @@ class Index:
 
         A candidate may agree with several: just past a fold, float64 cannot tell which of two orbits it is.
         """
-        pairs, rows = [np.zeros((2, 0), int)], np.arange(len(candidates) * bool(len(self._order)))
-        if len(rows):
-            sought = np.stack(
-                [keys(self._space, candidates) if key is None else key, radius, np.zeros(len(rows))], axis=1
-            )
-        while len(rows):
+        if len(candidates) == 0 or len(self._order) == 0:
+            return np.zeros(0, int), np.zeros(0, int)
+        sought = np.zeros((len(candidates), 3))
+        sought[:, 0], sought[:, 1] = keys(self._space, candidates) if key is None else key, radius
+        entry, more = self._next(candidates, sought)
+        found, rows = [np.flatnonzero(entry >= 0)], np.arange(len(entry))
+        entries = [entry[found[0]]]
+        while len(again := np.flatnonzero(more)):
+            rows, candidates, sought = rows[again], executor.rows(candidates, again), sought[again]
+            sought[:, 2] = entry[again] + 1
             entry, more = self._next(candidates, sought)
-            pairs.append(np.stack([rows, self._order[entry]])[:, entry >= 0])
-            sought[:, 2], more = entry + 1, np.flatnonzero(more)
-            rows, candidates, sought = rows[more], executor.rows(candidates, more), sought[more]
-        row, other = np.concatenate(pairs, axis=1)
-        return row, other
+            found, entries = [*found, rows], [*entries, entry]
+        return np.concatenate(found), self._order[np.concatenate(entries)]
 
 
 def is_prime(space: Space, candidates: np.ndarray, radius: np.ndarray) -> np.ndarray:
@@ -219,7 +229,5 @@ def from_first_point(space: Space, candidates: np.ndarray) -> np.ndarray:
 
 def rolled(candidates: np.ndarray, first: np.ndarray) -> np.ndarray:
     """Return each candidate from its index `first` on, going round."""
-    count, period, dim = candidates.shape
-    places = (np.arange(period)[:, None] + np.arange(period)) % period if count > period else None
-    index = (first[:, None] + np.arange(period)) % period if places is None else places[first]
-    return candidates.reshape(-1, dim).take(index + period * np.arange(count)[:, None], axis=0)
+    twice = np.concatenate([candidates, candidates], axis=1)
+    return sliding_window_view(twice, candidates.shape[1:], (1, 2))[np.arange(len(first)), first, 0]  # type: ignore[call-overload, no-any-return]

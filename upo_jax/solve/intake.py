@@ -54,10 +54,11 @@ def admit(
     and are not verified.
     """
     space, searching, met = dynamics.space, met is not None, np.zeros(0, int) if met is None else met
+    if len(rough):
+        rough = replace(rough, points=dynamics.quotient.folded(rough.points))
+        rough = rough[identity.is_prime(space, rough.points, rough.radius)]
     if len(rough) == 0:
         return Intake(_hit(orbit_set, met), np.zeros(0, int), orbit_set[:0])
-    rough = replace(rough, points=dynamics.quotient.folded(rough.points))
-    rough = rough[identity.is_prime(space, rough.points, rough.radius)]
     key, known = identity.keys(space, rough.points), orbit_set.index(space)
     row, found = (recognisable(space, orbit_set) if orbit_set.rough.size else known).matches(
         rough.points, rough.radius, key

@@ -68,7 +68,7 @@ def _solve_ring(links: np.ndarray, damping: float) -> np.ndarray:
     merged[dim:, :dim], merged[dim:, 2 * dim :] = right[:, :dim], right[:, dim:]
     triangularise(merged, dim)
     even = _solve_ring(np.concatenate([merged[dim:, dim:], links[:, :, 2 * pairs :]], axis=2), damping)
-    ends = np.concatenate([even[:, :pairs], np.roll(even, -1, axis=1)[:, :pairs]])
+    ends = np.concatenate([even[:, :pairs], even[:, np.arange(1, pairs + 1) % even.shape[1]]])
     x = np.empty((dim, length, count), links.dtype)
     x[:, 0::2] = even
     x[:, 1::2] = _back_substitute(merged[:dim, :dim], merged[:dim, -1] - applied(merged[:dim, dim:-1], ends))
@@ -82,16 +82,17 @@ def solve_loop(jacobians: np.ndarray, defects: np.ndarray, damping: float, growt
     below `growth`, which is quick and gives up that factor of accuracy.
     """
     dim, period, count = defects.shape
-    starts, blocks = [0], [np.concatenate([jacobians[:, :, 0], defects[:, None, 0]], axis=1)]
-    for i in range(1, period):
-        block = product(jacobians[:, :, i], blocks[-1]) if growth else None
-        if block is not None and np.abs(block).max(initial=0) <= growth:
-            block[:, -1] += defects[:, i]
-            blocks[-1] = block
-        else:
-            starts.append(i)
-            blocks.append(np.concatenate([jacobians[:, :, i], defects[:, None, i]], axis=1))
-    steps = np.stack(blocks, axis=2)
+    starts, steps = list(range(period)), np.concatenate([jacobians, defects[:, None]], axis=1)
+    if growth:
+        starts, blocks = [0], [steps[:, :, 0]]
+        for i in range(1, period):
+            if np.abs(block := product(jacobians[:, :, i], blocks[-1])).max(initial=0) <= growth:
+                block[:, -1] += defects[:, i]
+                blocks[-1] = block
+            else:
+                starts.append(i)
+                blocks.append(steps[:, :, i])
+        steps = np.stack(blocks, axis=2)
     links = np.concatenate([-steps[:, :dim], identity(dim, (len(starts), count)), steps[:, dim:]], axis=1)
     shifts = np.empty_like(defects)
     shifts[:, starts] = _solve_ring(links, damping)

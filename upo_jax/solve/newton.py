@@ -1,5 +1,6 @@
 """Newton's method for one lane: damped multiple shooting, which closes every step of a candidate at once."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from upo_jax.backend.lanes import Axis, at, chosen, each_row, following, put, re
 from upo_jax.solve import ring
 from upo_jax.solve.identity import SMALLEST_RADIUS
 from upo_jax.solve.ring import size_of
-from upo_jax.systems.stepper import Angles, Args, Rule, reduced
+from upo_jax.systems.stepper import SMALL_DIM, Angles, Args, Rule, reduced
 
 # A lane is dropped, going through Newton's method, going but near enough to its orbit to be looked up, or closed.
 DROPPED, GOING, NEAR, CLOSED = range(4)
@@ -28,6 +29,8 @@ MOST_STEPS = 60
 MOST_DAMPING = 1e-3
 # Once a step is this share of the one before, convergence is quadratic, and no other orbit lies as near.
 _QUADRATIC = 0.1
+# The error that such a step leaves is seldom this many times its estimate.
+_MARGIN = 10
 # On its way a candidate may last this many times as long as is wanted.
 _OVERLONG = 1.2
 # A kick acts on this many of a candidate's first steps.
@@ -52,7 +55,7 @@ class Limits(NamedTuple):
     noise: Any
     error: Any
     patience: Any
-    near: Any  # a step this small is the last
+    near: Any  # a step that leaves no more error than this is the last
     damping: Any
     growth: Any  # the factor of accuracy that a step may give up to a quicker linear solve
     longest: Any = np.inf  # a candidate that lasts longer is not wanted
@@ -80,8 +83,7 @@ def stepped(
     kicked, zero = old.steps < 0, x.dtype.type(0)
 
     def measured(i: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        sizes = lax.abs(at(links, i))  # a maximum is slower, for the sake of NaN, which the step shows
-        return lax.select(sizes > state[0], sizes, state[0]), state[1] + at(times, i)
+        return ring.raised(state[0], at(links, i)), state[1] + at(times, i)  # the step will show a NaN
 
     top, time = repeated(period.count, measured, (np.zeros((dim, dim + 1), x.dtype), zero))
     residual, slope = size_of(top[:, dim]), 1 + size_of(top[:, :dim])
@@ -97,21 +99,24 @@ def stepped(
     stalled = ~(residual < old.best / 2)
     slack = lax.max(min(1e3, eps**-0.2) * noise * slope, 10 * limits.error)
     at_rest = ~kicked & ((residual <= 2 * noise) | (stalled & (residual <= slack)))
-    scale = size_of(kick) / size
+    reach, least = chosen(kicked, (size_of(kick), size), (LONGEST_STEP * ~at_rest + zero, LONGEST_STEP + zero))
 
     def moved(i: jax.Array, x: jax.Array) -> jax.Array:
-        shift, point = at(shifts, i), at(x, i)
-        factor = lax.select(kicked, scale, LONGEST_STEP / ring.larger(zero + LONGEST_STEP, size_of(shift)))
-        return put(x, i, lax.select(at_rest, point, reduced(angles, geometry, point + shift * factor * geometry[0])))
+        shift = at(shifts, i)
+        longest = (
+            functools.reduce(ring.raised, shift, least) if dim <= SMALL_DIM else ring.raised(least, size_of(shift))
+        )
+        return put(x, i, reduced(angles, geometry, at(x, i) + shift * (reach / longest) * geometry[0]))
 
     shrinking, idle = jnp.minimum(1, size / old.size), old.idle + stalled
     radius = jnp.maximum(10 * size * shrinking + 100 * noise, SMALLEST_RADIUS) + size * at_rest
     near = (old.steps > 0) & (shrinking < _QUADRATIC)
-    spent, closed = (
-        (idle >= limits.patience) | (old.steps + 1 >= MOST_STEPS),
-        lax.max(size, residual / slope) <= limits.near,
+    spent = (idle >= limits.patience) | (old.steps + 1 >= MOST_STEPS)
+    # What quadratic convergence leaves, by this step's rate and by a curvature of one.
+    left = lax.select(near, _MARGIN * size * lax.max(shrinking**2, size) + limits.error, size)
+    closed = ~kicked & (
+        at_rest | ((lax.min(left, size) <= limits.near) & (residual / slope <= lax.max(size, limits.near)))
     )
-    closed = ~kicked & (closed | at_rest)
     alive &= (size < np.inf) & (closed | ~spent)
     alive &= time <= limits.longest * (1 + (_OVERLONG - 1) * ~closed)
     status = alive * jnp.where(closed, CLOSED, GOING + near)

@@ -31,7 +31,10 @@ _MOST_SPREAD = 64
 
 
 class Loop(NamedTuple):
-    """A candidate and its linearisation, as Arb numbers. All but the points are in units of the extents."""
+    """A candidate and its linearisation, as Arb numbers. All but the points are in units of the extents.
+
+    Several may lie along a further axis, and then have the worst one's residual.
+    """
 
     points: np.ndarray  # (dim, period); angles are not reduced
     defects: np.ndarray  # (dim, period)
@@ -49,7 +52,7 @@ def _traced(rule: Rule, shapes: tuple[tuple[int, ...], ...]) -> ClosedJaxpr:
 
 def largest(array: np.ndarray) -> float:
     """Return the largest modulus among Arb numbers, or infinity if one is no number."""
-    return float(np.nan_to_num(np.abs(array.astype(float)).max(), nan=np.inf, posinf=np.inf))
+    return size if (size := float(np.abs(array.astype(float)).max())) < np.inf else np.inf
 
 
 def less_turns(gaps: np.ndarray, space: Space) -> np.ndarray:
@@ -66,19 +69,21 @@ class Solver:
 
     def __init__(self, dynamics: Dynamics) -> None:
         self._stepper, self._space = dynamics.exact, dynamics.space
-        self._extent = widened(self._space.extent)[:, None]
+        self._extent = widened(self._space.extent)
+        self._numbers = widened(self._stepper.args.params), widened(self._stepper.args.geometry)
 
     def at(self, points: np.ndarray) -> Loop:
         """Return the candidate through points (dim, period), or raise Unavailable."""
-        rule, args, points = self._stepper.rule, self._stepper.args, middle(widened(points))
+        rule, points = self._stepper.rule, middle(widened(points))
         if rule.integrates:
             raise digits.Unavailable("the integration of a flow")
         if 10 * points.size * len(points) ** 2 > digits.MOST_WORK:
             raise digits.Unavailable("the size of the loop")
-        arguments = args.params, args.geometry, points
+        arguments = *self._numbers, points.reshape(len(points), -1)
         image, jacobians = digits.evaluate(_traced(rule, tuple(map(np.shape, arguments))), arguments)
-        gap = less_turns(image - np.roll(points, -1, axis=1), self._space)
-        gap, jacobians = gap / self._extent, middle(jacobians * (self._extent.T / self._extent)[..., None])
+        gap = less_turns(image.reshape(points.shape) - np.roll(points, -1, axis=1), self._space)
+        jacobians = middle(jacobians * (self._extent / self._extent[:, None])[..., None])
+        gap, jacobians = (gap.T / self._extent).T, jacobians.reshape(len(points), *points.shape)
         residual = largest(gap) if np.isfinite(largest(jacobians)) else np.inf
         if CLOSED < largest(each(lambda x: x.rad())(gap)) < np.inf:
             raise digits.Unavailable("the digits that the function loses")
@@ -86,7 +91,7 @@ class Solver:
 
     def moved(self, candidate: Loop, shift: np.ndarray) -> Loop:
         """Return the candidate with its points shifted by (dim, period), in extents."""
-        return self.at(candidate.points + widened(shift) * self._extent)
+        return self.at(candidate.points + (widened(shift).T * self._extent).T)
 
     def reduced(self, candidate: Loop) -> Loop:
         """Return the candidate with its angles reduced; the same object if they are."""
@@ -96,17 +101,18 @@ class Solver:
 
     def distance(self, a: Loop, b: Loop) -> float:
         """Return the largest gap between two candidates' points, in extents."""
-        return largest((a.points - b.points) / self._extent)
+        return largest((a.points - b.points).T / self._extent)
 
-    def snapped(self, candidate: Loop) -> Loop:
-        """Return the nearest candidate through short binary fractions."""
-        grid = widened(2.0 ** (np.round(np.log2(self._space.extent)) - _GRID_BITS))[:, None]
-        return self.at(grid * each(lambda x: (x + 0.5).mid().floor())(candidate.points / grid))
+    def snapped(self, candidate: Loop) -> np.ndarray:
+        """Return the short binary fractions that lie nearest to a candidate's points."""
+        grid = widened(2.0 ** (np.round(np.log2(self._space.extent)) - _GRID_BITS))
+        return (grid * each(lambda x: (x + 0.5).mid().floor())(candidate.points.T / grid)).T
 
     def response(self, candidate: Loop, defects: np.ndarray, damping: float) -> np.ndarray:
         """Return the shift (dim, period) that would cancel defects."""
         ridge: Any = arb(damping)
-        return middle(solve_loop(candidate.jacobians[..., None], widened(defects)[..., None], ridge)[..., 0])
+        jacobians, many = (x.reshape(*x.shape[:axes], -1) for x, axes in ((candidate.jacobians, 3), (defects, 2)))
+        return middle(solve_loop(jacobians, widened(many), ridge)).reshape(defects.shape)
 
     def closed(self, candidate: Loop, damping: float = 0, steps: int = _MOST_STEPS) -> tuple[Loop, Loop]:
         """Return the best candidate that Newton's method meets, and the next one, which may lie past a jump.
@@ -128,9 +134,9 @@ class Solver:
         return best, after
 
 
-def multipliers(candidate: Loop) -> tuple[np.ndarray, np.ndarray]:
+def multipliers(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return log moduli and phases (dim,), largest first, from a product with enough bits to keep them all."""
-    steps = np.moveaxis(candidate.jacobians, -1, 0)
+    steps = np.moveaxis(jacobians, -1, 0)
     spread = np.minimum(np.nan_to_num(np.log2(np.linalg.cond(steps.astype(float))), nan=np.inf), _MOST_SPREAD).sum()
     with digits.precision(BITS + int(spread)):
         product = functools.reduce(lambda m, step: (step * m).mid(), (arb_mat(step.tolist()) for step in steps))
@@ -138,5 +144,6 @@ def multipliers(candidate: Loop) -> tuple[np.ndarray, np.ndarray]:
         log_modulus = np.array([-np.inf if value == 0 else float(abs(value).log()) for value in values])
         phase = np.array([1 if value == 0 else complex(value / abs(value)) for value in values], complex)
     phase.imag[np.abs(phase.imag) < CLOSED] = 0
-    order = np.lexsort((-phase.imag, -np.where(np.abs(log_modulus) < CLOSED, 0, log_modulus)))
+    log_modulus[np.abs(log_modulus) < CLOSED**0.5] = 0
+    order = np.lexsort((-phase.imag, -log_modulus))
     return log_modulus[order], phase[order]

@@ -40,9 +40,9 @@ def size_of(array: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def larger(size: jax.Array, x: jax.Array) -> jax.Array:
-    """Return the larger of two moduli, place by place; NaN if either is."""
-    return lax.bitcast_convert_type(lax.max(_bits(size), _bits(x)), x.dtype)
+def raised(size: jax.Array, x: jax.Array) -> jax.Array:
+    """Return sizes raised to some moduli, place by place. It passes over NaN, which makes it one instruction."""
+    return lax.select(lax.abs(x) > size, lax.abs(x), size)
 
 
 @jax.jit
@@ -68,7 +68,7 @@ def _orthonormalised(space: jax.Array) -> jax.Array:
 
 def block_for(slope: jax.Array, growth: jax.Array) -> jax.Array | int:
     """Return how many links of some slope can be multiplied, at the loss of at most a factor `growth` in accuracy."""
-    most = (lax.log(growth) / lax.log(slope)).astype(np.int32)
+    most = (lanes.rough_log2(growth) / lanes.rough_log2(slope)).astype(np.int32)
     return lanes.at_most(lax.clamp(np.int32(1), most, np.int32(_BLOCK)), least=1)
 
 
@@ -102,12 +102,13 @@ def solved(
 
     def shifted(i: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         shift, sizes, shifts = state
-        return _applied(link(i), shift), larger(sizes, shift), put(shifts, i, shift)
+        return _applied(link(i), shift), raised(sizes, shift), put(shifts, i, shift)
 
     def backward(back: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         place, change = lax.split(at(record, b := blocks - 1 - back), [dim] * 2)
         coordinates = _applied(change, state[0])
-        return coordinates, *through(b, shifted, (_applied(place, coordinates), *state[1:]))[1:]
+        last, sizes, shifts = through(b, shifted, (_applied(place, coordinates), *state[1:]))
+        return coordinates, sizes + 0 * last, shifts  # a NaN lasts to the end of its block
 
     record = repeated(blocks, forward, (unit, unit, empty((period.size, 2 * dim, dim + 1), dtype)))[-1]
     zero = np.zeros(dim, dtype)

@@ -1,5 +1,6 @@
 """Settle in many digits what lies at a candidate that float64 left in doubt: no orbit, one, or several."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from upo_jax.solve.linear import solve_loop
 from upo_jax.solve.precise import CLOSED, Loop, Solver
 from upo_jax.solve.verdicts import IN_DOUBT, NOT_ISOLATED, TOO_THIN
 from upo_jax.systems.dynamics import Dynamics
+from upo_jax.systems.space import Space
 
 # Orbits that float64 cannot tell apart are sought from this far to either side, beyond the candidate's radius.
 _ASIDE = 1e-6
@@ -33,6 +35,8 @@ _SHALLOW = _EPS / 2
 _TILT = 16 * _EPS
 # Newton's step falls short of a multiple root by its multiplicity, which is taken to be at most this.
 _MULTIPLICITY = 32
+# From float64's digits, this many of Newton's steps close a simple orbit.
+_SHARPENING_STEPS = 3
 # A point this near a seam may be taken on either side of it.
 _NEAR_SEAM = 1e-3
 
@@ -73,6 +77,28 @@ def settle(dynamics: Dynamics, points: np.ndarray, radius: float, crowded: bool)
             between = _orbit(solver, solver.at((candidates[0].points + candidates[1].points) / 2), given=False)
             candidates += [between] if between and not _among(solver, between, candidates) else []
         return [_rounded(dynamics, solver, candidate) for candidate in candidates]
+
+
+def sharpened(dynamics: Dynamics, points: np.ndarray) -> dict[int, Settled]:
+    """Return, by row, the orbits of candidates (n, period, dim) that float64 has shown to be there, all at once.
+
+    It leaves to `settle` any whose multipliers the last step still moves, or that lies by a seam.
+    """
+    found = {}
+    with digits.precision(precise.BITS), suppress(digits.Unavailable):
+        solver = Solver(dynamics)
+        last = solver.at(points.T)
+        for _ in range(_SHARPENING_STEPS):
+            before, last = last, solver.moved(last, solver.response(last, last.defects, CLOSED))
+        rounded = dynamics.space.reduced(solver.snapped(last).astype(float).T)
+        for row, orbit in enumerate(rounded):
+            if precise.largest(last.defects[..., row]) <= CLOSED and not _turns(dynamics.space, orbit).any():
+                (log_modulus, phase), (earlier, _) = (
+                    precise.multipliers(x.jacobians[..., row]) for x in (last, before)
+                )
+                if (change := np.abs(log_modulus - earlier).max()) <= _EPS:
+                    found[row] = Settled(orbit, identity.SMALLEST_RADIUS, log_modulus, phase, change)
+    return found
 
 
 def _among(solver: Solver, candidate: Loop, others: list[Loop]) -> bool:
@@ -149,7 +175,7 @@ def _orbit(solver: Solver, start: Loop, given: bool) -> Loop | None:
         jumps = step < _ASIDE**2 and after.residual > np.sqrt(step)
     if best.residual > CLOSED and not jumps:
         return None
-    snapped = solver.snapped(reached)
+    snapped = solver.at(solver.snapped(reached))
     if snapped.residual <= CLOSED:
         return snapped
     if jumps and given and solver.distance(snapped, reached) > near:
@@ -162,11 +188,11 @@ def _nudged(solver: Solver, candidate: Loop) -> list[Loop]:
 
 
 def _rounded(dynamics: Dynamics, solver: Solver, candidate: Loop) -> Settled:
-    (log_modulus, phase), period = precise.multipliers(candidate), candidate.points.shape[1]
+    (log_modulus, phase), period = precise.multipliers(candidate.jacobians), candidate.points.shape[1]
     error, vanished = 0.0, np.zeros(len(phase), bool)
     for beside in _nudged(solver, candidate):
         if beside.residual <= _SMOOTH:
-            change = np.nan_to_num(np.abs(precise.multipliers(beside)[0] - log_modulus), posinf=np.inf)
+            change = np.nan_to_num(np.abs(precise.multipliers(beside.jacobians)[0] - log_modulus), posinf=np.inf)
             kink = precise.largest(beside.jacobians - candidate.jacobians) > np.sqrt(_SMOOTH)
             vanished |= (change > _VANISHED) & ~kink
             error = max(error, 0 if vanished[0] else change[0] / period)
@@ -174,23 +200,29 @@ def _rounded(dynamics: Dynamics, solver: Solver, candidate: Loop) -> Settled:
     step = solver.response(candidate, candidate.defects, CLOSED**2)
     if not vanished[0] and precise.largest(step) > _NUDGE:
         further = solver.moved(candidate, step)
-        if further.residual <= CLOSED and abs(precise.multipliers(further)[0][0] - log_modulus[0]) > _ASIDE**2:
+        if (
+            further.residual <= CLOSED
+            and abs(precise.multipliers(further.jacobians)[0][0] - log_modulus[0]) > _ASIDE**2
+        ):
             raise Unsettled(IN_DOUBT)
-    log_modulus[np.abs(log_modulus) < _SMOOTH] = 0
     log_modulus[vanished], phase[vanished] = -np.inf, 1
-    points = dynamics.space.reduced(solver.snapped(candidate).points.astype(float).T)
+    points = dynamics.space.reduced(solver.snapped(candidate).astype(float).T)
     radius = (
         identity.SMALLEST_RADIUS + _MULTIPLICITY * precise.largest(step) + _across_seam(dynamics, solver, candidate)
     )
     return Settled(points, radius, log_modulus, phase, error)
 
 
+def _turns(space: Space, points: np.ndarray) -> np.ndarray:
+    """Return the whole turns that take the points (..., dim) by a seam to its other side."""
+    turn = np.where(space.modulus > 0, (points - space.seam) / np.where(space.modulus > 0, space.modulus, 1), 0.5)
+    return np.where(np.abs(turn - np.rint(turn)) < _NEAR_SEAM, 1 - 2 * np.rint(turn), 0)
+
+
 def _across_seam(dynamics: Dynamics, solver: Solver, candidate: Loop) -> float:
     """Return how far an orbit moves if its points by a seam are taken on the other side, which is as true."""
     space, points = dynamics.space, candidate.points.astype(float).T
-    turn = np.where(space.modulus > 0, (points - space.seam) / space.modulus, 0.5)
-    turns = np.where(np.abs(turn - np.rint(turn)) < _NEAR_SEAM, 1 - 2 * np.rint(turn), 0)
-    if not turns.any():
+    if not (turns := _turns(space, points)).any():
         return 0.0
     start = solver.at(candidate.points + (turns * space.modulus).T)
     other = solver.closed(start)[0]

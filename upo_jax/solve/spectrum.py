@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from upo_jax.backend.lanes import Axis, repeated
+from upo_jax.solve import ring
 from upo_jax.solve.floquet import DECOUPLED, MOST_PASSES, NARROW, PARTING_PASSES, general_basis
 from upo_jax.solve.ring import product, size_of
 
@@ -47,16 +48,33 @@ def _of_plane(entries: tuple[jax.Array, ...], log_size: jax.Array, log_area: jax
     return Spectrum(*map(jnp.stack, both))
 
 
-def _of_small(factor: Factor, period: Axis, dim: int) -> Spectrum:
-    def multiplied(i: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        matrix, j = product(factor(i), state[0]), factor(i)
-        size, area = lax.max(size_of(matrix), _TINY), j[0, 0] * j[-1, -1] - j[0, -1] * j[-1, 0]
-        return matrix * (1 / size), state[1] + lax.log(size), state[2] + _log(area), state[3] * _sign(area)
+def _rescaled(x: jax.Array, size: jax.Array, twos: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Divide by the power of two that brings a size to [1, 2), and count it. That is exact, and quicker than a log."""
+    biased = lax.bitcast_convert_type(ring.raised(0 * size + _TINY, size), np.int64) >> 52
+    return x * lax.bitcast_convert_type((2046 - biased) << 52, float), twos + biased - 1023
 
-    matrix, log_size, *area = repeated(period.count, multiplied, (np.eye(dim), *np.array([0.0, 0.0, 1.0])))
+
+def _grown(product: tuple[jax.Array, jax.Array], factor: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Multiply a number, held as a mantissa and a power of two, by a factor. Zero counts as the least float."""
+    mantissa = product[0] * lax.select(lax.abs(factor) < _TINY, 0 * factor + _TINY, factor)
+    return _rescaled(mantissa, mantissa, product[1])
+
+
+def _log_of(mantissa: jax.Array, twos: jax.Array) -> jax.Array:
+    return _log(mantissa) + np.log(2) * twos
+
+
+def _of_small(factor: Factor, period: Axis, dim: int) -> Spectrum:
+    def multiplied(i: jax.Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        (matrix, twos), area, j = *state, factor(i)
+        matrix = product(j, matrix)
+        return _rescaled(matrix, size_of(matrix), twos), _grown(area, j[0, 0] * j[-1, -1] - j[0, -1] * j[-1, 0])
+
+    start = (np.eye(dim), np.int64(0)), (np.float64(1), np.int64(0))
+    (matrix, twos), area = repeated(period.count, multiplied, start)
     if dim == 1:
-        return Spectrum(log_size[None], _sign(matrix[0]), jnp.zeros(1))
-    return _of_plane(tuple(matrix.ravel()), log_size, *area)
+        return Spectrum(_log_of(matrix[0], twos), _sign(matrix[0]), jnp.zeros(1))
+    return _of_plane(tuple(matrix.ravel()), np.log(2) * twos, _log_of(*area), _sign(area[0]))
 
 
 def _factored(a: jax.Array) -> tuple[jax.Array, jax.Array]:

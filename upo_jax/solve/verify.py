@@ -30,6 +30,8 @@ _VAGUE = 1e-6  # an exponent's error
 _SAME_EXPONENT = 1e-5
 # Once this many candidates have been found on a continuum, others that float64 cannot judge are taken to lie there too.
 _FRUITLESS = 8
+# The Jacobians of the candidates that go through many digits together hold this many numbers.
+_SHARPENED = 2000
 # Flat candidates whose keys are this near lie on one chain.
 _SAME_CHAIN = 1e-3
 
@@ -81,8 +83,8 @@ def verify(
     candidates = OrbitSet.joined([closed, orbit_sets.unmeasured(dynamics, flat)])
     exists, kept, doubted = (np.append(mask, np.zeros(len(flat), bool)) for mask in (exists, sound, sound & False))
     vague = np.append(np.flatnonzero(unplaced), len(closed) + np.arange(len(flat)))
-    found: list[OrbitSet] = []
-    unlisted: list[str] = []
+    sharp, done = _sharpened(dynamics, closed, isolated[exists[isolated] & (contest is None)])
+    isolated, found, unlisted = np.setdiff1d(isolated, done), [sharp] * bool(len(done)), list[str]()
     for row in [*isolated[np.argsort(closed.lyapunov[isolated])], *vague[_sample(candidates.key[vague], most)]]:
         if contest is not None and row < len(closed) and not unplaced[row]:
             kept[row] = (lost := lowest[row] > contest.bar(highest)) and exists[row]
@@ -154,19 +156,36 @@ def _sample(keys: np.ndarray, most: int | None) -> np.ndarray:
     return np.argsort(np.random.default_rng(0).exponential(size=len(keys)) * crowd)[:most]
 
 
+def _sharpened(dynamics: Dynamics, closed: OrbitSet, rows: np.ndarray) -> tuple[OrbitSet, list[int]]:
+    """Return the orbits that many digits give at once for some rows, and which rows those are."""
+    chunks = np.array_split(rows, 1 + len(rows) * closed.period * dynamics.dim**2 // _SHARPENED)
+    parts = devices.spread(
+        lambda some: {some[k]: orbit for k, orbit in settle.sharpened(dynamics, closed.points[some]).items()},
+        filter(len, chunks),
+        on_host=True,
+    )
+    done = [row for part in parts for row in part]
+    return _measured(dynamics, closed[np.array(done, int)], [orbit for part in parts for orbit in part.values()]), done
+
+
 def _settled(dynamics: Dynamics, one: OrbitSet, crowded: bool) -> OrbitSet:
-    """Return the orbits that an orbit set's one candidate leads to. They inherit its hits."""
+    """Return the orbits that an orbit set's one candidate leads to."""
     (orbits,) = devices.spread(
         lambda candidate: settle.settle(dynamics, candidate, float(one.radius[0]), crowded), one.points, on_host=True
     )
+    return _measured(dynamics, one[np.zeros(len(orbits), int)], orbits)
+
+
+def _measured(dynamics: Dynamics, like: OrbitSet, orbits: list[settle.Settled]) -> OrbitSet:
+    """Return settled orbits, which inherit the hits of the candidates that they came from."""
     if not orbits:
-        return one[:0]
+        return like
     points, radius, log_modulus, phase, error = map(np.array, zip(*orbits))
     log_modulus, phase = log_modulus[:, : dynamics.rank], phase[:, : dynamics.rank]  # a shift's is zero
     candidates, space = identity.from_first_point(dynamics.space, dynamics.quotient.folded(points)), dynamics.space
-    time = np.full(len(candidates), float(one.period))
+    time = np.full(len(candidates), float(like.period))
     images = dynamics.exact.linked(candidates.T)[0].T
     residual = space.distance(images, np.roll(candidates, -1, axis=1)).max(axis=1)
-    error, like = np.maximum(error, _floor(log_modulus[:, 0], time)), one[np.zeros(len(candidates), int)]
+    error = np.maximum(error, _floor(log_modulus[:, 0], time))
     key = identity.keys(space, candidates)
     return OrbitSet(candidates, radius, key, residual, time, log_modulus, phase, like.hits, like.rough, error)

@@ -36,7 +36,7 @@ _NUDGE = 1e-3
 class MapRule(Rule):
     """One application of the user's function."""
 
-    @property
+    @cached_property
     def width(self) -> int:
         return 2 ** int(np.clip(np.log2(2**20 / (self.dim * (self.f.cost + self.dim))), 4, 10))
 

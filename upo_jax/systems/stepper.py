@@ -20,6 +20,8 @@ SMALL_DIM = 6
 
 # Where a Jacobian costs more multiply-adds than this, steps without one get a kernel of their own.
 _WORTH_A_KERNEL = 1e5
+# So do as many as would take this many calls.
+_WIDER = 16
 
 Parts = tuple[jax.Array, ...]
 Angles = tuple[bool, ...]  # which coordinates are angles
@@ -73,6 +75,13 @@ def gap(angles: Angles, geometry: jax.Array, a: jax.Array, b: jax.Array) -> jax.
     return _shortest(angles, geometry, a - b) * (1 / geometry[0])
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def rough_square(angles: Angles, geometry: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+    """Return the squared distance of two points that are given in extents and in float32, as is enough for seeds."""
+    way = _shortest(angles, (geometry / geometry[0]).astype(a.dtype), a - b)
+    return jnp.sum(way * way)
+
+
 @dataclass(frozen=True)
 class Rule(ABC):
     """The static half of a stepper: a step as a JAX function. Kernels are compiled for each rule."""
@@ -108,11 +117,11 @@ class Rule(ABC):
     def linearised(self, x: jax.Array, args: Args) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Return `step` and its Jacobian (dim, dim)."""
 
-        def along(direction: jax.Array) -> tuple[Any, jax.Array]:
+        def along(direction: Any) -> tuple[Any, jax.Array]:
             result, tangents = jax.jvp(lambda x: self.step(x, args), (x,), (direction,))
             return result, tangents[0]
 
-        (image, time), jacobian = jax.vmap(along, out_axes=(None, 1))(jnp.eye(self.dim, dtype=x.dtype))
+        (image, time), jacobian = jax.vmap(along, out_axes=(None, 1))(np.eye(self.dim, dtype=x.dtype))
         return image, time, jacobian
 
     def link(self, x: jax.Array, following: jax.Array, args: Args) -> tuple[jax.Array, jax.Array]:
@@ -193,6 +202,8 @@ class Stepper:
 
     def advance(self, x: np.ndarray) -> list[np.ndarray]:
         """Return the rule's images and times for points (dim, n)."""
+        if x.shape[1] > _WIDER * self.rule.width:
+            return self.call(_advance, self.rule, _WIDER * self.rule.width, x)
         kernel = _advance if self.cost * len(x) > _WORTH_A_KERNEL else _linearise
         return self.call(kernel, self.rule, self.rule.width, x)[:2]
 

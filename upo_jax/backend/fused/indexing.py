@@ -17,10 +17,13 @@ def _corner(program: Program, shape: Sequence[Size], starts: dict[int, Value], s
     """Return the flat index at which a window begins, once clamped, and whether it lay within the array."""
     corner, inside = program.constant(0, I64), program.constant(True, BOOL)
     for axis, start in starts.items():
-        wide = start.to(I64) if start.dtype != np.uint64 else start.clipped(0, 2**62).to(I64)
-        whole = shape[axis] is sizes[axis] or shape[axis] == sizes[axis]
-        clamped = wide.like(0) if whole else wide.clipped(0, wide.like(shape[axis]) - sizes[axis])
-        corner, inside = corner + clamped * strides(shape)[axis], inside & clamped.equals(wide)
+        last = program.constant(0, I64) + shape[axis] - sizes[axis]
+        if shape[axis] is sizes[axis] or shape[axis] == sizes[axis]:
+            clamped = start.like(0)
+        else:  # in the index's own type, of which a vector may hold more
+            top = last.clipped(0, min(np.iinfo(start.dtype).max, 2**62)).to(start.dtype)
+            clamped = start.clipped(0, top) if start.dtype.kind == "i" else (start > top).where(top, start)
+        corner, inside = corner + clamped.to(I64) * strides(shape)[axis], inside & clamped.equals(start)
     return [corner, inside]
 
 

@@ -4,6 +4,7 @@ A number that is the same in all lanes of a vector stays a scalar. A loop whose 
 the last has ended, with the others' state and memory held by a mask.
 """
 
+import functools
 import struct
 from collections import defaultdict
 from collections.abc import Iterator
@@ -38,6 +39,7 @@ class Layout(NamedTuple):
     threads: bool = False  # whether it is one of many threads, as on a GPU, or else a loop over all its lanes
 
 
+@functools.cache
 def _scalar(dtype: np.dtype) -> str:
     return "i1" if dtype == BOOL else {"f4": "float", "f8": "double"}.get(dtype.str[1:], f"i{8 * dtype.itemsize}")
 
@@ -275,63 +277,64 @@ class _Printer:
             f"call {kind} @{function}.lanes({', '.join(self._typed(x, True) for x in value.operands)}) cold"
         )
 
-    def _address(self, memory: Memory, index: Value) -> tuple[str, bool]:
-        """Return an address with its type, and whether it is a vector of addresses."""
-        scattered, group, pointer = index in self._varying, self._layout.group, self._pointer
-        item, place, kind = _scalar(_stored(memory.dtype)), self._name(index), self._type(I64, scattered)
+    def _base(self, memory: Memory) -> str:
         if isinstance(memory.place, np.ndarray):
             if memory not in self._globals:
-                data = "\\" + memory.place.tobytes().hex("\\")
+                data, size = "\\" + memory.place.tobytes().hex("\\"), memory.place.nbytes
                 space, name = "addrspace(1) " * self._layout.threads, f"@data{len(self._globals)}"
-                self._globals[memory] = (
-                    f'{name} = private {space}constant [{memory.place.nbytes} x i8] c"{data}", align 8'
-                )
-            base = self._globals[memory].partition(" ")[0]
-        elif memory.kind == "scratch":
-            start = self._new(f"mul i64 {self._name(memory.place)}, {group}")
-            base = self._new(f"getelementptr i64, {pointer} %scratch, i64 {start}")
-            place = self._new(f"mul {kind} {place}, {self._name(index.like(group), scattered)}")
-            if scattered or self._layout.threads:
-                place = self._new(f"add {kind} {place}, {self._ramp() if scattered else '%member'}")
-        else:
-            base = self._new(f"inttoptr i64 {self._name(memory.place)} to {pointer}")
-        address = self._new(f"getelementptr {item}, {pointer} {base}, {kind} {place}")
-        return f"{self._vector(pointer, scattered)} {address}", scattered
+                self._globals[memory] = f'{name} = private {space}constant [{size} x i8] c"{data}", align 8'
+            return self._globals[memory].partition(" ")[0]
+        if memory.kind != "scratch":
+            return self._new(f"inttoptr i64 {self._name(memory.place)} to {self._pointer}")
+        return self._element(f"[{self._layout.group} x i64]", "%scratch", self._name(memory.place))
 
-    def _all_lanes(self) -> str:
-        return self._name(self._program.constant(True, BOOL), True)
+    def _element(self, item: str, base: str, *places: str | int) -> str:
+        return self._new(f"getelementptr {item}, {self._pointer} {base}, i64 " + ", i64 ".join(map(str, places)))
+
+    def _addresses(self, memory: Memory, index: Value) -> list[str]:
+        """Return the address of a number, or one for each lane if their indices differ.
+
+        What the lanes' indices have in common goes into the base, so that neighbouring numbers share the rest.
+        """
+        item, base, own = _scalar(_stored(memory.dtype)), self._base(memory), memory.kind == "scratch"
+        row = f"[{self._layout.group if own else 1} x {item}]"
+        if index not in self._varying:
+            return [self._element(row, base, self._name(index), "%member" if own and self._layout.threads else 0)]
+        while index.op == "add" and not self._varying.issuperset(index.operands):
+            common, index = sorted(index.operands, key=self._varying.__contains__)
+            base = self._element(row, base, self._name(common))
+        places = (self._new(f"extractelement {self._typed(index)}, i32 {k}") for k in range(self._width))
+        return [self._element(row, base, place, k * own) for k, place in enumerate(places)]
+
+    def _fetched(self, addresses: list[str], dtype: np.dtype, varying: bool, load: str = "load") -> str:
+        kind, item, found = self._type(dtype, varying), _scalar(dtype), "poison"
+        if len(addresses) == 1:
+            return self._new(f"{load} {kind}, {self._pointer} {addresses[0]}, align {dtype.itemsize}")
+        for k, address in enumerate(addresses):
+            found = self._new(f"insertelement {kind} {found}, {item} {self._fetched([address], dtype, False)}, i32 {k}")
+        return found
 
     def _load(self, memory: Memory, index: Value, varying: bool) -> str:
-        dtype, (address, scattered) = _stored(memory.dtype), self._address(memory, index)
-        kind = self._type(dtype, varying)
-        if scattered:
-            function = f"llvm.masked.gather.{self._suffix(dtype, True)}.v{self._width}p0"
-            operands = [address.rpartition(" ")[::2], ("i32", "1"), (self._vector("i1"), self._all_lanes())]
-            loaded = self._called(kind, function, *operands, (kind, "poison"))
-        else:
-            loaded = self._new(f"load {kind}, {address}, align {dtype.itemsize}")
-        return self._new(f"icmp ne {kind} {loaded}, zeroinitializer") if memory.dtype == BOOL else loaded
+        loaded = self._fetched(self._addresses(memory, index), dtype := _stored(memory.dtype), varying)
+        if memory.dtype == BOOL:
+            return self._new(f"icmp ne {self._type(dtype, varying)} {loaded}, zeroinitializer")
+        return loaded
 
     def _store(self, memory: Memory, index: Value, value: Value) -> None:
-        dtype, (address, scattered), varying = _stored(memory.dtype), self._address(memory, index), self._width > 1
+        dtype, addresses, varying = _stored(memory.dtype), self._addresses(memory, index), self._width > 1
         kind, name = self._type(dtype, varying), self._name(value, varying)
         if memory.dtype == BOOL:
             name = self._new(f"zext {self._type(BOOL, varying)} {name} to {kind}")
         # Memory that was made under this mask holds nothing of the lanes that have ended.
-        mask = None if self._masks.get(memory.block) == self._mask else self._mask
-        if scattered:
-            function = f"llvm.masked.scatter.{self._suffix(dtype, True)}.v{self._width}p0"
-            self._globals[function] = (
-                f"declare void @{function}({kind}, {self._vector('ptr')}, i32, {self._vector('i1')})"
-            )
-            lanes = f"{self._vector('i1')} {mask or self._all_lanes()}"
-            self._lines.append(f"call void @{function}({kind} {name}, {address}, i32 1, {lanes})")
-            return
-        if mask:
+        if self._mask and self._masks.get(memory.block) != self._mask:
             # It is volatile, or LLVM would store under the mask, at which some processors are very slow.
-            old = self._new(f"load volatile {kind}, {address}, align {dtype.itemsize}")
-            name = self._new(f"select {self._vector('i1')} {mask}, {kind} {name}, {kind} {old}")
-        self._lines.append(f"store {kind} {name}, {address}, align {dtype.itemsize}")
+            old = self._fetched(addresses, dtype, varying, "load volatile")
+            name = self._new(f"select {self._vector('i1')} {self._mask}, {kind} {name}, {kind} {old}")
+        for k, address in enumerate(addresses):
+            part = f"{kind} {name}"
+            if len(addresses) > 1:
+                part = f"{_scalar(dtype)} {self._new(f'extractelement {part}, i32 {k}')}"
+            self._lines.append(f"store {part}, {self._pointer} {address}, align {dtype.itemsize}")
 
     def _loop(self, loop: Loop) -> None:
         pairs = [(value, following) for value, following in zip(loop.state, loop.following) if value in self._needed]

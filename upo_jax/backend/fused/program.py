@@ -168,6 +168,14 @@ class Value:
     __radd__, __rmul__ = __add__, __mul__
 
 
+def _typed(number: Any, dtype: np.dtype) -> Any:
+    with np.errstate(all="ignore"):
+        return np.asarray(number).astype(dtype)[()]
+
+
+_whole = functools.lru_cache(4096)(_typed)
+
+
 @functools.lru_cache(4096)
 def _evaluated(size: Value, words: tuple[int, ...]) -> int:
     if size.op in ("constant", "word"):
@@ -190,8 +198,7 @@ class Program:
         self.scratch = self.constant(0, I64)  # what a lane needs, in units of 8 bytes
 
     def constant(self, number: Any, dtype: np.dtype) -> Value:
-        with np.errstate(all="ignore"):
-            number = np.asarray(number).astype(dtype)[()]
+        number = _whole(number, dtype) if type(number) is int else _typed(number, dtype)
         if (key := (dtype, number.tobytes())) not in self._known:
             self._known[key] = Value(self, "constant", dtype, (), number, self.entry)
         return self._known[key]

@@ -48,10 +48,10 @@ def step_of(rung: int) -> float:
     return _FIRST_STEP / 2**rung
 
 
-def _shape(sample: AttractorSample) -> tuple[int, int, int]:
+def _shape(sample: AttractorSample, size: int = 0) -> tuple[int, int, int]:
     lanes = 16 if sample.stepper.rule.integrates else 128 if sample.dynamics.dim <= 2 else 64
     total = 2 * sample.lanes // sample.budget.fewer_ladder_lanes
-    return max(8, total // lanes), lanes, sample.dynamics.dim
+    return max(8, min(total, _LANES_PER_CANDIDATE * size or total) // lanes), lanes, sample.dynamics.dim
 
 
 def rung_for(log_multiplier: float) -> int:
@@ -68,8 +68,11 @@ def deepest(sample: AttractorSample, period: int, work: float) -> int:
 
 
 def climb(request: Request, rung: int, moving: np.ndarray | None = None) -> Rung:
-    """Run one rung from fresh starts, and from lanes that were still `moving` after the last."""
-    sample, space, shape = request.sample, request.sample.space, _shape(request.sample)
+    """Run one rung from fresh starts, and from lanes that were still `moving` after the last.
+
+    If the request has a size, the rung has no more lanes than it takes to make that many candidates.
+    """
+    sample, space, shape = request.sample, request.sample.space, _shape(request.sample, request.size)
     starts = sample.starts(request.rng, shape[0] * shape[1], _SCATTERED).reshape(shape)
     if moving is not None and moving.shape == shape:
         starts = np.where(np.isfinite(moving), moving, starts)

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from upo_jax.search.request import Request
+from upo_jax.search.seeds.trajectories import trajectories
 from upo_jax.solve.floquet import monodromy
 from upo_jax.solve.identity import rolled
 from upo_jax.systems import checks
@@ -54,12 +55,14 @@ def choose(request: Request, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray
     matrices, fitted = np.tile(np.eye(dim), (tiles, 1, 1)), tiles // 2
     for tile in range(fitted, fitted + tiles // 4):
         matrices[tile] = rng.permutation(np.diag(rng.choice([1.0, -1.0], dim)))
-    anchors = request.sample.follow(starts[:fitted, 0], period - 1)
+    anchors = np.array(trajectories(request, starts[:fitted, 0]).points, float)
     if len(request.orbit_set):
         known = request.orbit_set.points[request.favourites(fitted // 2)]
         anchors[: len(known)] = rolled(known, rng.integers(period, size=len(known)))
     matrices[:fitted] = _stabilising(request, anchors)
-    pool, starts = starts.reshape(-1, dim), starts.copy()
+    pool, starts, space = starts.reshape(-1, dim), starts.copy(), request.sample.space
+    columns = np.ascontiguousarray(pool.T)
     for tile, anchor in enumerate(anchors[:, 0]):
-        starts[tile] = pool[np.argsort(request.sample.space.distance(pool, anchor))[:lanes]]
+        distances = np.abs(space.difference(columns, anchor[:, None], axis=0)).max(axis=0)
+        starts[tile] = pool[np.argpartition(distances, lanes)[:lanes]]
     return starts, matrices

@@ -10,14 +10,12 @@ from upo_jax.search.attractor_sample import log_uniform
 from upo_jax.search.request import Request, Seeds
 from upo_jax.solve.identity import rolled
 
-_PUSH = (0.02, 0.6)
-
 
 def partners(request: Request) -> Seeds:
     """Return known orbits, which the solver first moves far along their response to a kick."""
     rng, rows = request.rng, request.favourites(request.size)
     kicks = rng.normal(size=(request.size, request.dim))
-    scale = log_uniform(rng, *_PUSH, request.size) / np.abs(kicks).max(axis=1)
+    scale = log_uniform(rng, *request.sample.budget.push, request.size) / np.abs(kicks).max(axis=1)
     candidates = rolled(
         request.known.points_in(request.sample.stepper.dtype)[rows], rng.integers(request.period, size=len(rows))
     )

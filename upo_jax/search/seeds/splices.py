@@ -10,7 +10,7 @@ from upo_jax.backend import executor, lanes
 from upo_jax.backend.lanes import Axis, Length, Table, at, chosen, put, repeated
 from upo_jax.search.library import Cycle, Tables
 from upo_jax.search.request import Request, Seeds
-from upo_jax.systems.stepper import Angles, gap
+from upo_jax.systems.stepper import Angles, rough_square
 
 # This many points of each candidate are compared, whatever the periods.
 _WINDOW = 32
@@ -35,7 +35,10 @@ def _spliced(
     geometry: jax.Array,
 ) -> jax.Array:
     """Return a candidate. `shares` is the running sum of the chances of each length of the shorter part."""
-    dtype, zero = geometry.dtype, np.int32(0)
+    dtype, zero, far = geometry.dtype, np.int32(0), np.float32(np.inf)
+
+    def rough(cycle: Cycle) -> jax.Array:
+        return ((library.point(cycle) - at(library.points, 0)) * (1 / geometry[0])).astype(np.float32)
 
     def paired(pair: jax.Array, best: tuple[Any, ...]) -> Any:
         dice = lanes.uniform(lanes.random_key(seed, _PAIRS * lane + pair), 5, dtype)
@@ -43,26 +46,26 @@ def _spliced(
         first, second = library.drawn(length, greedy, dice[1:3]), library.drawn(period.count - length, greedy, dice[3:])
 
         def fetched(j: jax.Array, state: tuple[Cycle, jax.Array]) -> tuple[Cycle, jax.Array]:
-            return state[0].next(), put(state[1], j, library.point(state[0]))
+            return state[0].next(), put(state[1], j, rough(state[0]))
 
-        others = repeated(window.count, fetched, (second, lanes.empty((window.size, len(angles)), dtype)))[1]
+        others = repeated(window.count, fetched, (second, lanes.empty((window.size, len(angles)), np.float32)))[1]
 
         def searched(i: jax.Array, state: tuple[Cycle, Any]) -> tuple[Cycle, Any]:
-            point = library.point(state[0])
+            point = rough(state[0])
 
             def compared(j: jax.Array, nearest: tuple[jax.Array, jax.Array]) -> Any:
-                way = gap(angles, geometry, point, at(others, j))
-                return chosen((square := lax.reduce_sum(way * way, (0,))) < nearest[0], (square, j), nearest)
+                square = rough_square(angles, geometry, point, at(others, j))
+                return chosen(square < nearest[0], (square, j), nearest)
 
-            square, j = repeated(window.count, compared, (dtype.type(np.inf), zero))
+            square, j = repeated(window.count, compared, (far, zero))
             found = square * at(handicaps, i), square, state[0].place, j
             return state[0].next(), chosen(found[0] < state[1][0], found, state[1])
 
-        none = dtype.type(np.inf), dtype.type(np.inf), zero, zero
+        none = far, far, zero, zero
         _, square, place, j = repeated(lax.min(window.count, period.count >> 1), searched, (first, none))[1]
         return chosen(~(square >= best[0]), (square, length, first._replace(place=place), second.after(j)), best)
 
-    start = dtype.type(np.nan), zero, *[Cycle(zero, zero, zero)] * 2  # type: ignore[arg-type]
+    start = np.float32(np.nan), zero, *[Cycle(zero, zero, zero)] * 2  # type: ignore[arg-type]
     _, length, first, second = repeated(_PAIRS, paired, start)
 
     def copied(i: jax.Array, state: tuple[Cycle, jax.Array]) -> tuple[Cycle, jax.Array]:
@@ -92,7 +95,7 @@ def splices(request: Request) -> Seeds:
     shares[: short[0]], shares[short[-1] :] = -1, 1
     # The places are random, so all lanes may have the same handicaps.
     handicaps = _HANDICAP ** (2 * rng.random(_WINDOW))
-    tables = Table(shares.astype(stepper.dtype), ("shares",)), Table(handicaps.astype(stepper.dtype))
+    tables = Table(shares.astype(stepper.dtype), ("shares",)), Table(handicaps.astype(np.float32))
     lengths = Length("period", request.period), Length("window", min(_WINDOW, request.period - 1))
     given = lanes.seed_from(rng), library.tables, *tables, np.bool_(request.greedy), *lengths, stepper.args.geometry
     work = request.dim * (10 * request.period + _PAIRS * 3 * lengths[1].count ** 2)

@@ -11,7 +11,7 @@ from upo_jax.backend import executor, lanes
 from upo_jax.backend.lanes import Axis, Each, Length, Table, Tile, at, chosen, repeated
 from upo_jax.search.attractor_sample import TRAIL
 from upo_jax.search.request import Request, Seeds
-from upo_jax.systems.stepper import Angles, gap
+from upo_jax.systems.stepper import Angles, rough_square
 
 # The stretches of a tile of this many lanes have one length, of at least this and below TRAIL.
 _TILE = 64
@@ -34,12 +34,13 @@ def _swapped(
     known: jax.Array,
     stretches: jax.Array,
     offered: jax.Array,
+    centre: jax.Array,
     period: Axis,
     geometry: jax.Array,
 ) -> jax.Array:
     """Return the known orbit of a row, from a random point on, with its first steps replaced by one of the stretches.
 
-    Those are `offered` in number, and lie end to end.
+    Those are `offered` in number, and lie end to end, in extents from a `centre`.
     """
     x, dtype = at(known, row), geometry.dtype
     dice = lanes.uniform(lanes.random_key(~seed, tile), 2, dtype)
@@ -54,30 +55,33 @@ def _swapped(
         return at(stretches, TRAIL * (window + k) + i)
 
     places = 0 * length, length - 1, lax.max((length >> 1) - 1, np.int32(1)), length >> 1
-    points = [own(i) for i in places]
+    points = [((own(i) - centre) / geometry[0]).astype(np.float32) for i in places]
 
     def compared(k: jax.Array, best: tuple[jax.Array, jax.Array]) -> Any:
-        ways = [gap(angles, geometry, other(k, i), point) for i, point in zip(places, points)]
-        first, last, *between = (lax.reduce_sum(way * way, (0,)) for way in ways)
+        first, last, *between = (rough_square(angles, geometry, other(k, i), x) for i, x in zip(places, points))
         mismatch = first + last
         detour = (between[0] > _DETOUR**2 * mismatch) | (between[1] > _DETOUR**2 * mismatch)
         return chosen(detour & (mismatch < best[0]), (mismatch, k), best)
 
-    mismatch, k = repeated(_POOL, compared, (dtype.type(np.inf), np.int32(0)))
+    mismatch, k = repeated(_POOL, compared, (np.float32(np.inf), np.int32(0)))
     blank = lax.select(mismatch < np.inf, dtype.type(0), dtype.type(np.nan))
-    return lanes.each_row(lambda i: blank + lax.cond(i < length, lambda: other(k, i), lambda: own(i)), period)
+    return lanes.each_row(
+        lambda i: blank + lax.cond(i < length, lambda: centre + other(k, i) * geometry[0], lambda: own(i)), period
+    )
 
 
 def swaps(request: Request) -> Seeds:
     """Return known orbits, each taking a different way between two of its points; NaN where there is none."""
     rng, library, trails, stepper = request.rng, request.library, request.sample.trails, request.sample.stepper
     count = _POOL * (1 + math.isqrt(request.size // _TILE))
-    stretches = trails.take(rng.integers(len(trails), size=count), axis=0).astype(stepper.dtype)
+    stretches = trails.take(rng.integers(len(trails), size=count), axis=0)
     if len(longest := np.flatnonzero(library.count)[-_RECENT:]):
         stretches[::2] = library.stretches(rng, rng.choice(longest, count // 2), TRAIL)
     rows = request.favourites(request.size)
     known = Each(rows.astype(np.int32)), Table(request.known.points_in(stepper.dtype), ("known", "period"))
-    pools = Table(stretches.reshape(-1, request.dim), ("stretches",)), np.int32(count)
+    centre = request.orbit_set.points[0, 0].astype(stepper.dtype)
+    rough = ((stretches - centre) / stepper.args.extent).reshape(-1, request.dim).astype(np.float32)
+    pools = Table(rough, ("stretches",)), np.int32(count), centre
     given = Tile(_TILE), lanes.seed_from(rng), *known, *pools, Length("period", request.period), stepper.args.geometry
     work = request.dim * (16 * _POOL + 10 * request.period)
     return Seeds(executor.mapped(_swapped, stepper.rule.angles, request.size, *given, work=work, stay=True), rows)
