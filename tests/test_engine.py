@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import mpmath
@@ -104,6 +105,14 @@ def test_identity_finds_every_pair_that_a_plain_comparison_does():
     expected = np.argwhere(gaps <= radius + 1e-7).tolist()
     assert 20 < len(expected) < (gaps < 1e-3).sum()
     assert sorted(np.transpose(identity.Index(space, a, radius).matches(b, np.full(40, 1e-7))).tolist()) == expected
+
+
+def test_keys_are_those_that_released_checkpoints_hold():
+    space, folder = model_of(HENON).dynamics.space, Path(__file__).parent / "samples" / "sweep2" / "checkpoints"
+    stored = [arrays for file in folder.glob("*.npz") if len((arrays := dict(np.load(file)))["key"])]
+    assert stored
+    for arrays in stored:
+        np.testing.assert_allclose(identity.keys(space, arrays["loops"]), arrays["key"], rtol=0, atol=1e-12)
 
 
 def test_a_catalogue_is_columns_until_an_orbit_is_asked_for(tmp_path, monkeypatch):

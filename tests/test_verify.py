@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import upo_jax as upo
+from upo_jax.solve import settle
 
 HENON = upo.builtin("henon")
 # The best of three periods, as a release that did not verify reported them.
@@ -58,6 +59,17 @@ def test_an_exponent_that_float64_spoils_is_taken_from_more_digits():
     assert stored.lyapunov == pytest.approx(0.1842262821, abs=1e-10)
     assert orbits[0].lyapunov == pytest.approx(0.1842249703, abs=1e-10)
     assert_true(orbits, judge.henon(1.4, 0.3))
+
+
+def test_orbits_that_only_lack_digits_get_them_together(monkeypatch):
+    """Every orbit of the full logistic map has the exponent log 2, which float64 spoils beside the critical point."""
+    together, sharpened = [], settle.sharpened
+    monkeypatch.setattr(settle, "sharpened", lambda *given: together.append(sharpened(*given)) or together[-1])
+    orbits = upo.find_all(upo.builtin("logistic"), 15)
+    found = [orbit for batch in together for orbit in batch.values()]
+    assert len(orbits) == 2182 and len(found) > 2 * len(together) > 0
+    assert all(orbit.log_modulus[0] == pytest.approx(15 * np.log(2), abs=1e-13) for orbit in found)
+    assert all(abs(orbit.lyapunov - np.log(2)) <= orbit.lyapunov_error <= 1e-9 for orbit in orbits)
 
 
 def test_errors_hold_where_float64_suffices():

@@ -39,6 +39,7 @@ _CASES = {
     "Lozi 2 to 26": ('find_all(upo.builtin("lozi"), range(2, 27))', 3),
     "Ikeda 2 to 20": ('find_all(upo.builtin("ikeda"), range(2, 21))', 2),
 }
+_PAIRS = 3
 _LARGE, _LARGE_COUNT = 36, 516_064
 
 
@@ -68,10 +69,14 @@ def report() -> str:
     rows = []
     with checkout(UNFUSED) as folder:
         for name, (call, target) in _CASES.items():
-            ours, theirs = run(ROOT, call), run(folder, call)
+            pairs = [(run(ROOT, call), run(folder, call)) for _ in range(_PAIRS)]
+            ours, theirs = sorted(pairs, key=lambda pair: pair[1].seconds / pair[0].seconds)[_PAIRS // 2]
             times = f"{ours.orbits:,} in {ours.seconds:.1f} s", f"{theirs.orbits:,} in {theirs.seconds:.1f} s"
             rows.append([name, *times, verdict(theirs.seconds / ours.seconds, target)])
-    method = f"Default settings, on the fused route and on XLA's kernels, as commit {UNFUSED} has them."
+    method = (
+        f"Default settings, on the fused route and on XLA's kernels, as commit {UNFUSED} has them. The two run in turn,\n"
+        f"{_PAIRS} times, and the pair with the median ratio is shown."
+    )
     return table("Catalogues", method, ["Search", "Orbits", "On XLA", "Ratio"], rows)
 
 

@@ -79,7 +79,7 @@ class Traced:
     @cached_property
     def open_ended(self) -> bool:
         """Whether it has a loop of no fixed length, which may take any time far from where it is meant for."""
-        return any(eqn.primitive.name == "while" for eqn in jaxprs.equations(self.jaxpr.jaxpr))
+        return any(map(jaxprs.has_while, self.jaxpr.eqns))
 
     @property
     def native(self) -> bool:

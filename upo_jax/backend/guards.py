@@ -24,11 +24,8 @@ _Run = Callable[[ClosedJaxpr], Callable[..., list[Any]]]
 
 def _within(eqn: JaxprEqn, operands: list[Any], run: _Run) -> list[Any]:
     """Evaluate an equation whose bodies and derivative rules are evaluated by `run`."""
-    if eqn.primitive.name == "custom_jvp_call":
-        rules = functools.partial(jaxprs.rule_of, eqn)
-        return list(jaxprs.with_rule(eqn, run(eqn.params["call_jaxpr"]), rules, run)(*operands))
-    if eqn.primitive.name in jaxprs.CALLS:
-        return run(jaxprs.closed(eqn.params[jaxprs.CALLS[eqn.primitive.name]]))(*operands)
+    if (call := jaxprs.entered(eqn, run)) is not None:
+        return list(call(*operands))
 
     def retraced(value: Any) -> Any:
         if isinstance(value, ClosedJaxpr):
@@ -93,17 +90,13 @@ def without_checks(closed: ClosedJaxpr) -> ClosedJaxpr:
     return jax.make_jaxpr(_unchecked(closed))(*jaxprs.shapes(closed.jaxpr.invars))
 
 
-def _loops(eqn: JaxprEqn) -> bool:
-    return eqn.primitive.name == "while" or any(_loops(inner) for body in jaxprs.bodies(eqn) for inner in body.eqns)
-
-
 def _counted(body: ClosedJaxpr, left: Any, operands: Sequence[Any]) -> tuple[Any, list[Any]]:
     """Evaluate a jaxpr with some turns `left`. Return how many remain, which is negative if they ran out."""
 
     def applied(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         nonlocal left
         name, params = eqn.primitive.name, eqn.params
-        if not _loops(eqn):
+        if not jaxprs.has_while(eqn):
             return jaxprs.apply(eqn, *operands)
         if name == "while":
             tested, constants, start = jaxprs.of_while(eqn, operands)
@@ -145,7 +138,7 @@ def _counted(body: ClosedJaxpr, left: Any, operands: Sequence[Any]) -> tuple[Any
 
 def _budgeted(body: ClosedJaxpr, turns: Any = MOST_TURNS) -> Callable[..., list[Any]]:
     def run(*operands: Any) -> list[Any]:
-        if not any(map(_loops, body.eqns)):
+        if not any(map(jaxprs.has_while, body.eqns)):
             return jaxprs.walk(body, operands, lambda eqn, operands: jaxprs.apply(eqn, *operands))
         left, results = _counted(body, jnp.asarray(turns, np.int32), operands)
         return [_spoilt(result, left < 0) for result in results]

@@ -167,6 +167,18 @@ def with_rule(
     return function
 
 
+def entered(eqn: JaxprEqn, run: Callable[[ClosedJaxpr], Callable[..., Any]]) -> Callable[..., Any] | None:
+    """Return a call as a function whose body and derivative rule `run` evaluates; None for any other equation."""
+    if eqn.primitive.name == "custom_jvp_call":
+        return with_rule(eqn, run(eqn.params["call_jaxpr"]), functools.partial(rule_of, eqn), run)
+    return run(closed(eqn.params[CALLS[eqn.primitive.name]])) if eqn.primitive.name in CALLS else None
+
+
+def has_while(eqn: JaxprEqn) -> bool:
+    """Return whether an equation is, or holds, a loop of no fixed length."""
+    return eqn.primitive.name == "while" or any(has_while(inner) for body in bodies(eqn) for inner in body.eqns)
+
+
 def _zero(value: Any, symbolic: bool) -> Any:
     tangent = jax.typeof(value).to_tangent_aval()
     return SymbolicZero(tangent) if symbolic else np.zeros(tangent.shape, tangent.dtype)

@@ -1,6 +1,5 @@
 """Run a traced function in another precision, or with sines that a CPU can vectorise."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -47,11 +46,8 @@ def evaluate(closed: ClosedJaxpr, args: Sequence[Any], single: bool, vector_sine
 
     def applied(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         name = eqn.primitive.name
-        if name == "custom_jvp_call":
-            rules = functools.partial(jaxprs.rule_of, eqn)
-            results = jaxprs.with_rule(eqn, inner(eqn.params["call_jaxpr"]), rules, inner)(*operands)
-        elif name in jaxprs.CALLS:
-            results = inner(eqn.params[jaxprs.CALLS[name]])(*operands)
+        if (call := jaxprs.entered(eqn, inner)) is not None:
+            results = call(*operands)
         elif name in ("sin", "cos") and vector_sines and operands[0].dtype == np.float64:
             results = [_sine(operands[0], quarter_turns=int(name == "cos"))]
         elif single:

@@ -44,6 +44,11 @@ class Stage:
         return tuple(dict.fromkeys(size for leaf in self.leaves for size in leaf.shape if isinstance(size, str)))
 
     @functools.cached_property
+    def counted(self) -> set[int | str]:
+        """The axes of a lane's own rows, which it goes through whole."""
+        return {size for leaf in self.leaves if leaf.passing == EACH for size in leaf.shape}
+
+    @functools.cached_property
     def single(self) -> bool:
         """Whether it is given no float64."""
         return not any(leaf.dtype == np.float64 for leaf in self.leaves)

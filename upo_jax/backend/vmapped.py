@@ -21,7 +21,7 @@ _LEAST_TABLE, _TABLE_GROWTH = 2**12, 8
 
 
 def _size(stage: Stage, name: str, length: int) -> int:
-    if any(leaf.passing == SHARED and leaf.shape[:1] == (name,) for leaf in stage.leaves):
+    if name not in stage.counted and any(leaf.passing == SHARED and name in leaf.shape[:1] for leaf in stage.leaves):
         size = _LEAST_TABLE
         while size < length:
             size *= _TABLE_GROWTH

@@ -214,7 +214,7 @@ def refine(system: System, guess: ArrayLike, period: Periods | None = None) -> O
     checks.refuse_size(len(guesses) * max(periods) * system.dim, "These guesses' loops")
     sample, orbits, reports = AttractorSample(model_of(system).dynamics, 0, "float64"), [], []
     for length in periods:
-        loops = guesses if period is None else sample.loops_from(guesses, length)
+        loops = guesses if period is None else sample.candidates_from(guesses, length)
         with np.errstate(all="ignore"):
             loops = halfway.improved(sample.dynamics, guesses if period is not None else guesses[:, 0], loops)
             intake = refined(sample.dynamics, loops)

@@ -122,7 +122,7 @@ class AttractorSample:
         chunks = np.array_split(starts, min(devices.cores(), 1 + len(starts) // self.dynamics.cheap.rule.width))
         return np.concatenate(devices.spread(lambda x: self.dynamics.cheap.follow(x, steps), chunks, on_host=True))
 
-    def loops_from(self, points: np.ndarray, period: int) -> np.ndarray:
+    def candidates_from(self, points: np.ndarray, period: int) -> np.ndarray:
         """Return one period of the trajectories of points that may lie anywhere, even off a section."""
         lead = int(self.dynamics.section is not None)
         return self.follow(points, period - 1 + lead)[:, lead:]

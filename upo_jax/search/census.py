@@ -31,8 +31,7 @@ _QUIET_SHARE = 0.3
 _CANDIDATES_PER_ORBIT = 12
 # While the indices suggest that an orbit is missing, this many times as many must bring nothing.
 _UNBALANCED = 6
-# A round gives its main seeding methods this many candidates for each orbit, so that the quiet rounds just make up
-# those.
+# A round gives its main seeding methods this many candidates for each orbit, so that three quiet rounds suffice.
 _ROUND_SHARE = 1.08
 # The search gives up after its budget's most rounds, and this many candidates for each orbit.
 _MOST_CANDIDATES_PER_ORBIT = 250

@@ -1,4 +1,4 @@
-"""The candidate that every search shares: propose, close, identify, rank, verify, round after round.
+"""The pipeline that every search shares: seed, close, identify, rank, verify, round after round.
 
 A round depends only on the seed, the period, the round's number and the tasks before it. So a period's
 result is the same whichever other periods are asked for, and wherever the search was stopped and resumed.

@@ -118,13 +118,6 @@ def _kicks(period: int, dim: int) -> tuple[Table, Table]:
     return Table(kicks, ("period",)), Table(shakes, ("period",))
 
 
-def _noise(dynamics: Dynamics, candidates: np.ndarray) -> np.ndarray:
-    scaled = candidates.reshape(len(candidates), candidates.shape[1] * dynamics.dim) * np.tile(
-        1 / dynamics.space.extent, candidates.shape[1]
-    )
-    return np.maximum(dynamics.exact.noise, _EPS * np.abs(scaled, out=scaled).max(axis=1))
-
-
 def _findings(dynamics: Dynamics, candidates: np.ndarray, floors: np.ndarray, strength: float) -> _Findings:
     stepper, (count, period, dim) = dynamics.exact, candidates.shape
     given = (
@@ -154,7 +147,10 @@ def measured(dynamics: Dynamics, rough: np.ndarray) -> tuple[OrbitSet, np.ndarra
     limits = Limits(stepper.noise, 0, 2 * newton.PATIENCE, 0, polish.LEAST_DAMPING, polish.GROWTH)
     candidates, marks = closing.solved(stepper, dynamics.route, space.reduced(rough), limits)
     candidates, residual = (np.asarray(array)[marks.status == newton.CLOSED] for array in (candidates, marks.residual))
-    found, noise = _findings(dynamics, candidates, np.zeros((len(candidates), 2)), 0), _noise(dynamics, candidates)
+    found, noise = (
+        _findings(dynamics, candidates, np.zeros((len(candidates), 2)), 0),
+        polish.noise_of(stepper, space, candidates),
+    )
     plain = ~polish.may_be_flat(stepper, found.gain) & np.isfinite(found.own.log_modulus[:, 0])
     if space.modulus.any():  # the host puts a point that is within rounding of a seam on it
         plain &= (np.abs(space.reduced(candidates) - candidates) <= space.modulus / 2).all(axis=(1, 2))
@@ -169,7 +165,7 @@ def measured(dynamics: Dynamics, rough: np.ndarray) -> tuple[OrbitSet, np.ndarra
 
 def kicked(dynamics: Dynamics, orbit_set: OrbitSet, strength: float) -> probe.Response:
     """Return how the orbit set's candidates answer kicks of `strength` times the noise."""
-    noise, space = _noise(dynamics, orbit_set.points), dynamics.space
+    noise, space = polish.noise_of(dynamics.exact, dynamics.space, orbit_set.points), dynamics.space
     found = _findings(dynamics, orbit_set.points, np.stack([noise, orbit_set.residual], axis=1), strength)
     # No orbit is accepted on the word of the fused code alone.
     images = dynamics.exact.advance(orbit_set.points.reshape(-1, dynamics.dim).T)[0].T.reshape(orbit_set.points.shape)

@@ -46,7 +46,7 @@ def nodes_of(dynamics: FlowDynamics, x: np.ndarray, times: np.ndarray) -> np.nda
     return dynamics.rough_path(x, times * (1 - 1 / LEGS), LEGS - 1)
 
 
-def closed_loops(dynamics: FlowDynamics, nodes: np.ndarray, lengths: np.ndarray, period: int) -> np.ndarray:
+def closed_candidates(dynamics: FlowDynamics, nodes: np.ndarray, lengths: np.ndarray, period: int) -> np.ndarray:
     """Return the candidates (n, period, dim) that legs lead to, NaN where none.
 
     The legs start at `nodes` (dim, LEGS, n period), and last the `lengths` (LEGS, n period).

@@ -75,7 +75,7 @@ def _solve_ring(links: np.ndarray, damping: float) -> np.ndarray:
     return x
 
 
-def solve_loop(jacobians: np.ndarray, defects: np.ndarray, damping: float, growth: float = 0) -> np.ndarray:
+def solve_cyclic(jacobians: np.ndarray, defects: np.ndarray, damping: float, growth: float = 0) -> np.ndarray:
     """Return the shifts s (dim, period, n) with s_(i+1) = J_i s_i + defect_i round each candidate.
 
     The cost is linear in the period. Steps are first multiplied together while their product stays

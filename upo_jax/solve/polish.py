@@ -8,7 +8,7 @@ from upo_jax.backend import devices
 from upo_jax.backend.tiles import CACHE_ENTRIES
 from upo_jax.solve.batch import Batch
 from upo_jax.solve.identity import LARGEST_RADIUS, SMALLEST_RADIUS
-from upo_jax.solve.linear import solve_loop
+from upo_jax.solve.linear import solve_cyclic
 from upo_jax.solve.newton import LONGEST_STEP, MOST_DAMPING, MOST_STEPS, PATIENCE
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import Stepper
@@ -47,14 +47,16 @@ def _largest(array: np.ndarray) -> np.ndarray:
     return np.abs(array).reshape(-1, array.shape[-1]).max(axis=0) if array.size else np.zeros(0)
 
 
-def noise_of(stepper: Stepper, space: Space, x: np.ndarray) -> np.ndarray:
-    """Return the residual that rounding alone leaves; it is larger far from the origin."""
-    return np.maximum(stepper.noise, np.finfo(float).eps * _largest(x / space.extent[:, None, None]))
+def noise_of(stepper: Stepper, space: Space, candidates: np.ndarray) -> np.ndarray:
+    """Return the residual that rounding alone leaves in candidates (n, period, dim), which grows with their size."""
+    count, period, dim = candidates.shape
+    sizes = np.abs(candidates.reshape(count, period * dim)) * np.tile(1 / space.extent, period)
+    return np.maximum(stepper.noise, np.finfo(float).eps * sizes.max(axis=1))
 
 
 def _iterate(stepper: Stepper, space: Space, guesses: np.ndarray, first: int) -> list[Polished]:
     x, source = space.reduced(np.ascontiguousarray(guesses.T), axis=0), first + np.arange(len(guesses))
-    best, idle, noise, parts = np.full(len(source), np.inf), np.zeros(len(source)), noise_of(stepper, space, x), []
+    best, idle, noise, parts = np.full(len(source), np.inf), np.zeros(len(source)), noise_of(stepper, space, x.T), []
     for _ in range(MOST_STEPS):
         image, times, jacobians = stepper.linked(x)
         defects = space.difference(image, np.roll(x, -1, axis=1), axis=0)
@@ -70,7 +72,7 @@ def _iterate(stepper: Stepper, space: Space, guesses: np.ndarray, first: int) ->
         x, jacobians, defects, source, noise, best, idle = (
             array.compress(going, axis=-1) for array in (x, jacobians, defects, source, noise, best, idle)
         )
-        shifts = solve_loop(jacobians, defects, np.clip(100 * stepper.error, LEAST_DAMPING, MOST_DAMPING), GROWTH)
+        shifts = solve_cyclic(jacobians, defects, np.clip(100 * stepper.error, LEAST_DAMPING, MOST_DAMPING), GROWTH)
         x = space.moved(x, shifts / np.maximum(1, np.abs(shifts).max(axis=0) / LONGEST_STEP), axis=0)
     return parts
 
@@ -106,9 +108,9 @@ def polish(stepper: Stepper, space: Space, guesses: np.ndarray) -> tuple[Polishe
     closed = converged(stepper, space, guesses)
     jacobians = closed.jacobians.transpose(2, 3, 1, 0)
     shake = np.random.default_rng(0).uniform(-1, 1, (*jacobians.shape[1:3], 1)) + np.zeros(len(closed))
-    response = solve_loop(jacobians * (1 + UNTUNING), shake, 1e-30, GROWTH)
+    response = solve_cyclic(jacobians * (1 + UNTUNING), shake, 1e-30, GROWTH)
     gain = np.nan_to_num(_largest(response), nan=np.inf)
-    noise = np.maximum(noise_of(stepper, space, closed.points.T), closed.residual)
+    noise = np.maximum(noise_of(stepper, space, closed.points), closed.residual)
     closed = replace(closed, radius=radius_of(gain, noise))
 
     # Pushed along its softest direction, an isolated orbit comes back; one of a continuum stays.

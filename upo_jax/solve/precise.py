@@ -10,7 +10,7 @@ from jax.extend.core import ClosedJaxpr
 
 from upo_jax.backend import digits
 from upo_jax.backend.digit_rules import each, middle, widened
-from upo_jax.solve.linear import solve_loop
+from upo_jax.solve.linear import solve_cyclic
 from upo_jax.systems.dynamics import Dynamics
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import Args, Rule
@@ -30,7 +30,7 @@ _GRID_BITS = 70
 _MOST_SPREAD = 64
 
 
-class Loop(NamedTuple):
+class Candidate(NamedTuple):
     """A candidate and its linearisation, as Arb numbers. All but the points are in units of the extents.
 
     Several may lie along a further axis, and then have the worst one's residual.
@@ -72,7 +72,7 @@ class Solver:
         self._extent = widened(self._space.extent)
         self._numbers = widened(self._stepper.args.params), widened(self._stepper.args.geometry)
 
-    def at(self, points: np.ndarray) -> Loop:
+    def at(self, points: np.ndarray) -> Candidate:
         """Return the candidate through points (dim, period), or raise Unavailable."""
         rule, points = self._stepper.rule, middle(widened(points))
         if rule.integrates:
@@ -87,34 +87,34 @@ class Solver:
         residual = largest(gap) if np.isfinite(largest(jacobians)) else np.inf
         if CLOSED < largest(each(lambda x: x.rad())(gap)) < np.inf:
             raise digits.Unavailable("the digits that the function loses")
-        return Loop(points, middle(gap), jacobians, residual)
+        return Candidate(points, middle(gap), jacobians, residual)
 
-    def moved(self, candidate: Loop, shift: np.ndarray) -> Loop:
+    def moved(self, candidate: Candidate, shift: np.ndarray) -> Candidate:
         """Return the candidate with its points shifted by (dim, period), in extents."""
         return self.at(candidate.points + (widened(shift).T * self._extent).T)
 
-    def reduced(self, candidate: Loop) -> Loop:
+    def reduced(self, candidate: Candidate) -> Candidate:
         """Return the candidate with its angles reduced; the same object if they are."""
         modulus, seam = self._space.modulus[:, None], self._space.seam[:, None]
         turns = np.floor((candidate.points.astype(float) - seam) / np.where(modulus > 0, modulus, np.inf))
         return self.at(candidate.points - widened(turns) * widened(modulus)) if turns.any() else candidate
 
-    def distance(self, a: Loop, b: Loop) -> float:
+    def distance(self, a: Candidate, b: Candidate) -> float:
         """Return the largest gap between two candidates' points, in extents."""
         return largest((a.points - b.points).T / self._extent)
 
-    def snapped(self, candidate: Loop) -> np.ndarray:
+    def snapped(self, candidate: Candidate) -> np.ndarray:
         """Return the short binary fractions that lie nearest to a candidate's points."""
         grid = widened(2.0 ** (np.round(np.log2(self._space.extent)) - _GRID_BITS))
         return (grid * each(lambda x: (x + 0.5).mid().floor())(candidate.points.T / grid)).T
 
-    def response(self, candidate: Loop, defects: np.ndarray, damping: float) -> np.ndarray:
+    def response(self, candidate: Candidate, defects: np.ndarray, damping: float) -> np.ndarray:
         """Return the shift (dim, period) that would cancel defects."""
         ridge: Any = arb(damping)
         jacobians, many = (x.reshape(*x.shape[:axes], -1) for x, axes in ((candidate.jacobians, 3), (defects, 2)))
-        return middle(solve_loop(jacobians, widened(many), ridge)).reshape(defects.shape)
+        return middle(solve_cyclic(jacobians, widened(many), ridge)).reshape(defects.shape)
 
-    def closed(self, candidate: Loop, damping: float = 0, steps: int = _MOST_STEPS) -> tuple[Loop, Loop]:
+    def closed(self, candidate: Candidate, damping: float = 0, steps: int = _MOST_STEPS) -> tuple[Candidate, Candidate]:
         """Return the best candidate that Newton's method meets, and the next one, which may lie past a jump.
 
         Damping by the residual (Levenberg and Marquardt) follows the curved valley of a thin chain.

@@ -10,7 +10,7 @@ import numpy as np
 
 from upo_jax.solve import floquet, polish
 from upo_jax.solve.batch import Batch
-from upo_jax.solve.linear import applied, solve_loop
+from upo_jax.solve.linear import applied, solve_cyclic
 from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.systems.dynamics import Dynamics
 
@@ -51,13 +51,13 @@ def kicked(dynamics: Dynamics, orbit_set: OrbitSet, strength: float = KICK, shap
     x = np.ascontiguousarray(orbit_set.points.T)
     defects, times, jacobians = linearised(x)
     slope = np.maximum(1, np.abs(jacobians).max(axis=(0, 1)))
-    size = strength * np.maximum(polish.noise_of(dynamics.exact, space, x) * slope, orbit_set.residual)
+    size = strength * np.maximum(polish.noise_of(dynamics.exact, space, orbit_set.points) * slope, orbit_set.residual)
     kicks = rng.normal(size=(2, *x.shape[:2], 1))
     kicks /= np.sqrt((kicks**2).mean(axis=0))  # so that no coordinate is spared
     if shaped:
         stretched = [applied(jacobians, kick + 0 * x) for kick in kicks[::-1] * [[[[1]]], [[[-1]]]]]
         kicks = (kicks + stretched) / slope
-    shifts = [solve_loop(jacobians, defects + size * kick, 1e-30, _GROWTH) for kick in kicks]
+    shifts = [solve_cyclic(jacobians, defects + size * kick, 1e-30, _GROWTH) for kick in kicks]
 
     linear, errors = dynamics.confirmed(x, orbit_set.time, slope), []
     # The third way is opposite to the others, so a kink or a jump is met on whichever side it lies.
@@ -67,7 +67,7 @@ def kicked(dynamics: Dynamics, orbit_set: OrbitSet, strength: float = KICK, shap
         expected = defects + applied(jacobians, shift) - np.roll(shift, -1, axis=1)
         linear &= (np.abs(answer - expected) <= LINEAR * size).all(axis=(0, 1))
         if shaped:
-            further = solve_loop(jacobians, answer - expected, 1e-30, _GROWTH)
+            further = solve_cyclic(jacobians, answer - expected, 1e-30, _GROWTH)
             linear &= np.abs(further).max(axis=(0, 1)) <= LINEAR * np.abs(shifts).max(axis=(0, 1, 2))
         if way < len(shifts):
             # Where a multiplier is exactly 1, no shift answers the kick at all.

@@ -7,8 +7,8 @@ import numpy as np
 
 from upo_jax.backend import digits
 from upo_jax.solve import identity, precise
-from upo_jax.solve.linear import solve_loop
-from upo_jax.solve.precise import CLOSED, Loop, Solver
+from upo_jax.solve.linear import solve_cyclic
+from upo_jax.solve.precise import CLOSED, Candidate, Solver
 from upo_jax.solve.verdicts import IN_DOUBT, NOT_ISOLATED, TOO_THIN
 from upo_jax.systems.dynamics import Dynamics
 from upo_jax.systems.space import Space
@@ -69,7 +69,7 @@ def settle(dynamics: Dynamics, points: np.ndarray, radius: float, crowded: bool)
             softest = _softest(solver, start)
             if not _in_chain(solver, start, softest):
                 starts += [solver.moved(start, side * (_ASIDE + radius) * softest) for side in (1, -1)]
-        candidates: list[Loop] = []
+        candidates: list[Candidate] = []
         for index, candidate in enumerate(starts):
             if (orbit := _orbit(solver, candidate, given=index == 0)) and not _among(solver, orbit, candidates):
                 candidates.append(orbit)
@@ -101,11 +101,11 @@ def sharpened(dynamics: Dynamics, points: np.ndarray) -> dict[int, Settled]:
     return found
 
 
-def _among(solver: Solver, candidate: Loop, others: list[Loop]) -> bool:
+def _among(solver: Solver, candidate: Candidate, others: list[Candidate]) -> bool:
     return any(solver.distance(candidate, other) <= identity.SMALLEST_RADIUS for other in others)
 
 
-def _past_fold(solver: Solver, start: Loop) -> bool:
+def _past_fold(solver: Solver, start: Candidate) -> bool:
     """Return whether a candidate has plainly stalled where two orbits have become a complex pair.
 
     Along its Newton step the defect is then a parabola with no root: a second step, with the same Jacobians, is more
@@ -113,7 +113,7 @@ def _past_fold(solver: Solver, start: Loop) -> bool:
     """
 
     def response(defects: np.ndarray) -> np.ndarray:
-        return solve_loop(start.jacobians.astype(float)[..., None], defects.astype(float)[..., None], 1e-30)[..., 0]
+        return solve_cyclic(start.jacobians.astype(float)[..., None], defects.astype(float)[..., None], 1e-30)[..., 0]
 
     step = response(start.defects)
     if not 0 < (length := np.abs(step).max()) < _ALONG[0]:
@@ -126,11 +126,11 @@ def _past_fold(solver: Solver, start: Loop) -> bool:
     return bool(bend > _LEAST_BEND and height > _CLEAR * (skew + length / bend))
 
 
-def _random(candidate: Loop) -> np.ndarray:
+def _random(candidate: Candidate) -> np.ndarray:
     return np.random.default_rng(0).uniform(-1, 1, candidate.points.shape)
 
 
-def _softest(solver: Solver, candidate: Loop) -> np.ndarray:
+def _softest(solver: Solver, candidate: Candidate) -> np.ndarray:
     """Return the direction (dim, period) in which a candidate opens least."""
     response = solver.response(candidate, _random(candidate), _SMOOTH)
     if precise.largest(response) < 1 / _HOLD:  # damping hides a direction that is exactly free
@@ -139,7 +139,7 @@ def _softest(solver: Solver, candidate: Loop) -> np.ndarray:
     return response.astype(float) / max(precise.largest(response), CLOSED)
 
 
-def _in_chain(solver: Solver, start: Loop, softest: np.ndarray) -> bool:
+def _in_chain(solver: Solver, start: Candidate, softest: np.ndarray) -> bool:
     """Return whether a candidate lies in a long valley. Raise Unsettled if that is too shallow to hold orbits."""
     depths: list[float] = []
     affine = True
@@ -160,7 +160,7 @@ def _in_chain(solver: Solver, start: Loop, softest: np.ndarray) -> bool:
     return False
 
 
-def _orbit(solver: Solver, start: Loop, given: bool) -> Loop | None:
+def _orbit(solver: Solver, start: Candidate, given: bool) -> Candidate | None:
     """Return the orbit that Newton's method finds. At a jump, only exact points can decide."""
     best, after = solver.closed(start)
     if best.residual <= CLOSED and (turned := solver.reduced(best)) is not best:
@@ -183,11 +183,11 @@ def _orbit(solver: Solver, start: Loop, given: bool) -> Loop | None:
     return None if jumps else best
 
 
-def _nudged(solver: Solver, candidate: Loop) -> list[Loop]:
+def _nudged(solver: Solver, candidate: Candidate) -> list[Candidate]:
     return [solver.moved(candidate, side * _NUDGE * _random(candidate)) for side in (1, -1)]
 
 
-def _rounded(dynamics: Dynamics, solver: Solver, candidate: Loop) -> Settled:
+def _rounded(dynamics: Dynamics, solver: Solver, candidate: Candidate) -> Settled:
     (log_modulus, phase), period = precise.multipliers(candidate.jacobians), candidate.points.shape[1]
     error, vanished = 0.0, np.zeros(len(phase), bool)
     for beside in _nudged(solver, candidate):
@@ -219,7 +219,7 @@ def _turns(space: Space, points: np.ndarray) -> np.ndarray:
     return np.where(np.abs(turn - np.rint(turn)) < _NEAR_SEAM, 1 - 2 * np.rint(turn), 0)
 
 
-def _across_seam(dynamics: Dynamics, solver: Solver, candidate: Loop) -> float:
+def _across_seam(dynamics: Dynamics, solver: Solver, candidate: Candidate) -> float:
     """Return how far an orbit moves if its points by a seam are taken on the other side, which is as true."""
     space, points = dynamics.space, candidate.points.astype(float).T
     if not (turns := _turns(space, points)).any():

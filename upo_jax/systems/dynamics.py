@@ -35,7 +35,7 @@ class Dynamics:
     """What the searches need of a system. A map steps exactly; flows override what differs."""
 
     space: Space
-    cheap: Stepper  # proposes and roughly closes loops
+    cheap: Stepper  # seeds and roughly closes candidates
     exact: Stepper  # closes them for the record
     attractor: np.ndarray  # (n, dim): where x0's trajectory ends up; empty without x0
     box: np.ndarray  # (dim, 2): the bounds, or else the trajectory's range
@@ -102,16 +102,16 @@ class Dynamics:
         """Return points (n, dim) that picture the attractor; none without x0."""
         return self.attractor
 
-    def are_orbits(self, loops: np.ndarray) -> np.ndarray:
-        """Return which closed loops (n, period, dim) are orbits: not a flow's equilibria, nor a fit's inventions."""
-        return np.ones(len(loops), bool)
+    def are_orbits(self, candidates: np.ndarray) -> np.ndarray:
+        """Return which candidates (n, period, dim) are orbits: not a flow's equilibria, nor a fit's inventions."""
+        return np.ones(len(candidates), bool)
 
-    def model_errors(self, loops: np.ndarray, lyapunov: np.ndarray) -> np.ndarray:
+    def model_errors(self, candidates: np.ndarray, lyapunov: np.ndarray) -> np.ndarray:
         """Return how far orbits' exponents may be off because the system itself is uncertain."""
-        return np.zeros(len(loops))
+        return np.zeros(len(candidates))
 
     def confirmed(self, x: np.ndarray, time: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        """Return which loops (dim, period, n), with a time and slopes (period, n), a finer integration closes too."""
+        """Return which candidates (dim, period, n), with a time and slopes (period, n), a finer integration closes."""
         return np.ones(x.shape[-1], bool)
 
     def steps_to(self, x: np.ndarray, targets: np.ndarray, limit: np.ndarray, near: float) -> list[np.ndarray]:
@@ -119,11 +119,11 @@ class Dynamics:
         return self.exact.advance(x)
 
     def tangent_maps(
-        self, loops: np.ndarray, times: np.ndarray, jacobians: np.ndarray
+        self, candidates: np.ndarray, times: np.ndarray, jacobians: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return matrices (rank, rank, steps, n) whose product has the loops' multipliers as eigenvalues.
+        """Return matrices (rank, rank, steps, n) whose product has the candidates' multipliers as eigenvalues.
 
-        The arguments are closed loops (n, period, dim), the times (n, period) of their steps, and the
+        The arguments are closed candidates (n, period, dim), the times (n, period) of their steps, and the
         steps' Jacobians (dim, dim, period, n). Where the matrices cannot resolve the smallest multiplier,
         the second result is the true log determinant of the product.
         """

@@ -28,26 +28,26 @@ class MapDynamics(Dynamics):
         return self
 
     def tangent_maps(
-        self, loops: np.ndarray, times: np.ndarray, jacobians: np.ndarray
+        self, candidates: np.ndarray, times: np.ndarray, jacobians: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
         if not self.exact.rule.conditions.shifts:
             return jacobians, None
         if self.dim == 1:
             return np.ones_like(jacobians), None
         # The Jacobians may be those at other images of these points.
-        before = bases.across(self.quotient.neutral(loops.T))
-        return composed(np.roll(before, -1, axis=2).swapaxes(0, 1), self.exact.linked(loops.T)[2], before), None
+        before = bases.across(self.quotient.neutral(candidates.T))
+        return composed(np.roll(before, -1, axis=2).swapaxes(0, 1), self.exact.linked(candidates.T)[2], before), None
 
-    def are_orbits(self, loops: np.ndarray) -> np.ndarray:
-        """Return which closed loops are orbits, and not the limit from the wrong side of a jump.
+    def are_orbits(self, candidates: np.ndarray) -> np.ndarray:
+        """Return which closed candidates are orbits, and not the limit from the wrong side of a jump.
 
         The baker's map takes (1 - e, 1 - e) almost to itself however small e is, but does not fix (1, 1).
         """
-        orbits, extent = np.ones(len(loops), bool), self.space.extent[:, None]
+        orbits, extent = np.ones(len(candidates), bool), self.space.extent[:, None]
         for k, approached, taken in self.cuts:
             jump = approached - taken
-            rows, steps = np.nonzero(np.abs(loops[..., k] - approached) < _ON_CUT * abs(jump))
-            before = loops[rows, steps - 1].T
+            rows, steps = np.nonzero(np.abs(candidates[..., k] - approached) < _ON_CUT * abs(jump))
+            before = candidates[rows, steps - 1].T
             slope = self.exact.linearise(before)[2][k]
             with np.errstate(all="ignore"):
                 pushed = before + _PUSH * jump / extent[k] * extent * slope / (slope**2).sum(axis=0)

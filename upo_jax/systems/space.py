@@ -68,12 +68,12 @@ class Space:
             angle[...] = self.seam[k] + np.where(turn > self.modulus[k] * (1 - _ON_SEAM), 0, turn)
         return x
 
-    def contains(self, loops: np.ndarray, slack: float | np.ndarray = 0) -> np.ndarray:
-        """Return which of the loops (n, period, dim) lie wholly within the bounds."""
+    def contains(self, candidates: np.ndarray, slack: float | np.ndarray = 0) -> np.ndarray:
+        """Return which of the candidates (n, period, dim) lie wholly within the bounds."""
         if self.bounds is None:
-            return np.ones(len(loops), bool)
+            return np.ones(len(candidates), bool)
         margin = (_ON_BOUND + slack) * self.extent
-        return ((loops >= self.bounds[:, 0] - margin) & (loops <= self.bounds[:, 1] + margin)).all((1, 2))
+        return ((candidates >= self.bounds[:, 0] - margin) & (candidates <= self.bounds[:, 1] + margin)).all((1, 2))
 
     def embedded(self, x: np.ndarray) -> np.ndarray:
         """Return points (..., dim) in flat unit-free coordinates, each angle as a point on a circle."""

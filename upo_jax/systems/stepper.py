@@ -168,9 +168,9 @@ class Stepper:
         return image.reshape(x.shape), time.reshape(x.shape[1:]), jacobian.reshape(dim, *x.shape)
 
     def linked(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Linearise loops (dim, period, ...). Each step ends on the symmetric image that is nearest to the next point.
+        """Linearise candidates (dim, period, ...). Each step ends on the symmetric image nearest to the next point.
 
-        So no loop is lost for lying at the edge of the representatives' domain.
+        So no candidate is lost for lying at the edge of the representatives' domain.
         """
         image, time, jacobian = self.linearise(x)
         if self.rule.conditions.group is None:

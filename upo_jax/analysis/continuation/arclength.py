@@ -17,7 +17,7 @@ from upo_jax.analysis.continuation.family import family_of, twist_of
 from upo_jax.analysis.continuation.step import Family, Step, factors
 from upo_jax.backend import devices
 from upo_jax.orbits.orbit import Orbit
-from upo_jax.solve.linear import solve_loop
+from upo_jax.solve.linear import solve_cyclic
 from upo_jax.systems.base import System, model_of
 from upo_jax.systems.dynamics import Legs
 from upo_jax.systems.stepper import Args
@@ -168,7 +168,7 @@ class Curve:
     def _solved(self, jacobians: np.ndarray, defects: np.ndarray, drift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return Newton's step at a fixed parameter, and the direction in which the defects stay as they are."""
         twice = np.stack([np.moveaxis(jacobians, 0, -1)] * 2, axis=-1)
-        shifts = solve_loop(twice, np.stack([defects, drift]).T, spectrum.UNDAMPED).T / np.sqrt(self._period)
+        shifts = solve_cyclic(twice, np.stack([defects, drift]).T, spectrum.UNDAMPED).T / np.sqrt(self._period)
         return np.append(shifts[0], 0), np.append(shifts[1], 1)
 
     def _node(self, point: np.ndarray, tangent: np.ndarray, steps: Step, residual: float) -> Node:

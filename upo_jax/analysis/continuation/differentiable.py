@@ -21,7 +21,7 @@ from upo_jax.backend import devices
 from upo_jax.errors import InputError, InputTypeError
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.solve import identity
-from upo_jax.solve.linear import solve_loop
+from upo_jax.solve.linear import solve_cyclic
 from upo_jax.systems.base import System, checked, model_of
 from upo_jax.systems.stepper import Args
 
@@ -145,7 +145,7 @@ def _defects(family: Family, args: Args, x: jax.Array, images: jax.Array) -> jax
 
 def _shifts(jacobians: jax.Array, defects: jax.Array) -> jax.Array:
     def solve(jacobians: np.ndarray, defects: np.ndarray) -> np.ndarray:
-        return solve_loop(np.moveaxis(jacobians, 0, -1)[..., None], defects.T[..., None], spectrum.UNDAMPED)[..., 0].T
+        return solve_cyclic(np.moveaxis(jacobians, 0, -1)[..., None], defects.T[..., None], spectrum.UNDAMPED)[..., 0].T
 
     return spectrum.on_host(solve, defects, jacobians, defects)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from upo_jax.backend import devices
 from upo_jax.solve import floquet
-from upo_jax.solve.linear import solve_loop
+from upo_jax.solve.linear import solve_cyclic
 
 # Inverse iteration aims this far beside a multiplier, so that its equations are never exactly singular.
 _BESIDE = 1e-11
@@ -88,6 +88,6 @@ def _periodic(matrices: np.ndarray) -> np.ndarray:
     real = np.concatenate([np.concatenate([a.real, -a.imag], axis=1), np.concatenate([a.imag, a.real], axis=1)])
     v = np.random.default_rng(0).normal(size=real.shape[1:])
     for _ in range(_INVERSE_ITERATIONS):
-        v = solve_loop(real, np.roll(v, -1, axis=1), UNDAMPED)
+        v = solve_cyclic(real, np.roll(v, -1, axis=1), UNDAMPED)
         v /= np.abs(v).max(axis=(0, 1))
     return (v[: len(a)] + 1j * v[len(a) :]).swapaxes(0, 1)

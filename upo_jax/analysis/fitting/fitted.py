@@ -60,21 +60,21 @@ class _Dynamics(MapDynamics):
     def _refits(self) -> list[_Model]:
         return [_Model(self.fit, network) for network in self.fit.networks[1:]]
 
-    def are_orbits(self, loops: np.ndarray) -> np.ndarray:
+    def are_orbits(self, candidates: np.ndarray) -> np.ndarray:
         """The data must have made each of an orbit's steps, nearly."""
-        x = (loops - self.fit.middle) / self.fit.size
+        x = (candidates - self.fit.middle) / self.fit.size
         passages = np.concatenate([np.roll(x, -1, axis=1)[..., : self.fit.channels], x], axis=-1)
         return (self._tree.query(passages)[0] <= self.fit.reach).all(axis=1)
 
-    def model_errors(self, loops: np.ndarray, lyapunov: np.ndarray) -> np.ndarray:
+    def model_errors(self, candidates: np.ndarray, lyapunov: np.ndarray) -> np.ndarray:
         """Return the most that a refit moves each exponent; infinity if most of them lose the orbit."""
-        moves = np.full((len(self._refits), len(loops)), np.nan)
-        for move, refit in zip(moves, self._refits if len(loops) else ()):
-            closed = polish.converged(refit.cheap_stepper(), self.space, loops)
-            gaps = np.abs(closed.points - loops[closed.source]) / self.fit.size
+        moves = np.full((len(self._refits), len(candidates)), np.nan)
+        for move, refit in zip(moves, self._refits if len(candidates) else ()):
+            closed = polish.converged(refit.cheap_stepper(), self.space, candidates)
+            gaps = np.abs(closed.points - candidates[closed.source]) / self.fit.size
             if len(closed := closed[(gaps <= _MOVED * self.fit.reach).all(axis=(1, 2))]):
                 logs = floquet.eigenvalues_of_product(closed.jacobians.transpose(2, 3, 1, 0))[0].max(axis=1)
-                move[closed.source] = np.abs(logs / loops.shape[1] - lyapunov[closed.source])
+                move[closed.source] = np.abs(logs / candidates.shape[1] - lyapunov[closed.source])
         return np.where(np.isnan(moves).mean(axis=0) > 0.5, np.inf, np.fmax.reduce(moves))
 
 

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike
 
-BOOL, I32, I64, F32, F64 = map(np.dtype, ("bool", "int32", "int64", "float32", "float64"))
+BOOL, I32, I64, F64 = map(np.dtype, ("bool", "int32", "int64", "float64"))
 
 # LLVM takes a few seconds over this many operations, and XLA's loops over arrays are then about as quick.
 MOST_OPERATIONS = 30_000

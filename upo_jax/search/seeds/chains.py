@@ -12,7 +12,7 @@ import numpy as np
 from upo_jax.search.attractor_sample import firsts, log_uniform
 from upo_jax.search.request import Order, Request, Seeds
 from upo_jax.solve.identity import divisors
-from upo_jax.solve.legs import LEGS, closed_loops
+from upo_jax.solve.legs import LEGS, closed_candidates
 from upo_jax.systems.stepper import SMALL_DIM
 
 # One return is kept in each cell, so that places count equally, however often they are visited. Cells have a width in
@@ -92,7 +92,7 @@ def _of_legs(request: Request) -> Seeds:
     for k in range(1, LEGS) if dynamics.group is not None else ():  # each leg goes on from where the last ends
         end = dynamics.cheap.carried(nodes[:, k - 1], 0, lengths[k - 1]).place.x
         nodes[:, k] = dynamics.quotient.matched(nodes[:, k], end)[0]
-    return Seeds(closed_loops(dynamics, nodes, lengths, request.period))
+    return Seeds(closed_candidates(dynamics, nodes, lengths, request.period))
 
 
 def uses_chains(request: Request) -> bool:

@@ -44,7 +44,7 @@ def _descended(rule: Rule, _: jax.Array, x: jax.Array, period: Axis, args: Args)
 
         def pulled(i: jax.Array) -> tuple[jax.Array, jax.Array]:
             target = at(x, following(i, period.count))
-            if rule.integrates or not rule.f.reversible:  # a candidate of unknown length has forward derivatives only
+            if rule.integrates or not rule.f.reversible:  # a loop of unknown length has forward derivatives only
                 image, _, jacobian = rule.linearised(at(x, i), args)
                 defect = rule.shortest(image - target, args) / args.extent**2
                 return (defect[:, None] * jacobian).sum(axis=0), defect

@@ -33,7 +33,7 @@ def _patched(request: Request) -> Seeds:
     x = dynamics.quotient.started(_starts(request).T)[0]
     times = dynamics.cheap.advance(x)[1]
     lengths = np.tile(times / legs.LEGS, (legs.LEGS, 1))
-    return Seeds(legs.closed_loops(dynamics, legs.nodes_of(dynamics, x, times), lengths, request.period))
+    return Seeds(legs.closed_candidates(dynamics, legs.nodes_of(dynamics, x, times), lengths, request.period))
 
 
 def patches(request: Request, size: int) -> list[Order]:

@@ -22,13 +22,13 @@ _EVEN = ((0.0, 1e-9), (-1.0, 2e-3), (0.0, 1e-9), (0.5, 1e-3))
 # and each shows only below some jitter; but the less jitter, the longer clones take to part.
 _GREEDY_BETA = (0.5, 1.0)
 _GREEDY_JITTER = (1e-8, 2e-5)
-# One end point in this many is proposed, the closest returns first.
+# One end point in this many gives a candidate, the closest returns first.
 _ENDS_PER_CANDIDATE = 40
 _ENDS_PER_POINT = 16
 # A population takes this many steps beyond its first period: at least, at most in a catalogue, and at most otherwise.
 _FEWEST_STEPS = 16
 _MOST_STEPS = {False: 48, True: 128}
-# Returns that begin and end within this of each other are clones, and proposed once.
+# Returns that begin and end within this of each other are clones, and give one candidate.
 _CLONE = 1e-3
 # Returns are hashed into this many cells for each that is wanted. A cell's number is computed in 32 bits.
 _CELLS = 4

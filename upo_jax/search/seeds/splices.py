@@ -12,9 +12,9 @@ from upo_jax.search.library import Cycle, Tables
 from upo_jax.search.request import Request, Seeds
 from upo_jax.systems.stepper import Angles, rough_square
 
-# This many points of each candidate are compared, whatever the periods.
+# This many points of each cycle are compared, whatever the periods.
 _WINDOW = 32
-# Pairs tried for each one that is proposed.
+# Pairs tried for each candidate.
 _PAIRS = 2
 # Distances are scaled at random by up to this factor, so that a pair's other junctions get their turn.
 _HANDICAP = 10.0

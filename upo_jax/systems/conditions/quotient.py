@@ -167,13 +167,13 @@ class Quotient:
             return np.ones(points.shape[:-1])
         return np.abs((group.embedded(points, np) * group.harmonic[:-1]).sum(axis=-1) + group.harmonic[-1])
 
-    def phased(self, loops: np.ndarray) -> np.ndarray:
-        """Return which loops (n, period, dim) have a phase at every point, as none has that some shift fixes."""
+    def phased(self, candidates: np.ndarray) -> np.ndarray:
+        """Return which candidates (n, period, dim) have a phase at every point, as none has that some shift fixes."""
         if (group := self.conditions.group) is None or group.shift is None:
-            return np.ones(len(loops), bool)
-        nudged = self.space.moved(loops, np.full(loops.shape, TIE))
-        change = np.abs(group.embedded(nudged, np) - group.embedded(loops, np)) @ np.abs(group.harmonic[:-1])
-        return (self.amplitudes(loops) > change).all(axis=1)
+            return np.ones(len(candidates), bool)
+        nudged = self.space.moved(candidates, np.full(candidates.shape, TIE))
+        change = np.abs(group.embedded(nudged, np) - group.embedded(candidates, np)) @ np.abs(group.harmonic[:-1])
+        return (self.amplitudes(candidates) > change).all(axis=1)
 
     def matched(self, x: np.ndarray, like: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the images that are nearest to other points, with their elements and their angles up to pi."""
@@ -190,10 +190,10 @@ class Quotient:
         fixed = self.space.distance(images.transpose(2, 0, 1), points[:, None]) < TIE
         return [jacobians[mask, ..., k] for k, mask in enumerate(fixed)]
 
-    def opened(self, loops: np.ndarray) -> np.ndarray:
-        """Return loops (n, period, dim) begun at a point that depends on nothing but the orbit."""
+    def opened(self, candidates: np.ndarray) -> np.ndarray:
+        """Return candidates (n, period, dim) begun at a point that depends on nothing but the orbit."""
         group: Any = self.conditions.group
-        loops = replace(self, conditions=Conditions(replace(group, bounds=None))).folded(loops)
-        flat, period = group.embedded(loops, np), loops.shape[1]
+        candidates = replace(self, conditions=Conditions(replace(group, bounds=None))).folded(candidates)
+        flat, period = group.embedded(candidates, np), candidates.shape[1]
         first = np.argmax(flat @ weights(flat.shape[-1]), axis=1)
-        return loops[np.arange(len(loops))[:, None], (first[:, None] + np.arange(period)) % period]
+        return candidates[np.arange(len(candidates))[:, None], (first[:, None] + np.arange(period)) % period]

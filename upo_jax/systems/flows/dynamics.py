@@ -50,7 +50,7 @@ class FlowDynamics(Dynamics):
 
     @property
     def expensive(self) -> bool:
-        return self.exact.for_loops is not None
+        return self.exact.for_closing is not None
 
     @property
     def surveyed_section(self) -> np.ndarray:
@@ -64,7 +64,7 @@ class FlowDynamics(Dynamics):
     def coarse(self) -> "FlowDynamics":
         def coarser(stepper: FlowStepper) -> FlowStepper:
             scheme = stepper.args.timing.scheme
-            return replace(stepper, for_loops=None).retimed(
+            return replace(stepper, for_closing=None).retimed(
                 scheme=scheme._replace(tolerance=_COARSER * scheme.tolerance)
             )
 
@@ -79,15 +79,15 @@ class FlowDynamics(Dynamics):
         """Return the velocities at points (dim, n), in extents."""
         return self.fine.carried(x, t, 0).control.velocity / self.space.extent[:, None]
 
-    def are_orbits(self, loops: np.ndarray) -> np.ndarray:
-        if self.section is not None or loops.shape[1] > 1:
-            return super().are_orbits(loops)  # an autonomous flow's stepper never lands on an equilibrium
+    def are_orbits(self, candidates: np.ndarray) -> np.ndarray:
+        if self.section is not None or candidates.shape[1] > 1:
+            return super().are_orbits(candidates)  # an autonomous flow's stepper never lands on an equilibrium
         period = self.exact.args.timing.horizon
-        x, t = np.repeat(loops[:, 0].T, len(_PHASES), axis=1), np.tile(period * _PHASES, len(loops))
+        x, t = np.repeat(candidates[:, 0].T, len(_PHASES), axis=1), np.tile(period * _PHASES, len(candidates))
         (velocity,) = devices.spread(lambda x: self.velocity(x, t), [x], on_host=True)
-        still = np.abs(velocity).reshape(self.dim, len(loops), len(_PHASES)).max(axis=(0, 2)) * period <= _STILL
+        still = np.abs(velocity).reshape(self.dim, len(candidates), len(_PHASES)).max(axis=(0, 2)) * period <= _STILL
         # A kicked flow may rest at all those phases, and yet be elsewhere in between.
-        nodes = self.pieces_of(Legs(loops[still, 0].T, *np.outer([0, period], np.ones(still.sum()))), _NODES, 0)[0]
+        nodes = self.pieces_of(Legs(candidates[still, 0].T, *np.outer([0, period], np.ones(still.sum()))), _NODES, 0)[0]
         still[still] = np.abs(self.space.difference(nodes, nodes[:, :1], axis=0)).max(axis=(0, 1)) <= _STILL
         return ~still
 
@@ -124,13 +124,15 @@ class FlowDynamics(Dynamics):
         return np.concatenate([x[:, None], ends], axis=1)
 
     def tangent_maps(
-        self, loops: np.ndarray, times: np.ndarray, jacobians: np.ndarray
+        self, candidates: np.ndarray, times: np.ndarray, jacobians: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """A whole return's Jacobian has lost the contracting directions to rounding; short pieces keep them."""
-        return self.tangents_of(Legs(loops.T.reshape(self.dim, -1), np.zeros(times.size), times.T.ravel()), len(loops))
+        return self.tangents_of(
+            Legs(candidates.T.reshape(self.dim, -1), np.zeros(times.size), times.T.ravel()), len(candidates)
+        )
 
     def tangents_of(self, legs: Legs, count: int) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return `tangent_maps` for `count` loops, whose first legs come first, then their second ones, and so on."""
+        """Return `tangent_maps` for `count` candidates: all their first legs, then their second ones, and so on."""
         if self.loose is not None:
             return replace(self, exact=self.loose, fine=self.loose, loose=None).tangents_of(legs, count)
         if self._neutral_count >= self.dim:  # nothing is left to perturb

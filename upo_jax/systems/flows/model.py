@@ -125,7 +125,7 @@ class FlowModel(Model):
         self._refuse_other_period()
 
     def _refuse_other_period(self) -> None:
-        """With the wrong period, closed loops would be no orbits at all."""
+        """With the wrong period, closed candidates would be no orbits at all."""
         rng, box = np.random.default_rng(0), self.geometry()[1]
         middle = box.mean(axis=1) if self.x0 is None else self.x0
         x = middle + 0.1 * rng.uniform(-1, 1, self.dim) * np.where(middle == 0, np.ptp(box, axis=1), middle)

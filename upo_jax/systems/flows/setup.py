@@ -204,7 +204,7 @@ def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
     if expensive:
         cheap = replace(cheap, felt=_felt(cheap, x))
         steering = replace(_with(own, method, _LOOP_TOLERANCE, exact=False), for_slopes=None, felt=cheap.felt)
-        exact = replace(exact, for_loops=steering)
+        exact = replace(exact, for_closing=steering)
 
     steps = int(np.clip(1e9 / (cheap.cost * flow.dim * len(points)), 4, 64))
     visited = cheap.follow(points, steps)[:, steps // 2 :].reshape(-1, flow.dim)

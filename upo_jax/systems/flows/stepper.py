@@ -76,7 +76,7 @@ class FlowStepper(Stepper):
 
     rule: FlowRule
     for_slopes: "FlowStepper | None" = None  # a looser one that gives whole returns their Jacobians
-    for_loops: "FlowStepper | None" = None  # a looser one still, for Jacobians that only close loops
+    for_closing: "FlowStepper | None" = None  # a looser one still, for Jacobians that only close candidates
     felt: np.ndarray | None = None  # the coordinates that a return depends on, if the others are all but forgotten
 
     def retimed(self, **changes: Any) -> Self:
@@ -153,11 +153,11 @@ class FlowStepper(Stepper):
         return image.reshape(x.shape), (flight.place.t + failure).reshape(x.shape[1:]), jacobians
 
     def whole(self) -> Self:
-        for_slopes, for_loops = (part and part.whole() for part in (self.for_slopes, self.for_loops))
-        return replace(super().whole(), for_slopes=for_slopes, for_loops=for_loops)
+        for_slopes, for_closing = (part and part.whole() for part in (self.for_slopes, self.for_closing))
+        return replace(super().whole(), for_slopes=for_slopes, for_closing=for_closing)
 
     def linked(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return Stepper.linked(replace(self, for_slopes=self.for_loops) if self.for_loops else self, x)
+        return Stepper.linked(replace(self, for_slopes=self.for_closing) if self.for_closing else self, x)
 
     def tangents(self, flight: Flight) -> np.ndarray:
         """Return a flight's tangent maps (dim, dim, n), in extents."""
