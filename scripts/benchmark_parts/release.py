@@ -74,7 +74,7 @@ def report() -> str:
             times = f"{ours.orbits:,} in {ours.seconds:.1f} s", f"{theirs.orbits:,} in {theirs.seconds:.1f} s"
             rows.append([name, *times, verdict(theirs.seconds / ours.seconds, target)])
     method = (
-        f"Default settings, on the fused route and on XLA's kernels, as commit {UNFUSED} has them. The two run in turn,\n"
+        f"Default settings, on the fused route and on XLA's kernels, as commit {UNFUSED} has them. They run in turn,\n"
         f"{_PAIRS} times, and the pair with the median ratio is shown."
     )
     return table("Catalogues", method, ["Search", "Orbits", "On XLA", "Ratio"], rows)

@@ -12,6 +12,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 
+LANES = "lanes"  # the axis of the vmap route
+
 # The least number among the lanes of a vector.
 _LOWEST = Primitive("lowest_of_lanes")
 _LOWEST.def_abstract_eval(lambda aval: aval)
@@ -104,9 +106,9 @@ def each_row(function: Callable[[jax.Array], Any], axis: Axis) -> Any:
     return lax.scan(lambda i, _: (i + 1, function(i)), jnp.int32(0), lax.empty((axis.size, 0), np.int32))[1]
 
 
-def at_most(count: jax.Array, least: int) -> jax.Array | int:
-    """Return an int32 from `least` up to a lane's own, chosen so that lanes which run side by side keep in step."""
-    return _LOWEST.bind(count) if _fusing.get() else least  # type: ignore[no-any-return]
+def lowest(count: jax.Array) -> jax.Array:
+    """Return the least int32 among lanes that run side by side, with which they keep in step."""
+    return _LOWEST.bind(count) if _fusing.get() else lax.pmin(count, LANES)  # type: ignore[no-any-return]
 
 
 def following(i: jax.Array, count: jax.Array) -> jax.Array:

@@ -9,13 +9,15 @@ import numpy as np
 
 from upo_jax.backend import devices, rewrite
 from upo_jax.backend.fused.lowering import EACH, SHARED
-from upo_jax.backend.lanes import Each, Table
+from upo_jax.backend.lanes import LANES, Each, Table
 from upo_jax.backend.stages import Launch, Stage, number_of
 
 # By whether a launch is on the host: the widths at which it may be compiled, and the most multiply-adds in one
 # call, which cannot be interrupted.
-_WIDTHS = {True: (8, 256), False: (4096, 65536)}
+_WIDTHS = {True: (1, 8, 256), False: (4096, 65536)}
 _CALL_WORK = {True: 2e8, False: 2e10}
+# The share of that work which may go into padding.
+_PADDING = 0.02
 # No lane goes through all the rows of a table, so its sizes can lie far apart.
 _LEAST_TABLE, _TABLE_GROWTH = 2**12, 8
 
@@ -39,7 +41,8 @@ def batch(static: tuple[Stage, tuple[int, ...], int, bool], first: jax.Array, *v
     """The kernel, for a stage, the sizes of its named axes, a width, and whether float64 must be kept out."""
     stage, sizes, width, single = static
     lane, numbers = functools.partial(stage.lane, dict(zip(stage.names, sizes))), np.arange(width, dtype=np.int32)
-    every = jax.vmap(lane, (0, 0, None, *(0 if leaf.passing == EACH else None for leaf in stage.leaves)))
+    axes = 0, 0, None, *(0 if leaf.passing == EACH else None for leaf in stage.leaves)
+    every = jax.vmap(lane, axes, axis_name=LANES)
     return jax.tree.leaves((rewrite.in_single(every) if single else every)(numbers, numbers, first, *values))
 
 
@@ -47,7 +50,7 @@ def run(launch: Launch, work: float, on_host: bool) -> None:
     """Fill the results of a launch, whose lanes take some work each. Lanes past the last repeat it."""
     stage, widths = launch.stage, _WIDTHS[on_host]
     sizes = {name: _size(stage, name, launch.lengths[name]) for name in stage.names}
-    most = min(16 * launch.count, _CALL_WORK[on_host] / work)
+    most = min(launch.count + _PADDING * _CALL_WORK[on_host] / work, _CALL_WORK[on_host] / work)
     width = max((width for width in widths if width <= most), default=widths[0])
     static = stage, tuple(sizes.values()), width, stage.single and not on_host
     tables: dict[Any, jax.Array] = {}

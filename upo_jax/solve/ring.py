@@ -66,25 +66,23 @@ def _orthonormalised(space: jax.Array) -> jax.Array:
     return functools.reduce(lambda space, k: eliminated(k, space), range(dim), space)
 
 
-def block_for(slope: jax.Array, growth: jax.Array) -> jax.Array | int:
+def block_for(slope: jax.Array, growth: jax.Array) -> jax.Array:
     """Return how many links of some slope can be multiplied, at the loss of at most a factor `growth` in accuracy."""
     most = (lanes.rough_log2(growth) / lanes.rough_log2(slope)).astype(np.int32)
-    return lanes.at_most(lax.clamp(np.int32(1), most, np.int32(_BLOCK)), least=1)
+    return lanes.lowest(lax.clamp(np.int32(1), most, np.int32(_BLOCK)))
 
 
 def solved(
-    link: Callable[[jax.Array], jax.Array], period: Axis, dim: int, damping: jax.Array, block: jax.Array | int
+    link: Callable[[jax.Array], jax.Array], period: Axis, dim: int, damping: jax.Array, block: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Return the shifts (period, dim) and their largest entry.
 
     Tikhonov's `damping` leaves alone a direction along which the candidate stays closed.
     """
-    dtype, blocks = damping.dtype, lax.div(period.count + block - 1, jnp.int32(block))
+    dtype, blocks = damping.dtype, lax.div(period.count + block - 1, block)
     unit, last_column = np.eye(dim, dim + 1, dtype=dtype), np.arange(dim + 1) == dim
 
     def through(b: jax.Array, body: Callable[[jax.Array, Any], Any], state: Any) -> Any:
-        if isinstance(block, int):
-            return body(b, state)
         return lax.fori_loop(b * block, lax.min((b + 1) * block, period.count), body, state)
 
     def linked(i: jax.Array, here: jax.Array) -> jax.Array:
