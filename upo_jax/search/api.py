@@ -158,7 +158,7 @@ def _search(
             announce(plan.system, (plan.periods or [1])[0], total or 1, listener)
             driver = plan.driver()
             expected = plan.periods or driver.expected()
-            with Prefetch(driver, expected) as prefetch:
+            with Prefetch(driver, expected, all_needed=time_limit is None) as prefetch:
                 for done, period in enumerate(plan.periods or driver.periods()):
                     begun.append(period)
                     if period > longest:

@@ -16,15 +16,19 @@ _MOST = 3
 
 
 class Prefetch(ExitStack):
-    """Within its block, threads work on those of some periods that come after the one that leads."""
+    """Within its block, threads work on those of some periods that come after the one that leads.
 
-    def __init__(self, driver: Driver, periods: list[int]) -> None:
+    If `all_needed`, one runs ahead through the pilot searches, whose kernels fill the cores while short periods wait
+    for Python.
+    """
+
+    def __init__(self, driver: Driver, periods: list[int], all_needed: bool) -> None:
         super().__init__()
-        self._driver, self._periods = driver, periods
+        self._driver, self._periods, self._all_needed = driver, periods, all_needed
         self._open = dict.fromkeys(periods)  # those that nobody has begun
         self._leading: int | None = None
         self._lock = threading.Lock()
-        self._unsent = min(_MOST, devices.cores() - 1) if periods else 0
+        self._unsent = min(_MOST, devices.cores()) if periods and devices.cores() > 1 else 0
         self._pilots: dict[int, None] = {}  # the sets that nobody has begun
 
     def lead(self, period: int) -> Iterator[tuple[Key, Task]]:
@@ -36,7 +40,8 @@ class Prefetch(ExitStack):
         for key, last in self._driver.run(period):
             yield key, last
             if self._unsent:  # the first round has made what all periods share
-                self._pilots = dict.fromkeys(self._driver.later_pilots(self._periods[-1]))
+                first = [self._driver.pilots_of(self._periods[-1], 0)] if self._all_needed and self._open else []
+                self._pilots = dict.fromkeys(first + self._driver.later_pilots(self._periods[-1]))
                 for _ in range(min(self._unsent, len(self._pilots) + len(self._open))):
                     self.enter_context(devices.beside(self._work_ahead))
                 self._unsent = 0

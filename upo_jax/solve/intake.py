@@ -56,16 +56,14 @@ def admit(
     space, searching, met = dynamics.space, met is not None, np.zeros(0, int) if met is None else met
     if len(rough):
         rough = replace(rough, points=dynamics.quotient.folded(rough.points))
-        rough = rough[identity.is_prime(space, rough.points, rough.radius)]
-    if len(rough) == 0:
+    if not (prime := identity.is_prime(space, rough.points, rough.radius)).any():
         return Intake(_hit(orbit_set, met), np.zeros(0, int), orbit_set[:0])
     key, known = identity.keys(space, rough.points), orbit_set.index(space)
-    row, found = (recognisable(space, orbit_set) if orbit_set.rough.size else known).matches(
-        rough.points, rough.radius, key
-    )
-    met = np.concatenate([met, found[found != rough.source[row]]])
-    rough, key = rough.without(row), np.delete(key, row)
-    rough = rough[identity.distinct(space, rough.points, rough.radius, key)]
+    radius = np.where(prime, rough.radius, np.nan)  # which agrees with nothing
+    row, found = (recognisable(space, orbit_set) if orbit_set.rough.size else known).matches(rough.points, radius, key)
+    met, radius[row] = np.concatenate([met, found[found != rough.source[row]]]), np.nan
+    first = identity.distinct(space, rough.points, radius, key)
+    rough = rough[first[np.isfinite(radius[first])]]
     if keep is not None and len(rough) and len(rough) + len(orbit_set) > keep:
         rough = rough[_promising(dynamics, orbit_set, rough.points, keep)]
     if len(rough) == 0:

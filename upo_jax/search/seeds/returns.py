@@ -28,6 +28,7 @@ _ENDS_PER_POINT = 16
 # A population takes this many steps beyond its first period: at least, at most in a catalogue, and at most otherwise.
 _FEWEST_STEPS = 16
 _MOST_STEPS = {False: 48, True: 128}
+_FEWEST_WALKERS = 512
 # Returns that begin and end within this of each other are clones, and give one candidate.
 _CLONE = 1e-3
 # Returns are hashed into this many cells for each that is wanted. A cell's number is computed in 32 bits.
@@ -144,12 +145,13 @@ class _Population:
     beta: float
     jitter: float
     steps: int  # beyond the first period
+    walkers: int
 
     indivisible: ClassVar[bool] = True
 
     def __call__(self, request: Request) -> Seeds:
         sample, stepper, steps = request.sample, request.sample.stepper, request.period + self.steps
-        starts = sample.starts(request.rng, sample.lanes, scattered=0)
+        starts = sample.starts(request.rng, self.walkers, scattered=0)
         paths = sample.evolve(starts, steps, self.beta, self.jitter, request.rng)
         count, _, walkers = paths.parents.shape
         each = -(-request.size // count)
@@ -177,7 +179,11 @@ def close_returns(request: Request, size: int, ends_per_candidate: int = _ENDS_P
     few = np.clip(steps // max(request.period, _FEWEST_STEPS), 1, 2)
     count = int(max(few, steps // longest, -(-size // _MOST_WANTED)))
     each = int(np.clip(steps / count, _FEWEST_STEPS // fewer, longest))
-    return [(_Population(*kind, each), -(-size // count)) for kind in _kinds(request, count)]
+    # A few returns need no more walkers than have enough ends in their fewest steps.
+    walkers = request.sample.lanes
+    while walkers > _FEWEST_WALKERS and 2 * steps * request.sample.lanes <= count * each * walkers:
+        walkers //= 2
+    return [(_Population(*kind, each, walkers), -(-size // count)) for kind in _kinds(request, count)]
 
 
 def closest_returns(request: Request, size: int) -> list[Order]:
