@@ -10,6 +10,7 @@ import pytest
 from jax import lax
 
 import upo_jax as upo
+from upo_jax.search.seeds import stabilised
 
 HENON = upo.builtin("henon")
 HARMONICS = np.linspace(1, 3, 64)
@@ -238,3 +239,10 @@ def test_a_new_step_period_start_set_or_parameter_compiles_nothing():
             expected = equation_1(lambda r, a=a: mirrored(r, a), *arguments)
             assert_close(upo.stabilize(system.with_params(a=a), *arguments), expected)
     assert first and not later
+
+
+def test_starts_that_share_a_lane_keep_their_own_matrices(monkeypatch):
+    monkeypatch.setattr(stabilised, "_LONG", 0)
+    starts, matrices = np.random.default_rng(0).uniform(0, 0.3, (7, 2)), upo.signed_permutations(2)
+    found = upo.stabilize(HENON, starts, 3, matrices, 0.01, 10)
+    np.testing.assert_allclose(found, equation_1(henon, starts, 3, matrices, 0.01, 10), rtol=0, atol=1e-12)

@@ -16,6 +16,7 @@ LANES, PERIOD, STEP = 8192, 20, 1e-3
 # Each map's iterations; Henon's are the C program's. Plain vmap is given a tenth as many.
 ITERATIONS = {"henon": 4000, "ikeda": 400, "coupled_henon": 2000}
 _REPEATS = 9
+_TURNS = 3
 
 
 def henon(r: Any, a: float = 1.4, b: float = 0.3) -> Any:
@@ -56,10 +57,18 @@ def plain(name: str, dim: int, iterations: int) -> tuple[float, float]:
     return _first_and_warm(lambda: run(_starts(dim)).block_until_ready())
 
 
+def _rate_of_c() -> float:
+    flags = ["-fopenmp", f"-DSTEPS={ITERATIONS['henon']}"]
+    flags += ["-mprefer-vector-width=512"] if platform.machine() == "x86_64" else []
+    return float(np.median([float(in_c("stabilize_baseline.c", flags).result.split()[0]) for _ in range(_REPEATS)]))
+
+
 def report() -> str:
     rows = []
     for (name, iterations), dim in zip(ITERATIONS.items(), (2, 2, 4)):
-        work, (first, warm) = LANES * PERIOD * iterations, cold(ours, name, dim, iterations).result
+        work, turns = LANES * PERIOD * iterations, range(_TURNS if name == "henon" else 1)
+        runs = [(*cold(ours, name, dim, iterations).result, _rate_of_c() if name == "henon" else 0) for _ in turns]
+        first, warm, c = sorted(runs, key=lambda run: run[1] * run[2])[len(runs) // 2]
         rate, plain_rate = work / warm, work / 10 / cold(plain, name, dim, iterations // 10).result[1]
         row = [
             f"{name} ({dim})",
@@ -69,14 +78,12 @@ def report() -> str:
             f"{rate / plain_rate:.3g}x",
         ]
         if name == "henon":
-            flags = ["-fopenmp", f"-DSTEPS={iterations}"]
-            flags += ["-mprefer-vector-width=512"] if platform.machine() == "x86_64" else []
-            c = np.median([float(in_c("stabilize_baseline.c", flags).result.split()[0]) for _ in range(_REPEATS)])
             row += [f"{c:.3g}", verdict(rate / c, 0.9)]
         rows.append(row + [""] * (7 - len(row)))
     method = (
         f"`stabilize` at period {PERIOD} on {LANES:,} lanes and all cores, in map evaluations a second, once it is\n"
-        f"compiled. Henon runs {ITERATIONS['henon']:,} iterations, as C does. Times are medians of {_REPEATS}."
+        f"compiled. Henon runs {ITERATIONS['henon']:,} iterations, as C does. Times are medians of {_REPEATS}.\n"
+        f"Henon and C run in turn, {_TURNS} times, and the pair with the median ratio is shown."
     )
     header = ["Map (dimension)", "upo-jax", "Compiling, s", "Plain `jit(vmap)`", "Ratio", "C", "Ratio"]
     return table("The kernel", method, header, rows)

@@ -30,6 +30,10 @@ HOST, CUDA = "cpu", "cuda"
 _ACCELERATED_WORK, _ACCELERATED_LANES = 1e9, 4096
 # A core does not share less than this with another.
 _SHARED_WORK = 1.5e7
+# A long launch comes to each core in up to this many parts, so that a slow core holds up no other.
+_MOST_TURNS = 8
+# No more lanes than this run side by side on a core, or they would not share a tile.
+_WIDEST = 64
 # A launch on a GPU cannot be interrupted, so it holds at most this much: a fraction of a second.
 _LAUNCH_WORK = 2e11
 # An accelerator is given batches up to this many times as large as a core's, if so many remain to keep the cores busy.
@@ -91,7 +95,7 @@ def _compiled(stage: Stage, target: str, vectors: int) -> cpu.Kernel | gpu.Kerne
         program = lowering.lowered(stage.jaxpr, stage.signature, library=target == CUDA)
         if target == CUDA:
             return gpu.Kernel(program)
-        return cpu.Kernel(program, max(1, vectors * cpu.vector_lanes() * (2 if stage.single else 1)))
+        return cpu.Kernel(program, min(vectors * cpu.vector_lanes() * (2 if stage.single else 1) or 1, _WIDEST))
     except Unsupported as obstacle:
         return str(obstacle)
     except (TypeError, ValueError, KeyError, AttributeError) as error:  # a primitive has changed in a newer JAX
@@ -151,6 +155,10 @@ class Route:
         except Unsupported as obstacle:
             return str(obstacle)
         return "" if self.trial is None else self.trial(Route(target=target))
+
+    def is_native(self) -> bool:
+        """Return whether even the largest launches are fused for the CPU's vectors."""
+        return (self.target or accelerator()) == HOST and not self.obstacle()
 
     def note(self, obstacle: str) -> None:
         """Record that work was left to vmap."""
@@ -233,7 +241,8 @@ def _on_cores(kernel: cpu.Kernel, launch: Launch, work: float) -> None:
     if (parts := launch.count * work // _SHARED_WORK) < 2 or devices.within_task():
         kernel.run(launch.count, launch.words(0, launch.count), launch.results)
     else:
-        _in_parts(kernel.run, launch, min(parts, devices.cores()), kernel.width, on_host=True)
+        turns = np.clip(parts // (_MOST_TURNS * devices.cores()), 1, _MOST_TURNS)
+        _in_parts(kernel.run, launch, min(parts, turns * devices.cores()), kernel.width, on_host=True)
 
 
 def _on_gpus(kernel: gpu.Kernel, launch: Launch, work: float, stay: bool) -> None:

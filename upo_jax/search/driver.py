@@ -249,7 +249,7 @@ class Driver(ABC):
         keep: int | None = None,
     ) -> Task:
         """Return the task after each seeding method has made its candidates, and the ladder has run a rung."""
-        sample, moving, orbit_set = self.sample, task.moving, task.orbit_set
+        sample, dynamics, moving, orbit_set = self.sample, self._dynamics(key), task.moving, task.orbit_set
         able: dict[Any, int] = {
             splices: len(lengths_of_first_part(request)),
             partners: len(orbit_set),
@@ -269,7 +269,7 @@ class Driver(ABC):
         if first and not self._pilot_is_exact() and self.uses_pilots():
             piloted = self.tasks[Key(key.period, self._pilots_for(key))].orbit_set
             rough = Closed.joined([rough, Closed(np.full(len(piloted), -1), piloted.points, piloted.radius)])
-        intake = intakes.admit(self._dynamics(key), orbit_set, rough, met, keep, key.pilot > 0, self.wanted)
+        intake = intakes.admit(dynamics, orbit_set, rough, met, keep, key.pilot > 0, self.wanted, request.known)
         if first:
             intake = intakes.including(sample.space, intake, [ring.orbit for ring in steep_rings(sample.dynamics)])
 

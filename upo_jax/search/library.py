@@ -80,4 +80,5 @@ class Library:
     def stretches(self, rng: np.random.Generator, lengths: np.ndarray, steps: int) -> np.ndarray:
         """Return some steps (n, steps, dim) from a random point of a random cycle of each length."""
         offset, period = self.cycles[self.start[lengths] + rng.integers(self.count[lengths])].T[..., None]
-        return self.points.take(offset + (rng.integers(period) + np.arange(steps)) % period, axis=0)
+        places = rng.integers(period, dtype=np.int32) + np.arange(steps, dtype=np.int32)
+        return self.points.take(offset + places % period, axis=0)

@@ -46,21 +46,22 @@ def admit(
     keep: int | None = None,
     pilot: bool = False,
     wanted: int | None = None,
+    index: identity.Index | None = None,
 ) -> Intake:
     """Polish roughly closed candidates, and keep the new prime orbits; only the `keep` best, of which `wanted` count.
 
     A search also names the rows of the orbit set that its other candidates `met`. One that fell back to the orbit that
     it was made from is no evidence that the search finds that orbit. The orbits of a `pilot` search only seed others,
-    and are not verified.
+    and are not verified. An `index` is what `recognisable` would return.
     """
     space, searching, met = dynamics.space, met is not None, np.zeros(0, int) if met is None else met
     if len(rough):
         rough = replace(rough, points=dynamics.quotient.folded(rough.points))
     if not (prime := identity.is_prime(space, rough.points, rough.radius)).any():
         return Intake(_hit(orbit_set, met), np.zeros(0, int), orbit_set[:0])
-    key, known = identity.keys(space, rough.points), orbit_set.index(space)
+    key, index = identity.keys(space, rough.points), index or recognisable(space, orbit_set)
     radius = np.where(prime, rough.radius, np.nan)  # which agrees with nothing
-    row, found = (recognisable(space, orbit_set) if orbit_set.rough.size else known).matches(rough.points, radius, key)
+    row, found = index.matches(rough.points, radius, key)
     met, radius[row] = np.concatenate([met, found[found != rough.source[row]]]), np.nan
     first = identity.distinct(space, rough.points, radius, key)
     rough = rough[first[np.isfinite(radius[first])]]
@@ -69,6 +70,7 @@ def admit(
     if len(rough) == 0:
         return Intake(_hit(orbit_set, met), np.zeros(0, int), orbit_set[:0])
 
+    known = orbit_set.index(space) if orbit_set.rough.size else index
     fresh, flat_candidates, met_late = _polished(dynamics, orbit_set, known, rough.points, pilot)
     met = np.concatenate([met, met_late])
     if pilot:  # a thin chain yields candidates without end that float64 cannot place, and a few seed as well as many

@@ -4,6 +4,7 @@ The period, lambda, the matrices and the parameters are all traced, so a system 
 """
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from upo_jax.backend import devices, sharing
@@ -14,9 +15,13 @@ from upo_jax.systems.stepper import Args, Rule, Stepper
 
 # A lane does about this many multiply-adds in one launch, fused and under vmap, since not all can be interrupted.
 _LANE_WORK = (2e6, 5e5)
-# Each step waits for the last, so a core overlaps this many vectors of lanes, or two unless the steps are this cheap.
-_VECTORS = 4
+# Each step waits for the last, so a core overlaps two vectors of lanes, or four if the steps are this cheap.
 _CHEAP = 40
+# In a plane, six vectors just fill a core's registers: two of lanes with three starts each. That takes longer to
+# compile, which this many multiply-adds repay.
+_ABREAST, _LONG = 3, 2e9
+
+_Points = tuple[jax.Array, ...]
 
 
 def _is_cheap(rule: Rule) -> bool:
@@ -24,23 +29,23 @@ def _is_cheap(rule: Rule) -> bool:
 
 
 def _iterated(
-    rule: Rule, lane: jax.Array, x: jax.Array, matrices: jax.Array, counts: jax.Array, args: Args
+    rule: Rule, lane: jax.Array, starts: jax.Array, matrices: jax.Array, counts: jax.Array, args: Args
 ) -> jax.Array:
-    """`counts` holds the period, the iterations, and the number of lanes in a row that share a matrix lambda C."""
+    """`counts` holds the period, the iterations, and the number of starts in a row that share a matrix lambda C."""
     period, iterations, together = counts
-    matrix = at(matrices, jax.lax.div(lane, together))
+    own = [at(matrices, jax.lax.div(len(starts) * lane + k, together)) for k in range(len(starts))]
 
-    def step(y: jax.Array) -> jax.Array:
-        return rule.step(y, args)[0]
+    def step(points: _Points) -> _Points:
+        return tuple(rule.step(x, args)[0] for x in points)
 
-    def iteration(_: jax.Array, x: jax.Array) -> jax.Array:
+    def iteration(_: jax.Array, xs: _Points) -> _Points:
         if _is_cheap(rule):  # with two steps in a turn, coordinates that only trade places need not be copied
-            image = repeated(period & 1, lambda _, y: step(y), repeated(period >> 1, lambda _, y: step(step(y)), x))
+            ys = repeated(period & 1, lambda _, y: step(y), repeated(period >> 1, lambda _, y: step(step(y)), xs))
         else:
-            image = repeated(period, lambda _, y: step(y), x)
-        return rule.reduced(x + product(matrix, rule.shortest(image - x, args)), args)
+            ys = repeated(period, lambda _, y: step(y), xs)
+        return tuple(rule.reduced(x + product(c, rule.shortest(y - x, args)), args) for x, y, c in zip(xs, ys, own))
 
-    return repeated(iterations, iteration, x)  # type: ignore[no-any-return]
+    return jnp.stack(repeated(iterations, iteration, tuple(starts)))
 
 
 def _iterate_flow(
@@ -68,12 +73,14 @@ def iterate(
             on_host=True,
         )
         return np.concatenate([ends for (ends,) in parts])
-    x, table = np.asarray(tiles.reshape(-1, dim), stepper.dtype), Table(np.asarray(matrices, stepper.dtype), ("tiles",))
-    work, vectors = period * stepper.cost + dim**2, _VECTORS if _is_cheap(rule) else 2
+    work, abreast, vectors = period * stepper.cost + dim**2, 1, 4 if _is_cheap(rule) else 2
+    if _is_cheap(rule) and dim <= 2 and count * together * iterations * work > _LONG and route.is_native():
+        work, abreast, vectors = _ABREAST * work, _ABREAST, 2
+    padding, table = np.zeros((-count * together % abreast, dim)), np.asarray(matrices, stepper.dtype)
+    x = np.concatenate([tiles.reshape(-1, dim), padding], dtype=stepper.dtype).reshape(-1, abreast, dim)
     for left in range(iterations, 0, -(stride := max(1, int(_LANE_WORK[bool(route.obstacle())] / work)))):
         counts = np.array([period, turns := min(left, stride), together], np.int32)
-        x = route.mapped(
-            _iterated, rule, len(x), Each(x), table, counts, stepper.args, work=turns * work, vectors=vectors
-        )
+        given = Each(x), Table(table, ("tiles",)), counts, stepper.args
+        x = route.mapped(_iterated, rule, len(x), *given, work=turns * work, vectors=vectors)
         devices.check_time()
-    return np.asarray(x, float).reshape(tiles.shape)
+    return np.asarray(x, float).reshape(-1, dim)[: count * together].reshape(tiles.shape)

@@ -80,8 +80,8 @@ def swaps(request: Request) -> Seeds:
     rows = request.favourites(request.size)
     known = Each(rows.astype(np.int32)), Table(request.known.points_in(stepper.dtype), ("known", "period"))
     centre = request.orbit_set.points[0, 0].astype(stepper.dtype)
-    rough = ((stretches - centre) / stepper.args.extent).reshape(-1, request.dim).astype(np.float32)
-    pools = Table(rough, ("stretches",)), np.int32(count), centre
+    rough = (stretches.reshape(count, -1) - np.tile(centre, TRAIL)) / np.tile(stepper.args.extent, TRAIL)
+    pools = Table(rough.astype(np.float32).reshape(-1, request.dim), ("stretches",)), np.int32(count), centre
     given = Tile(_TILE), lanes.seed_from(rng), *known, *pools, Length("period", request.period), stepper.args.geometry
     work = request.dim * (16 * _POOL + 10 * request.period)
     return Seeds(executor.mapped(_swapped, stepper.rule.angles, request.size, *given, work=work, stay=True), rows)
