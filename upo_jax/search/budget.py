@@ -21,7 +21,7 @@ class Budget(NamedTuple):
     # A catalogue's candidates for each orbit: close returns, splices, swaps and partners. Swaps reach all orbits most
     # evenly, and partners the rarest.
     shares: tuple[float, ...] = (0.75, 1.1, 1.4, 0.5)
-    # The range of a partner's push, in extents. Most that are pushed gently fall back.
+    # The range of a partner's push, as a share of the orbits' range. Most that are pushed gently fall back.
     push: tuple[float, float] = (0.15, 1.0)
     # Descent may be used without being asked for.
     descends: bool = True

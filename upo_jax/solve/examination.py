@@ -147,18 +147,13 @@ def measured(dynamics: Dynamics, rough: np.ndarray) -> tuple[OrbitSet, np.ndarra
     limits = Limits(stepper.noise, 0, 2 * newton.PATIENCE, 0, polish.LEAST_DAMPING, polish.GROWTH)
     candidates, marks = closing.solved(stepper, dynamics.route, space.reduced(rough), limits)
     candidates, residual = (np.asarray(array)[marks.status == newton.CLOSED] for array in (candidates, marks.residual))
-    found, noise = (
-        _findings(dynamics, candidates, np.zeros((len(candidates), 2)), 0),
-        polish.noise_of(stepper, space, candidates),
-    )
+    found = _findings(dynamics, candidates, np.zeros((len(candidates), 2)), 0)
     plain = ~polish.may_be_flat(stepper, found.gain) & np.isfinite(found.own.log_modulus[:, 0])
     if space.modulus.any():  # the host puts a point that is within rounding of a seam on it
         plain &= (np.abs(space.reduced(candidates) - candidates) <= space.modulus / 2).all(axis=(1, 2))
     known = {"log_modulus": found.own.log_modulus, "phase": found.own.real + 1j * found.own.imag, "residual": residual}
-    radius, time = (
-        polish.radius_of(found.gain, np.maximum(noise, residual)),
-        np.full(len(candidates), float(rough.shape[1])),
-    )
+    radius = polish.radius_of(found.gain, np.maximum(polish.noise_of(stepper, space, candidates), residual))
+    time = np.full(len(candidates), float(rough.shape[1]))
     orbit_set = replace(orbit_sets.unmeasured(dynamics, candidates), **known, radius=radius, time=time)
     return (orbit_set, candidates[:0]) if plain.all() else (orbit_set[plain], candidates[~plain])
 

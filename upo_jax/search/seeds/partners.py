@@ -10,13 +10,18 @@ from upo_jax.search.attractor_sample import log_uniform
 from upo_jax.search.request import Request, Seeds
 from upo_jax.solve.identity import rolled
 
+# The range of the orbits is judged from this many, and is taken to be at least this share of the extents.
+_JUDGED = 16
+_LEAST_RANGE = 0.03
+
 
 def partners(request: Request) -> Seeds:
     """Return known orbits, which the solver first moves far along their response to a kick."""
-    rng, rows = request.rng, request.favourites(request.size)
+    rng, rows, sample = request.rng, request.favourites(request.size), request.sample
     kicks = rng.normal(size=(request.size, request.dim))
-    scale = log_uniform(rng, *request.sample.budget.push, request.size) / np.abs(kicks).max(axis=1)
-    candidates = rolled(
-        request.known.points_in(request.sample.stepper.dtype)[rows], rng.integers(request.period, size=len(rows))
-    )
-    return Seeds(candidates, rows, kicks * scale[:, None])
+    scale = log_uniform(rng, *sample.budget.push, request.size) / np.abs(kicks).max(axis=1)
+    if sample.space.bounds is not None:  # which may be far wider than the orbits
+        spread = np.ptp(request.orbit_set.points[-_JUDGED:], axis=(0, 1)) / sample.space.extent
+        scale *= np.clip(spread.max(), _LEAST_RANGE, 1)
+    known = request.known.points_in(sample.stepper.dtype)
+    return Seeds(rolled(known[rows], rng.integers(request.period, size=len(rows))), rows, kicks * scale[:, None])

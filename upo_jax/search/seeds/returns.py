@@ -180,8 +180,8 @@ def close_returns(request: Request, size: int, ends_per_candidate: int = _ENDS_P
     count = int(max(few, steps // longest, -(-size // _MOST_WANTED)))
     each = int(np.clip(steps / count, _FEWEST_STEPS // fewer, longest))
     # A few returns need no more walkers than have enough ends in their fewest steps.
-    walkers = request.sample.lanes
-    while walkers > _FEWEST_WALKERS and 2 * steps * request.sample.lanes <= count * each * walkers:
+    walkers, ends = request.sample.lanes, steps * request.sample.lanes
+    while walkers > _FEWEST_WALKERS and count * each * walkers >= 2 * ends:
         walkers //= 2
     return [(_Population(*kind, each, walkers), -(-size // count)) for kind in _kinds(request, count)]
 
