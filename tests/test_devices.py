@@ -250,14 +250,10 @@ def untested_jax(monkeypatch):
 def test_a_newer_jax_keeps_the_tricks_that_pass_their_trial(untested_jax, monkeypatch):
     monkeypatch.setitem(tuning._OPTIONS, "xla_withdrawn", True)
     monkeypatch.setattr(tuning, "_TRIAL", tuning._TRIAL.replace(";", "; tuning._OPTIONS['xla_withdrawn'] = True;"))
-    assert tuning.has_native_loops() and tuning.options(native=True) == tuning._NATIVE_OPTIONS
-    assert tuning._OPTIONS.keys() - tuning.options(native=False).keys() == {"xla_withdrawn"}
+    assert tuning._OPTIONS.keys() - tuning.options().keys() == {"xla_withdrawn"}
 
 
-@pytest.mark.parametrize("fault", ["__import__('os').abort()", pytest.param("lambda _, x: x", marks=pytest.mark.long)])
-def test_native_loops_that_abort_or_err_are_left_out(untested_jax, monkeypatch, fault):
-    broken = f"; tuning.tiles.as_one_function = lambda _: {fault};"
-    monkeypatch.setattr(tuning, "_TRIAL", tuning._TRIAL.replace(";", broken))
-    with pytest.warns(upo.UpoWarning, match="slower"):
-        assert not tuning.has_native_loops()
-    assert tuning.options(native=False) == tuning._OPTIONS
+@pytest.mark.parametrize("fault", ["__import__('os').abort()", pytest.param("x", marks=pytest.mark.long)])
+def test_options_that_abort_or_err_are_left_out(untested_jax, monkeypatch, fault):
+    monkeypatch.setattr(tuning, "_TRIAL", tuning._TRIAL.replace(";", f"; tuning._specimen = lambda _, x: {fault};"))
+    assert tuning.options() == {}

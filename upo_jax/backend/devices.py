@@ -23,6 +23,8 @@ Result = TypeVar("Result")
 # A batch may fill this share of a device's memory; the rest is for XLA's own buffers.
 _MEMORY_SHARE = 0.25
 _ASSUMED_MEMORY = 2**30
+# This many entries of Jacobians fit the cache of a core.
+CACHE_ENTRIES = 2**18
 
 # Searches need float64, let lanes turn NaN, broadcast freely, and move arrays between the host and the devices.
 _SETTINGS: dict[Any, Any] = {
@@ -72,16 +74,17 @@ def stop_word() -> ctypes.c_int64:
 
 
 @contextmanager
-def own_settings() -> Iterator[None]:
+def own_settings(for_good: bool = False) -> Iterator[None]:
     """Give this thread the JAX settings that the package is written for, whatever the user's are.
 
-    Whatever traces or runs JAX code does so inside this; `compiled`, `spread` and `on_host` see to it.
+    Whatever traces or runs JAX code does so inside this; `compiled`, `spread` and `on_host` see to it. A thread that
+    keeps them `for_good` also takes those that the user has at present, and may change.
     """
     with ExitStack() as stack:
         for setting, value in _SETTINGS.items():
-            if setting.value != value:
+            if setting.value != value or for_good:
                 stack.enter_context(setting(value))
-        if jax.config.values["jax_disable_jit"]:
+        if jax.config.values["jax_disable_jit"] or for_good:
             stack.enter_context(jax.disable_jit(False))
         stack.enter_context(jax.transfer_guard("allow"))
         yield
@@ -155,14 +158,14 @@ def workers() -> int:
     return max(len(local_devices()), cores())
 
 
-def compiled(kernel: Callable[..., Any], native: bool = False) -> Any:
+def compiled(kernel: Callable[..., Any]) -> Any:
     """Return `kernel` under jit, with its first argument static, and with the package's settings."""
-    return _compiled(kernel, native, platform() == "cpu")
+    return _compiled(kernel, platform() == "cpu")
 
 
 @functools.cache
-def _compiled(kernel: Callable[..., Any], native: bool, on_cpu: bool) -> Any:
-    options = tuning.options(native) if on_cpu else None
+def _compiled(kernel: Callable[..., Any], on_cpu: bool) -> Any:
+    options = tuning.options() if on_cpu else None
     jitted = jax.jit(kernel, static_argnums=0, compiler_options=options)
 
     def call(*arguments: Any) -> Any:
@@ -185,11 +188,8 @@ def _pool(threads: int, name: str = "upo") -> ThreadPoolExecutor:
 
 def _settle_in() -> None:
     """Give a thread of the package its settings for good, since a task may take less time than entering them."""
-    _own.settings = stack = ExitStack()
-    for setting, value in _SETTINGS.items():
-        stack.enter_context(setting(value))
-    stack.enter_context(jax.disable_jit(False))
-    stack.enter_context(jax.transfer_guard("allow"))
+    _own.settings = own_settings(for_good=True)
+    _own.settings.__enter__()
 
 
 def _run(device: Any, abandoned: ctypes.c_int64, task: Callable[..., Result], *arguments: Any) -> Result:

@@ -164,9 +164,9 @@ class Route:
         """Record that work was left to vmap."""
         self.taken.add(described(HOST, obstacle))
 
-    def fusing(self, function: Callable[..., Any], static: Hashable, *arguments: Any) -> str:
+    def fusing(self, function: Callable[..., Any], static: Hashable, *arguments: Any, vectors: int = 1) -> str:
         """Return what keeps one stage from being fused on this route's target, without running it."""
-        kernel = _fused(stages.launch_of(function, static, 0, arguments).stage, self.target or HOST, 1)
+        kernel = _fused(stages.launch_of(function, static, 0, arguments).stage, self.target or HOST, vectors)
         return kernel if isinstance(kernel, str) else ""
 
     def mapped(
@@ -178,13 +178,15 @@ class Route:
         work: float,
         vectors: int = 1,
         stay: bool = False,
+        width: int | None = None,
     ) -> Any:
         """Return `function(static, lane, *arguments)` for each of `count` lanes, as NumPy arrays with lanes first.
 
         Arguments are trees of small arrays and of the kinds in `lanes.py`. `work` is roughly a lane's multiply-adds.
         A CPU takes so many of its `vectors` at a time: several where each step waits for the last, and none, but
         single lanes, where the work is mostly to look things up. With `stay`, a result that has a named axis may stay
-        on a GPU, to be given to another launch, to `rows` or to `np.asarray`.
+        on a GPU, to be given to another launch, to `rows` or to `np.asarray`. A stage that XLA is slow to compile
+        names the one `width` at which vmap takes it.
         """
         launch = stages.launch_of(function, static, count, arguments)
         if count:
@@ -192,7 +194,7 @@ class Route:
             kernel = self.obstacle(target) or _fused(launch.stage, target, vectors if target == HOST else 1)
             if isinstance(kernel, str):
                 self.note(kernel)
-                vmapped.run(launch.fetched(), work, on_host=target == HOST)
+                vmapped.run(launch.fetched(), work, target == HOST, width)
             elif isinstance(kernel, gpu.Kernel):
                 self.taken.add(FUSED_GPU)
                 _on_gpus(kernel, launch, work, stay)

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import re
 import traceback
 import warnings
 from collections.abc import Callable, Hashable, Iterator
@@ -20,16 +19,6 @@ from upo_jax.backend import devices, guards, indices, jaxprs, rewrite
 from upo_jax.backend.freezing import Frozen, freeze
 from upo_jax.errors import InputError, InputTypeError, UpoError, UpoWarning
 
-# The operations that XLA can compile into one native loop nest on a CPU.
-_NATIVE = {"func.func", "func.call", "func.return"} | {
-    f"stablehlo.{name}"
-    for name in "abs add and atan2 broadcast_in_dim cbrt ceil clamp compare concatenate constant convert cosine divide "  # noqa: SIM905
-    "dot_general exponential exponential_minus_one floor iota log log_plus_one logistic maximum minimum "
-    "multiply negate not or pad power reduce remainder reshape return reverse round_nearest_afz "
-    "round_nearest_even rsqrt select sign sine slice sqrt subtract tan tanh transpose xor".split()
-}
-# These expand into the operations above.
-_NATIVE |= {f"chlo.{name}" for name in "acos acosh asin asinh atan atanh cosh erf erfc sinh square".split()}  # noqa: SIM905
 # Rough costs of one element of a primitive, in multiply-adds; any other costs 1.
 _COSTS = {
     **dict.fromkeys(["slice", "squeeze", "reshape", "broadcast_in_dim", "concatenate", "stack", "unstack"], 0),
@@ -58,10 +47,10 @@ class Traced:
     calls_back: bool = field(compare=False)
     turns: int = guards.MOST_TURNS  # of its loops, after which it gives NaN
 
-    def __call__(self, x: jax.Array, t: Any, params: Any, vector_sines: bool = False, *more: Any) -> jax.Array:
-        args, single = (x, jnp.asarray(t, x.dtype), params, *more), x.dtype == jnp.float32
-        if single or vector_sines:
-            return jnp.asarray(rewrite.evaluate(self._budgeted, args, single, vector_sines)[0])
+    def __call__(self, x: jax.Array, t: Any, params: Any, *more: Any) -> jax.Array:
+        args = x, jnp.asarray(t, x.dtype), params, *more
+        if x.dtype == jnp.float32:
+            return jnp.asarray(rewrite.evaluate(self._budgeted, args)[0])
         return jnp.asarray(jaxpr_as_fun(self._budgeted)(*args)[0])
 
     @cached_property
@@ -81,11 +70,6 @@ class Traced:
         """Whether it has a loop of no fixed length, which may take any time far from where it is meant for."""
         return any(map(jaxprs.has_while, self.jaxpr.eqns))
 
-    @property
-    def native(self) -> bool:
-        """Whether XLA can put it in one native loop nest."""
-        return self._operations is not None and self._operations <= _NATIVE
-
     @cached_property
     @devices.own_settings()
     def reversible(self) -> bool:
@@ -95,28 +79,13 @@ class Traced:
             result, transposed = jax.vjp(lambda x: self(x, t, params), x)
             return transposed(result)
 
-        if self._operations is None or "stablehlo.while" in self._operations:
+        if any(eqn.primitive.name in ("while", "scan") for eqn in jaxprs.equations(self.jaxpr.jaxpr)):
             return False
         try:
             jax.eval_shape(pull, *jaxprs.shapes(self.jaxpr.jaxpr.invars))
         except Exception:
             return False
         return True
-
-    @cached_property
-    @devices.own_settings()
-    def _operations(self) -> set[str] | None:
-        """The operations, of whatever dialect, that it lowers to with its slope; None if it does not."""
-
-        # A native loop also holds a section's slope, for which a rule may use other operations than the function.
-        def slope(x: jax.Array, t: jax.Array, params: jax.Array, *more: jax.Array) -> Any:
-            return jax.jvp(lambda x: self(x, t, params, False, *more), (x,), (x,))
-
-        try:
-            lowered = jax.jit(slope).trace(*jaxprs.shapes(self.jaxpr.jaxpr.invars)).lower(lowering_platforms=("cpu",))
-        except Exception:
-            return None
-        return set(re.findall(r"""(?:^ *|= |applies )"?([a-z]\w*\.[a-z]\w*)""", lowered.as_text(), re.MULTILINE))
 
 
 def trace(

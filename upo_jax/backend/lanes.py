@@ -1,5 +1,6 @@
 """What the function of one lane is given, and what it is written with."""
 
+import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -77,6 +78,22 @@ def repeated(count: Any, body: Callable[[Any, Any], Any], state: Any) -> Any:
 def chosen(condition: Any, new: Any, old: Any) -> Any:
     """Return one of two trees of arrays."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+def product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Return a @ b, in full precision on every device."""
+    return lax.dot(a, b, precision="highest")
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def size_of(array: jax.Array, axis: int | None = None) -> jax.Array:
+    """Return the largest modulus in an array, or along one axis; NaN if it holds one.
+
+    Numbers that are not negative rise as their bits do, with NaN above all. Those are quicker to compare.
+    """
+    bits = lax.bitcast_convert_type(lax.abs(array), f"int{8 * array.dtype.itemsize}")
+    axes = tuple(range(array.ndim)) if axis is None else (axis % array.ndim,)
+    return lax.bitcast_convert_type(lax.reduce_max(bits, axes), array.dtype)
 
 
 def _unsigned(index: Any) -> Any:

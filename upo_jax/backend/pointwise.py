@@ -16,7 +16,7 @@ def _lanes(static: Any, numbers: Any, *arrays: jax.Array) -> Any:
 
 def each(function: Callable[..., Any], static: Any, numbers: Any, x: np.ndarray, *more: np.ndarray) -> list[np.ndarray]:
     """Return the results of `function(static, numbers, point, ...)` for points (dim, ...)."""
-    lanes, kernel = x.shape[1:], devices.compiled(_lanes, False)
+    lanes, kernel = x.shape[1:], devices.compiled(_lanes)
     arrays = (a.reshape(*a.shape[: a.ndim - len(lanes)], x[0].size).astype(float) for a in (x, *more))
     width = 2 ** int(np.clip(np.log2(2**14 / len(x) ** 2), 3, 9))
     with devices.on_host():

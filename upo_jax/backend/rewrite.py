@@ -1,6 +1,5 @@
-"""Run a traced function in another precision, or with sines that a CPU can vectorise."""
+"""Run a traced function in single precision."""
 
-import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -14,46 +13,24 @@ from upo_jax.backend import jaxprs
 
 _SINGLE = {np.dtype("float64"): np.dtype("float32"), np.dtype("complex128"): np.dtype("complex64")}
 
-# pi in three parts, so short that their products with a number of half turns are exact.
-_PI_PARTS = (3.141592651605606, 1.9841871479187034e-09, 1.1442377452219664e-17)
-# Taylor's series of the sine, to the term that falls below rounding at pi / 2.
-_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 
-
-def _sine(x: jax.Array, quarter_turns: int) -> jax.Array:
-    """Return sin(x + quarter_turns * pi / 2). XLA would call the C library one number at a time."""
-    half_turns = jnp.floor(x * (1 / math.pi) + (1 + quarter_turns) / 2)
-    for part in _PI_PARTS:
-        x = x - (half_turns - quarter_turns / 2) * part
-    x = jnp.clip(x, -2, 2) * (1 - 2 * half_turns + 4 * jnp.floor(half_turns * 0.5))
-    series: Any = _SINE[-1]
-    for coefficient in _SINE[-2::-1]:
-        series = series * (x * x) + coefficient
-    return x * series
-
-
-def evaluate(closed: ClosedJaxpr, args: Sequence[Any], single: bool, vector_sines: bool) -> list[Any]:
-    """Evaluate a jaxpr, all in single precision if `single`, its float64 constants included."""
+def evaluate(closed: ClosedJaxpr, args: Sequence[Any]) -> list[Any]:
+    """Evaluate a jaxpr, all in single precision, its float64 constants included."""
 
     def cast(value: Any) -> Any:
         dtype = jnp.result_type(value)
-        if not single or dtype not in _SINGLE:
+        if dtype not in _SINGLE:
             return value
         return (value if isinstance(value, jax.core.Tracer) else np.asarray(value)).astype(_SINGLE[dtype])
 
     def inner(body: ClosedJaxpr | Jaxpr) -> Callable[..., list[Any]]:
-        return lambda *operands: evaluate(jaxprs.closed(body), operands, single, vector_sines)
+        return lambda *operands: evaluate(jaxprs.closed(body), operands)
 
     def applied(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-        name = eqn.primitive.name
         if (call := jaxprs.entered(eqn, inner)) is not None:
             results = call(*operands)
-        elif name in ("sin", "cos") and vector_sines and operands[0].dtype == np.float64:
-            results = [_sine(operands[0], quarter_turns=int(name == "cos"))]
-        elif single:
-            results = _applied_in_single(eqn, operands, inner)
         else:
-            results = jaxprs.apply(eqn, *operands)
+            results = _applied_in_single(eqn, operands, inner)
         return list(map(cast, results))
 
     return jaxprs.walk(closed, list(map(cast, args)), applied, lambda value, _: cast(value))
@@ -91,6 +68,6 @@ def in_single(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def wrapped(*operands: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*operands)
-        return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(closed, jax.tree.leaves(operands), True, False))
+        return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(closed, jax.tree.leaves(operands)))
 
     return wrapped

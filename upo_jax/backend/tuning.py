@@ -1,4 +1,4 @@
-"""XLA's experimental options and native loops, which make a CPU several times as fast.
+"""XLA's experimental options, which speed up the vmap route on a CPU.
 
 On a release of JAX that they were not tested on, they are tried first, and kept if they give NumPy's answer. The trial
 has a process of its own, since XLA aborts on what it does not like.
@@ -8,20 +8,18 @@ import functools
 import os
 import subprocess
 import sys
-import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from upo_jax.backend import lanes, tiles
-from upo_jax.errors import UpoWarning
+from upo_jax.backend import lanes
 
 _TESTED = jax.__version_info__ < (0, 13)
 
 _OPTIONS: dict[str, Any] = {
-    # XLA's library of fusions is slower than its own loops on arrays as small as a tile.
+    # XLA's library of fusions is slower than its own loops on arrays as small as a batch's.
     "xla_cpu_experimental_ynn_fusion_type": "",
     # Each core already has a batch of its own.
     "xla_cpu_multi_thread_eigen": False,
@@ -30,29 +28,13 @@ _OPTIONS: dict[str, Any] = {
 }
 if jax.__version_info__ < (0, 11):  # the older emitters, while there are any, compile in half the time
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
-# A kernel's own native loops must not be wrapped a second time, and cannot call XLA's library for matrix products.
-_NATIVE_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "small-while-loop-hoisting",
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
-_LOOPS = "native-loops"
 _TRIAL = "from upo_jax.backend import tuning; tuning.trial()"
 _TRIAL_SECONDS = 120
 
 
-def options(native: bool) -> dict[str, Any]:
-    """Return the compiler's options on a CPU, for a kernel with or without native loops."""
-    return {name: value for name, value in (_NATIVE_OPTIONS if native else _OPTIONS).items() if _works(name)}
-
-
-def has_native_loops() -> bool:
-    """Return whether `tiles.as_one_function` can be used."""
-    return _works(_LOOPS)
-
-
-def _works(name: str) -> bool:
-    return _TESTED or name in _passed()
+def options() -> dict[str, Any]:
+    """Return the compiler's options on a CPU."""
+    return {name: value for name, value in _OPTIONS.items() if _TESTED or name in _passed()}
 
 
 @functools.cache
@@ -63,21 +45,14 @@ def _passed() -> frozenset[str]:
         names = subprocess.run(command, env=environment, capture_output=True, timeout=_TRIAL_SECONDS).stdout.split()
     except (OSError, subprocess.TimeoutExpired):
         names = []
-    if _LOOPS.encode() not in names:
-        message = f"Native loops failed their trial on JAX {jax.__version__}, so a CPU is slower. Try JAX 0.12."
-        warnings.warn(message, UpoWarning, stacklevel=2)
     return frozenset(name.decode(errors="replace") for name in names)
 
 
 def trial() -> None:
-    """Print the name of each option that works, and last, that of native loops if they do."""
-    known: dict[str, Any] = {}
-    for name, value in (_OPTIONS | _NATIVE_OPTIONS).items():
-        if _is_right(_specimen, {name: value}):
-            known[name] = value
+    """Print the name of each option that works."""
+    for name, value in _OPTIONS.items():
+        if _is_right({name: value}):
             print(name, flush=True)
-    if _is_right(tiles.as_one_function(_specimen), {name: known[name] for name in known.keys() & _NATIVE_OPTIONS}):
-        print(_LOOPS, flush=True)
 
 
 def _step(z: Any, xp: Any) -> Any:
@@ -85,7 +60,7 @@ def _step(z: Any, xp: Any) -> Any:
 
 
 def _specimen(counts: jax.Array, x: jax.Array) -> jax.Array:
-    """Nested loops of traced lengths, over rows of complex numbers, as a flow's kernel may have."""
+    """Nested loops of traced lengths, over rows of complex numbers."""
 
     def row(i: Any, x: jax.Array) -> jax.Array:
         z = lanes.repeated(counts[1], lambda _, z: _step(z, jnp), jax.lax.complex(lanes.at(x, i), lanes.at(x, i)))
@@ -94,11 +69,11 @@ def _specimen(counts: jax.Array, x: jax.Array) -> jax.Array:
     return lanes.repeated(counts[0], row, x)
 
 
-def _is_right(kernel: Any, options: dict[str, Any]) -> bool:
+def _is_right(options: dict[str, Any]) -> bool:
     x = np.linspace(-1, 1, 4 * 32).reshape(4, 32)
     z = functools.reduce(lambda z, _: _step(z, np), range(5), x * (1 + 1j))
     try:
-        answer = jax.jit(kernel, compiler_options=options)(np.array([3, 5], np.int32), x)
+        answer = jax.jit(_specimen, compiler_options=options)(np.array([3, 5], np.int32), x)
         return bool(np.allclose(answer, [*(z.real - z.imag)[:3], x[3]], rtol=0, atol=1e-12))
     except Exception:
         return False

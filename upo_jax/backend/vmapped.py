@@ -46,9 +46,9 @@ def batch(static: tuple[Stage, tuple[int, ...], int, bool], first: jax.Array, *v
     return jax.tree.leaves((rewrite.in_single(every) if single else every)(numbers, numbers, first, *values))
 
 
-def run(launch: Launch, work: float, on_host: bool) -> None:
+def run(launch: Launch, work: float, on_host: bool, only: int | None) -> None:
     """Fill the results of a launch, whose lanes take some work each. Lanes past the last repeat it."""
-    stage, widths = launch.stage, _WIDTHS[on_host]
+    stage, widths = launch.stage, (only,) if only and on_host else _WIDTHS[on_host]
     sizes = {name: _size(stage, name, launch.lengths[name]) for name in stage.names}
     most = min(launch.count + _PADDING * _CALL_WORK[on_host] / work, _CALL_WORK[on_host] / work)
     width = max((width for width in widths if width <= most), default=widths[0])

@@ -27,6 +27,7 @@ from upo_jax.solve import halfway
 from upo_jax.solve.intake import refined
 from upo_jax.systems import checks
 from upo_jax.systems.base import System, checked, model_of
+from upo_jax.systems.flows.stepper import FlowStepper
 from upo_jax.systems.routes import in_precision, route_of
 
 _LONGEST = 256
@@ -285,5 +286,6 @@ def stabilize(
     if len(c) * len(points) == 0:
         return np.empty((len(c), len(points), dim))
     stepper, tiles = model_of(system).cheap_stepper(), np.broadcast_to(points, (len(c), *points.shape))
-    stepper = in_precision(stepper, settings.precision_of(dtype), route := route_of(stepper, points), points)
+    route = stepper.route if isinstance(stepper, FlowStepper) else route_of(stepper, points)
+    stepper = in_precision(stepper, settings.precision_of(dtype), route, points)
     return stabilised.iterate(stepper, route, tiles, c, period, iterations)

@@ -35,7 +35,7 @@ class AttractorSample:
         self.dynamics = dynamics
         self.space = dynamics.space
         self.route = dynamics.route.anew()
-        self.stepper = in_precision(dynamics.cheap, dtype, self.route, dynamics.samples)
+        self.stepper = in_precision(dynamics.cheap, dtype, self.route, dynamics.samples).routed(self.route)
         self.lanes = population.walkers_of(self.stepper)
         self.budget = budget_of(dynamics)
         self._seed = seed

@@ -151,7 +151,7 @@ def evolve(
     rng: np.random.Generator,
 ) -> Paths:
     """Follow starts (walkers, dim) for some steps, shaken by `jitter` and confined to `box`."""
-    if route.obstacle():
+    if route.obstacle() or stepper.rule.integrates:
         route.note(route.obstacle())
         return _evolve_abreast(stepper, starts, box, steps, beta, jitter, rng)
     count = int(np.clip(len(starts) // _POPULATIONS**2, 1, _POPULATIONS))

@@ -63,7 +63,7 @@ def _stepped(
     rule, count, period = stepper.rule, len(candidates), Length("period", candidates.shape[1])
     given, obstacle = (Each(candidates, ("period",)), Each(marks), Each(kicks)), route.obstacle()
     # Unfused steps are linearised for all points at once, except in float32, where an accelerator can take part.
-    if not obstacle or not (rule.integrates or candidates.dtype == np.float64):
+    if not rule.integrates and not (obstacle and candidates.dtype == np.float64):
         steps = candidates.dtype.type(1 if obstacle else newton.MOST_STEPS + 1)
         work, numbers = 8 * min(steps, _USUAL_STEPS) * step_work(stepper, period.count), (stepper.args, limits, steps)
         return route.mapped(newton.closed, rule, count, *given, period, *numbers, work=work, stay=not obstacle)

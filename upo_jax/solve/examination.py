@@ -12,12 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from upo_jax.backend.lanes import Axis, Each, Length, Table, at, chosen, each_row, empty, following, repeated
+from upo_jax.backend.lanes import (
+    Axis,
+    Each,
+    Length,
+    Table,
+    at,
+    chosen,
+    each_row,
+    empty,
+    following,
+    product,
+    repeated,
+    size_of,
+)
 from upo_jax.solve import closing, newton, polish, probe, ring
 from upo_jax.solve import orbit_set as orbit_sets
 from upo_jax.solve.newton import Limits
 from upo_jax.solve.orbit_set import OrbitSet
-from upo_jax.solve.ring import product, size_of
 from upo_jax.solve.spectrum import Spectrum, spectrum
 from upo_jax.systems.dynamics import Dynamics
 from upo_jax.systems.stepper import SMALL_DIM, Args, Rule
@@ -133,7 +145,8 @@ def _findings(dynamics: Dynamics, candidates: np.ndarray, floors: np.ndarray, st
 
 def applies(dynamics: Dynamics) -> bool:
     """Return whether a system's candidates are examined in lanes."""
-    return dynamics.dim <= SMALL_DIM and not dynamics.exact.rule.conditions and not dynamics.route.obstacle()
+    rule = dynamics.exact.rule
+    return rule.dim <= SMALL_DIM and not rule.conditions and not rule.integrates and not dynamics.route.obstacle()
 
 
 def leading(dynamics: Dynamics, candidates: np.ndarray) -> np.ndarray:

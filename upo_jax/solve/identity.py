@@ -15,9 +15,8 @@ from jax import lax
 from numpy.lib.stride_tricks import sliding_window_view
 
 from upo_jax.backend import executor
-from upo_jax.backend.lanes import Axis, Each, Length, Table, at, following, located, repeated
+from upo_jax.backend.lanes import Axis, Each, Length, Table, at, following, located, repeated, size_of
 from upo_jax.solve.linear import weighted
-from upo_jax.solve.ring import size_of
 from upo_jax.systems.conditions.group import weights
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import Angles, gap

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from upo_jax.backend import devices, sharing
-from upo_jax.backend.tiles import CACHE_ENTRIES
+from upo_jax.backend.devices import CACHE_ENTRIES
 from upo_jax.solve import closing, examination, floquet, identity, newton, polish
 from upo_jax.solve import orbit_set as orbit_sets
 from upo_jax.solve.orbit_set import OrbitSet

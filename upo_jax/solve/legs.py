@@ -53,7 +53,9 @@ def closed_candidates(dynamics: FlowDynamics, nodes: np.ndarray, lengths: np.nda
     """
     cheap, dim = dynamics.cheap, dynamics.dim
     rings = np.concatenate([nodes, lengths[None]]).T.reshape(-1, LEGS * period, dim + 1)
-    leg = _Leg(cheap.rule, cheap.args, cheap.cost / LEGS, min(cheap.error, _NOISE), cheap.error, felt=cheap.felt)
+    leg = _Leg(
+        cheap.rule, cheap.args, cheap.cost / LEGS, min(cheap.error, _NOISE), cheap.error, cheap.route, felt=cheap.felt
+    )
     closed = polish.converged(leg, dynamics.space.widened(dynamics.wait), rings)
     candidates = np.full((len(rings), period, dim), np.nan)
     candidates[closed.source] = closed.points[:, ::LEGS, :-1]

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from upo_jax.backend.lanes import Axis, at, chosen, each_row, following, put, repeated
+from upo_jax.backend.lanes import Axis, at, chosen, each_row, following, put, repeated, size_of
 from upo_jax.solve import ring
 from upo_jax.solve.identity import SMALLEST_RADIUS
-from upo_jax.solve.ring import size_of
 from upo_jax.systems.stepper import SMALL_DIM, Angles, Args, Rule, reduced
 
 # A lane is dropped, going through Newton's method, going but near enough to its orbit to be looked up, or closed.

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from upo_jax.backend import devices
-from upo_jax.backend.tiles import CACHE_ENTRIES
+from upo_jax.backend.devices import CACHE_ENTRIES
 from upo_jax.solve.batch import Batch
 from upo_jax.solve.identity import LARGEST_RADIUS, SMALLEST_RADIUS
 from upo_jax.solve.linear import solve_cyclic

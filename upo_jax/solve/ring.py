@@ -15,28 +15,12 @@ import numpy as np
 from jax import lax
 
 from upo_jax.backend import lanes
-from upo_jax.backend.lanes import Axis, at, chosen, empty, put, repeated
+from upo_jax.backend.lanes import Axis, at, chosen, empty, product, put, repeated, size_of
 
 # At most this many links are multiplied together.
 _BLOCK = 16
 # Up to this dimension, the columns of a basis are written out.
 _WRITTEN_OUT = 4
-
-
-def product(a: jax.Array, b: jax.Array) -> jax.Array:
-    """Return a @ b, in full precision on every device."""
-    return lax.dot(a, b, precision="highest")
-
-
-def _bits(x: jax.Array) -> jax.Array:
-    """Numbers that are not negative rise as their bits do, with NaN above all. Those are quicker to compare."""
-    return lax.bitcast_convert_type(lax.abs(x), f"int{8 * x.dtype.itemsize}")
-
-
-@jax.jit
-def size_of(array: jax.Array) -> jax.Array:
-    """Return the largest modulus in an array; NaN if it holds one."""
-    return lax.bitcast_convert_type(lax.reduce_max(_bits(array), tuple(range(array.ndim))), array.dtype)
 
 
 @jax.jit

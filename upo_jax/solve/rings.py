@@ -49,7 +49,7 @@ class _Leg(FlowStepper):
 def closed_rings(flow: FlowStepper, rings: np.ndarray) -> tuple[polish.Polished, _Leg]:
     """Close rings (n, legs, dim + 1). Nothing fixes where an autonomous one begins, so it slides the least it can."""
     space = flow.space.widened(flow.args.timing.step, 0 if flow.rule.returns else flow.args.timing.horizon)
-    leg = _Leg(flow.rule, flow.args, flow.cost / 8, max(flow.noise, flow.error / 1e3), flow.error)
+    leg = _Leg(flow.rule, flow.args, flow.cost / 8, max(flow.noise, flow.error / 1e3), flow.error, flow.route)
     return polish.converged(leg, space, rings), leg
 
 

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from upo_jax.backend.lanes import Axis, repeated
+from upo_jax.backend.lanes import Axis, product, repeated, size_of
 from upo_jax.solve import ring
 from upo_jax.solve.floquet import DECOUPLED, MOST_PASSES, NARROW, PARTING_PASSES, general_basis
-from upo_jax.solve.ring import product, size_of
 
 _TINY = np.finfo(float).tiny
 

@@ -92,7 +92,9 @@ class Dynamics:
 
     def pilot(self) -> "Dynamics":
         """Return these dynamics with the cheap stepper taken as exact, for orbits that only seed others."""
-        return Dynamics(self.space, self.cheap, self.cheap, self.attractor, self.box, self.section)
+        pilot = Dynamics(self.space, self.cheap, self.cheap, self.attractor, self.box, self.section)
+        vars(pilot)["route"] = self.route
+        return pilot
 
     def coarse(self) -> "Dynamics":
         """Return these dynamics with the errors of the exact stepper much larger, so that they can be measured."""

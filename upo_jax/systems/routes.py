@@ -72,11 +72,16 @@ def _gaps(stepper: Stepper, route: Route, points: np.ndarray, args: Args) -> np.
 
 def _obstacle(stepper: Stepper, points: np.ndarray, route: Route) -> str:
     rule = stepper.rule
-    if rule.integrates or rule.dim > MOST_COORDINATES:
-        return "a flow's integration" if rule.integrates else f"a state of more than {MOST_COORDINATES} coordinates"
+    if rule.dim > MOST_COORDINATES:
+        return f"a state of more than {MOST_COORDINATES} coordinates"
     if obstacle := route.fusing(_linearised, rule, Each(points), stepper.args):
         return obstacle
-    if (gaps := _gaps(stepper, route, points, stepper.args)).max() <= _TOLERANCE:
+    return disagreement(points, _gaps(stepper, route, points, stepper.args))
+
+
+def disagreement(points: np.ndarray, gaps: np.ndarray) -> str:
+    """Return the obstacle, and warn of it, if fused code lies too far from JAX's own at any of some points."""
+    if gaps.max() <= _TOLERANCE:
         return ""
     warnings.warn(
         f"The fused form of this function differs from JAX's own at {points[np.argmax(gaps)].tolist()}, so the slower "

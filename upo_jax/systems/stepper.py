@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from upo_jax.backend import devices
+from upo_jax.backend.executor import Route
 from upo_jax.backend.function import Traced
 from upo_jax.systems.conditions.quotient import Conditions, Quotient, composed
 from upo_jax.systems.space import Space
 
-# Up to this dimension each coordinate is an array of its own, which XLA keeps in vector registers.
+# Up to this dimension a lane keeps a state and its Jacobian in registers.
 SMALL_DIM = 6
 
 # Where a Jacobian costs more multiply-adds than this, steps without one get a kernel of their own.
@@ -23,7 +24,6 @@ _WORTH_A_KERNEL = 1e5
 # So do as many as would take this many calls.
 _WIDER = 16
 
-Parts = tuple[jax.Array, ...]
 Angles = tuple[bool, ...]  # which coordinates are angles
 
 
@@ -37,16 +37,6 @@ class Args(NamedTuple):
     @property
     def extent(self) -> Any:
         return self.geometry[0]
-
-
-def split(x: jax.Array) -> Parts:
-    """Return a state (dim, ...) as the parts that a loop should carry."""
-    return tuple(x) if len(x) <= SMALL_DIM else (x,)
-
-
-def join(parts: Parts, dim: int) -> jax.Array:
-    """Undo `split`."""
-    return jnp.stack(parts) if dim <= SMALL_DIM else parts[0]
 
 
 def _less_turns(angles: Angles, x: jax.Array, low: jax.Array, modulus: jax.Array) -> jax.Array:
@@ -186,8 +176,12 @@ class Stepper:
         """Return this stepper with no symmetries."""
         return replace(self, rule=replace(self.rule, conditions=replace(self.rule.conditions, group=None)))
 
+    def routed(self, route: Route) -> Self:
+        """Return this stepper with any stages of its own on a route."""
+        return self
+
     def call(self, kernel: Callable[..., Any], static: Any, width: int, *arrays: np.ndarray) -> list[np.ndarray]:
-        compiled = devices.compiled(kernel, False)
+        compiled = devices.compiled(kernel)
         with devices.on_host():
             return devices.in_chunks(lambda *chunks: compiled(static, self.args, *chunks), width, *arrays)
 

@@ -158,7 +158,7 @@ class Curve:
     def _linearised(self, point: np.ndarray) -> tuple[Step, np.ndarray, np.ndarray]:
         """Return a loop's steps, its defects (period, dim), and their derivatives by the parameter."""
         params, loop = self._params_at(point), self.space.reduced(self.loop(point))
-        kernel, args = devices.compiled(_lanes, False), self._args._replace(params=params)
+        kernel, args = devices.compiled(_lanes), self._args._replace(params=params)
         columns = loop.T, self._planes.T, self._links.T
         parts = devices.in_chunks(lambda *lanes: kernel(self._family, args, *lanes), _LANES, *columns)
         drift, *leaves = (np.moveaxis(part, -1, 0) for part in parts)

@@ -1,6 +1,7 @@
 """JAX's primitives on small arrays, written out number by number: sums, products, sorts and solves."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from upo_jax.backend import moves
-from upo_jax.backend.fused import numbers
+from upo_jax.backend.fused import numbers, products
 from upo_jax.backend.fused.buffers import chosen, packed
 from upo_jax.backend.fused.numbers import Complex, Number
 from upo_jax.backend.fused.program import I32, MOST_OPERATIONS, Program, Unsupported, Value
@@ -91,11 +92,14 @@ class Rules:
             for x, batch, summed in ((a, tuple(batch_a), tuple(summed_a)), (b, tuple(batch_b), tuple(summed_b)))
         )
         shared = len(batch_a) + len(summed_a)
+        if not batch_a and self._dtype.kind == "f" and products.is_long(count := math.prod(a.shape[:shared]), a, b):
+            result = products.looped(a.reshape(count, -1), b.reshape(count, -1))
+            return result.reshape(a.shape[shared:] + b.shape[shared:])
         a, b = np.expand_dims(a, tuple(range(shared - b.ndim, 0))), np.expand_dims(b, tuple(range(shared, a.ndim)))
         if np.broadcast(a, b).size > MOST_OPERATIONS:
             raise Unsupported("its size")
-        products = each(numbers.RULES[self._dtype.kind]["mul"], a, b)
-        return self._reduced("add", products, axes=range(len(batch_a), shared))
+        terms = each(numbers.RULES[self._dtype.kind]["mul"], a, b)
+        return self._reduced("add", terms, axes=range(len(batch_a), shared))
 
     def sort(self, *arrays: np.ndarray, dimension: int, num_keys: int, **_: object) -> list[np.ndarray]:
         """Neighbours are exchanged, so equal keys keep their order."""

@@ -132,6 +132,8 @@ class _Lowering:
         if name in _RESHAPES and not isinstance(operands[0], np.ndarray) and not transposed:
             before, after = (math.prod(aval.shape) for aval in jaxprs.avals([eqn.invars[0], eqn.outvars[0]]))
             return replace(operands[0], shape=shape) if before == after else None
+        if name == "slice" and isinstance(operands[0], Buffer) and len(shape) == 1 and not eqn.params["strides"]:
+            return replace(operands[0], offset=operands[0].offset + eqn.params["start_indices"][0], shape=shape)
         if name == "dynamic_slice":
             return indexing.dynamic_slice(program, operands[0], _flat([*map(in_registers, operands[1:])]), shape, dtype)
         if name == "gather":

@@ -9,11 +9,10 @@ import numpy as np
 from jax import lax
 
 from upo_jax.backend import executor, lanes
-from upo_jax.backend.lanes import Axis, Each, Length, at, put, repeated
+from upo_jax.backend.lanes import Axis, Each, Length, at, put, repeated, size_of
 from upo_jax.search.attractor_sample import log_uniform
 from upo_jax.search.population import Paths
 from upo_jax.search.request import Order, Request, Seeds
-from upo_jax.solve.ring import size_of
 from upo_jax.systems.stepper import Angles, gap
 
 # Each population's (beta, jitter) for a catalogue: they cover the natural measure and both its tails.

@@ -9,8 +9,7 @@ import numpy as np
 
 from upo_jax.backend import devices, sharing
 from upo_jax.backend.executor import Route
-from upo_jax.backend.lanes import Each, Table, at, repeated
-from upo_jax.solve.ring import product
+from upo_jax.backend.lanes import Each, Table, at, product, repeated
 from upo_jax.systems.stepper import Args, Rule, Stepper
 
 # A lane does about this many multiply-adds in one launch, fused and under vmap, since not all can be interrupted.

@@ -6,6 +6,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from upo_jax.backend import devices
+from upo_jax.backend.executor import Route
 from upo_jax.systems import bases
 from upo_jax.systems.conditions.quotient import composed, log_volume_of
 from upo_jax.systems.dynamics import Dynamics, Legs
@@ -43,6 +44,10 @@ class FlowDynamics(Dynamics):
     wait: float  # the usual time of a return
     resolved: bool  # whether the pieces are short enough for the strongest contraction
     loose: FlowStepper | None = None  # gives the multipliers, where the exact stepper's tangents are too expensive
+
+    @property
+    def route(self) -> Route:  # type: ignore[override]
+        return self.cheap.route
 
     @property
     def rank(self) -> int:
@@ -105,22 +110,24 @@ class FlowDynamics(Dynamics):
     def pieces_of(self, legs: Legs, pieces: int, columns: int) -> list[np.ndarray]:
         """Follow legs in equal pieces. Return the pieces' ends, the velocities there in extents, and their
         tangent maps, with the pieces along the axis before the last."""
-        # Few legs leave room in the kernel to begin at several places along each.
-        count = len(legs.times)
-        groups = int(np.clip(self.exact.width // max(count, 1), 1, pieces))
-        x, t, length = (np.tile(part, groups) for part in (legs.starts, legs.phases, legs.times / pieces))
-        first = np.repeat((each := -(-pieces // groups)) * np.arange(groups), count)
-        x, results = x if groups == 1 else self.exact.carried(x, t, first * length).place.x, []
-        for k in range(each):
-            flight = self.exact.carried(x, t + (first + k) * length, length, columns)
-            x = flight.place.x
-            results.append((x, flight.control.velocity / self.space.extent[:, None], self.exact.tangents(flight)))
-        parts = (np.stack([a.reshape(*a.shape[:-1], groups, count) for a in part], -2) for part in zip(*results))
-        return [part.reshape(*part.shape[:-3], groups * each, count)[..., :pieces, :] for part in parts]
+        length, shape = legs.times / pieces, (pieces, len(legs.times))
+        path = (
+            self.exact.path(legs.starts, legs.phases, length, pieces - bool(columns))
+            if pieces > bool(columns)
+            else None
+        )
+        if not columns:
+            assert path is not None
+            return [path.x, path.velocity / self.space.extent[:, None, None]]
+        x = legs.starts if path is None else np.concatenate([legs.starts[:, None], path.x], axis=1)
+        t = legs.phases + length * np.arange(pieces)[:, None]
+        flight = self.exact.carried(x.reshape(self.dim, -1), t.ravel(), np.tile(length, pieces), columns)
+        parts = flight.place.x, flight.control.velocity / self.space.extent[:, None], self.exact.tangents(flight)
+        return [part.reshape(*part.shape[:-1], *shape) for part in parts]
 
     def rough_path(self, x: np.ndarray, times: np.ndarray, pieces: int) -> np.ndarray:
         """Return (dim, pieces + 1, n): points x (dim, n), and the cheap stepper's trajectories at even times."""
-        ends = replace(self, exact=self.cheap).pieces_of(Legs(x, 0 * times, times), pieces, 0)[0]
+        ends = self.cheap.path(x, 0, times / pieces, pieces).x
         return np.concatenate([x[:, None], ends], axis=1)
 
     def tangent_maps(

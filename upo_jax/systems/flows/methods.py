@@ -17,8 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from upo_jax.backend import lanes, tiles
-from upo_jax.systems.stepper import Parts, join, split
+from upo_jax.backend import lanes
 
 _MOST_COLUMNS = 8
 
@@ -35,18 +34,12 @@ class Scheme(NamedTuple):
 
 
 class Field(NamedTuple):
-    """A vector field that is smooth throughout a step."""
+    """A vector field that is smooth throughout a step. Points come with their derivatives, as `jets.py` stacks them."""
 
-    at_point: Callable[..., jax.Array]  # of (x, t, params, modes)
-    params: jax.Array
-    modes: jax.Array  # (switches, lanes)
+    velocity: Callable[[jax.Array, Any], jax.Array]  # at a point, so long after the step's start
+    jacobian: Callable[[], jax.Array]  # at the step's start
+    autonomous: bool
     extent: jax.Array
-
-    def __call__(self, x: Parts, t: jax.Array) -> Parts:
-        def lane(x: Parts, t: jax.Array, modes: jax.Array) -> Parts:
-            return split(self.at_point(join(x, len(self.extent)), t, self.params, modes))
-
-        return jax.vmap(lane, in_axes=-1, out_axes=-1)(x, t, self.modes)
 
 
 @functools.cache
@@ -58,10 +51,6 @@ def _weights(columns: int, power: int) -> np.ndarray:
     return np.array([[to_zero(j, 1), to_zero(j, 1) - to_zero(j, 2)] for j in range(1, _MOST_COLUMNS + 1)], float)
 
 
-def _plus(x: Parts, factor: Any, y: Parts) -> Parts:
-    return tuple(a + factor * b for a, b in zip(x, y))
-
-
 @dataclass(frozen=True)
 class Method(ABC):
     """A way to take a step. Kernels are compiled for each."""
@@ -71,7 +60,7 @@ class Method(ABC):
     tightest: ClassVar[float] = 1e-11  # the tolerance that its rounding allows
     searching: ClassVar[tuple[float, float]] = (1e-5, 1e-4)  # the tolerance, and the error of most returns
     stiff: ClassVar[bool] = True
-    plain: ClassVar[bool] = True  # whether XLA can put it in one native loop nest
+    obstacle: ClassVar[str] = ""  # what keeps it from being fused
 
     def scheme(self, tolerance: float, exact: bool, decay: np.ndarray) -> Scheme:
         """Return the numbers for a tolerance."""
@@ -84,17 +73,15 @@ class Method(ABC):
         return float(self.power * scheme.columns * (scheme.columns + 1) / 2 + 2) * (field + 3 * dim)
 
     @abstractmethod
-    def attempt(
-        self, field: Field, x: jax.Array, t: jax.Array, h: jax.Array, slope: jax.Array, scheme: Scheme
-    ) -> tuple[jax.Array, jax.Array]:
-        """Return how far points (dim, lanes) move in the times h, and the error."""
+    def attempt(self, field: Field, x: jax.Array, h: jax.Array, scheme: Scheme) -> tuple[jax.Array, jax.Array]:
+        """Return how far a point (..., dim) moves in the time h, and the error."""
 
     def _extrapolated(self, column: Callable[[Any], jax.Array], x: jax.Array, scheme: Scheme) -> Any:
-        def added(j: Any, sums: jax.Array) -> jax.Array:
-            return sums + lanes.at(scheme.weights, j)[:, None, None] * column(j + 1)
+        def added(j: Any, sums: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            way = column(j + 1)
+            return tuple(total + weight * way for total, weight in zip(sums, lanes.at(scheme.weights, j)))
 
-        sums = jnp.zeros((2, *x.shape), x.dtype)
-        return tuple(lanes.repeated(scheme.columns.astype(np.int32), added, sums))
+        return lanes.repeated(scheme.columns.astype(np.int32), added, (jnp.zeros_like(x),) * 2)
 
 
 @dataclass(frozen=True)
@@ -107,25 +94,22 @@ class Midpoint(Method):
     searching: ClassVar[tuple[float, float]] = (3e-6, 1e-5)
     stiff: ClassVar[bool] = False
 
-    def attempt(
-        self, field: Field, x: jax.Array, t: jax.Array, h: jax.Array, slope: jax.Array, scheme: Scheme
-    ) -> tuple[jax.Array, jax.Array]:
-        start = split(x)
+    def attempt(self, field: Field, x: jax.Array, h: jax.Array, scheme: Scheme) -> tuple[jax.Array, jax.Array]:
+        slope = field.velocity(x, 0 * h)
 
         # Only the way from the start is summed, since the weights amplify its rounding.
         def column(parts: Any) -> jax.Array:
-            part = h / jnp.asarray(parts, x.dtype)
+            part = h / parts.astype(x.dtype)
 
             def leaps(i: Any, state: Any) -> Any:
-                now = t + part * i.astype(x.dtype)
-                even = _plus(state[0], part, field(_plus(start, 1, state[1]), now + part / 2))
-                last = jnp.where(i == parts - 1, 0.5, 1).astype(x.dtype)
-                return even, _plus(state[1], last * part, field(_plus(start, 1, even), now + part))
+                now = part * i.astype(x.dtype)
+                even = state[0] + part * field.velocity(x + state[1], now + part / 2)
+                return even, state[1] + lax.select(i + 1 < parts, part, part / 2) * field.velocity(x + even, now + part)
 
-            even, odd = lanes.repeated(parts, leaps, (split(jnp.zeros_like(x)), split(part / 2 * slope)))
-            return join(_plus(even, 1, odd), len(x)) / 2
+            even, odd = lanes.repeated(parts, leaps, (jnp.zeros_like(x), part / 2 * slope))
+            return (even + odd) * 0.5  # type: ignore[no-any-return]
 
-        return self._extrapolated(column, x, scheme)
+        return self._extrapolated(column, x, scheme)  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True)
@@ -133,24 +117,22 @@ class _LinearlyImplicit(Method):
     """Euler's rule with (1 - h W) dx = h f. Any W gives the full order, and one near the Jacobian makes it stable."""
 
     @abstractmethod
-    def _solver(self, field: Field, x: jax.Array, t: jax.Array, scheme: Scheme) -> Callable[[jax.Array], Any]:
+    def _solver(self, field: Field, scheme: Scheme) -> Callable[[jax.Array], Any]:
         """Return the function from h to the function from f to dx."""
 
-    def attempt(
-        self, field: Field, x: jax.Array, t: jax.Array, h: jax.Array, slope: jax.Array, scheme: Scheme
-    ) -> tuple[jax.Array, jax.Array]:
-        solver = self._solver(field, x, t, scheme)
+    def attempt(self, field: Field, x: jax.Array, h: jax.Array, scheme: Scheme) -> tuple[jax.Array, jax.Array]:
+        solver, slope = self._solver(field, scheme), field.velocity(x, h) if field.autonomous else None
 
         def column(parts: Any) -> jax.Array:
-            part = h / jnp.asarray(parts, x.dtype)
-            solved = solver(part)
+            solved = solver(part := h / parts.astype(x.dtype))
 
             def euler(i: Any, way: jax.Array) -> jax.Array:
-                return way + solved(join(field(split(x + way), t + part * (i + 1).astype(x.dtype)), len(x)))
+                return way + solved(field.velocity(x + way, part * (i + 1).astype(x.dtype)))  # type: ignore[no-any-return]
 
-            return lanes.repeated(parts, euler, jnp.zeros_like(x))
+            start = jnp.zeros_like(x) if slope is None else solved(slope)
+            return lax.fori_loop(np.int32(field.autonomous), parts, euler, start)  # type: ignore[no-any-return]
 
-        return self._extrapolated(column, x, scheme)
+        return self._extrapolated(column, x, scheme)  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True)
@@ -160,14 +142,12 @@ class Diagonal(_LinearlyImplicit):
     columns: ClassVar[tuple[int, int]] = (6, 7)
     searching: ClassVar[tuple[float, float]] = (1e-4, 5e-4)  # the error lies in fast modes, which the next step forgets
 
-    def _solver(self, field: Field, x: jax.Array, t: jax.Array, scheme: Scheme) -> Callable[[jax.Array], Any]:
-        return lambda h: functools.partial(jnp.multiply, h / (1 - h * scheme.decay[:, None]))
+    def _solver(self, field: Field, scheme: Scheme) -> Callable[[jax.Array], Any]:
+        return lambda h: functools.partial(jnp.multiply, h / (1 - h * scheme.decay))
 
-    def attempt(
-        self, field: Field, x: jax.Array, t: jax.Array, h: jax.Array, slope: jax.Array, scheme: Scheme
-    ) -> tuple[jax.Array, jax.Array]:
-        way, error = super().attempt(field, x, t, h, slope, scheme)
-        return way, error / (1 - scheme.forgiving * jnp.abs(h) * scheme.decay[:, None])
+    def attempt(self, field: Field, x: jax.Array, h: jax.Array, scheme: Scheme) -> tuple[jax.Array, jax.Array]:
+        way, error = super().attempt(field, x, h, scheme)
+        return way, error * (1 / (1 - scheme.forgiving * jnp.abs(h) * scheme.decay))
 
 
 @dataclass(frozen=True)
@@ -177,26 +157,24 @@ class Implicit(_LinearlyImplicit):
     def cost(self, scheme: Scheme, field: float, dim: int) -> float:
         return super().cost(scheme, field + dim**2, dim) + dim * field + float(scheme.columns) * 2 * dim**3
 
-    def _solver(self, field: Field, x: jax.Array, t: jax.Array, scheme: Scheme) -> Callable[[jax.Array], Any]:
-        x, t, params = lax.stop_gradient((x, t, field.params))
-        jacobian = jax.vmap(jax.jacfwd(field.at_point), (-1, -1, None, -1), -1)(x, t, params, field.modes)
-        unit = np.eye(len(x), dtype=x.dtype)[..., None]
+    def _solver(self, field: Field, scheme: Scheme) -> Callable[[jax.Array], Any]:
+        jacobian = field.jacobian()
 
         def solver(h: jax.Array) -> Any:
-            matrix = h * _inverse(unit - h * jacobian)
-            return lambda slope: tiles.product(matrix, slope[:, None])[:, 0]
+            matrix = h * _inverse(np.eye(len(jacobian), dtype=h.dtype) - h * jacobian)
+            return lambda slope: jnp.inner(slope, matrix, precision="highest")
 
         return solver
 
 
 def _inverse(matrix: jax.Array) -> jax.Array:
-    """Invert (dim, dim, lanes) by exchanges. A small pivot spoils the step, whose shorter retry has a larger one."""
-    index = np.arange(len(matrix), dtype=np.int32)
+    """Invert a matrix by exchanges. A small pivot spoils the step, whose shorter retry has a larger one.
 
-    def exchanged(k: Any, a: jax.Array) -> jax.Array:
-        row, column = lanes.at(a, k), lanes.at(a, k, 1)[:, None]
-        in_row, in_column = (index == k)[:, None, None], (index == k)[:, None]
-        row = jnp.where(in_column, 1, row) / lanes.at(row, k)
-        return jnp.where(in_row, row, jnp.where(in_column, 0, a) - column * row)
+    Each exchange moves its row and its column to the end, so the next pivot is again the first entry.
+    """
 
-    return lanes.repeated(len(matrix), exchanged, matrix)
+    def exchanged(_: Any, a: jax.Array) -> jax.Array:
+        row = jnp.append(a[0, 1:], 1) * (1 / a[0, 0])
+        return jnp.vstack([jnp.pad(a[1:, 1:], [(0, 0), (0, 1)]) - a[1:, :1] * row, row])
+
+    return lanes.repeated(len(matrix), exchanged, matrix)  # type: ignore[no-any-return]

@@ -4,16 +4,16 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from upo_jax.backend.function import Traced
+from upo_jax.backend.lanes import product
 from upo_jax.systems.conditions.group import embedded
 from upo_jax.systems.space import Space
-from upo_jax.systems.stepper import SMALL_DIM, Args, Rule
+from upo_jax.systems.stepper import Args, Rule
 
 GIVEN = "given"
 # Every coordinate has about this weight in the function whose peaks are taken, so that no orbit keeps it constant.
@@ -23,22 +23,11 @@ Velocity = Callable[[], jax.Array]
 
 
 @dataclass(frozen=True)
-class Stepping(Rule):
-    """What a section needs of a flow's rule."""
-
-    vector_sines: bool  # whether XLA is given sines that it can vectorise
-
-
-@dataclass(frozen=True)
 class Section(ABC):
     """A kind of section. Its numbers are traced."""
 
-    @property
-    def native(self) -> bool:
-        return True
-
     @abstractmethod
-    def height(self, rule: Stepping, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
+    def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
         """Return the height of a point (dim,)."""
 
     def choices(self, space: Space, middle: np.ndarray) -> dict[str, np.ndarray]:
@@ -54,30 +43,22 @@ class Section(ABC):
         return np.zeros(self.size(len(angles)))
 
 
-def _dot(a: Any, b: Any) -> jax.Array:
-    return sum((a[k] * b[k] for k in range(1, len(b))), a[0] * b[0])
-
-
 @dataclass(frozen=True)
 class Own(Section):
     """The user's function."""
 
     function: Traced
 
-    @property
-    def native(self) -> bool:
-        return self.function.native
-
-    def height(self, rule: Stepping, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
-        return self.function(rule.reduced(x, args), 0, numbers, rule.vector_sines)
+    def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
+        return self.function(rule.reduced(x, args), 0, numbers)
 
 
 @dataclass(frozen=True)
 class Plane(Section):
     """A plane across one coordinate. Its numbers are (normal..., level, modulus)."""
 
-    def height(self, rule: Stepping, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
-        flat, modulus = _dot(numbers, x) - numbers[-2], numbers[-1]
+    def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
+        flat, modulus = product(numbers[:-2], x) - numbers[-2], numbers[-1]
         if not any(rule.angles):
             return flat
         return jnp.where(modulus > 0, jnp.sin(2 * np.pi * flat / jnp.where(modulus > 0, modulus, 1)), flat)
@@ -109,10 +90,13 @@ class Plane(Section):
 class Peaks(Section):
     """The maxima of a weighted sum of the coordinates, or of the sines of angles. Every periodic orbit has one."""
 
-    def height(self, rule: Stepping, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
-        modulus = args.geometry[1]
-        slopes = [numbers[k] * (jnp.cos(2 * np.pi * x[k] / modulus[k]) if a else 1) for k, a in enumerate(rule.angles)]
-        return -_dot(slopes, velocity())
+    def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
+        if any(rule.angles):
+            modulus = args.geometry[1]
+            numbers *= jnp.array(
+                [jnp.cos(2 * np.pi * x[k] / modulus[k]) if a else 1 for k, a in enumerate(rule.angles)]
+            )
+        return -product(numbers, velocity())
 
     def size(self, dim: int) -> int:
         return dim
@@ -131,12 +115,10 @@ class Peaks(Section):
 class InvariantPeaks(Section):
     """The maxima of a quadratic function that the symmetries keep. Its numbers are the matrix of its gradient."""
 
-    def height(self, rule: Stepping, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
+    def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
         flat, rate = jax.jvp(lambda x: embedded(x, args.geometry[1], rule.angles), (x,), (velocity(),))
         matrix = args.timing.section.reshape(len(flat), -1)
-        if rule.dim <= SMALL_DIM:
-            return -_dot([_dot(row, flat) + row[-1] for row in matrix], rate)
-        return -((jnp.matmul(matrix[:, :-1], flat, precision="highest") + matrix[:, -1]) * rate).sum()
+        return -product(product(matrix[:, :-1], flat) + matrix[:, -1], rate)
 
     def blank(self, angles: tuple[bool, ...]) -> np.ndarray:
         return np.zeros((count := len(angles) + sum(angles)) * (count + 1))
@@ -146,8 +128,8 @@ class InvariantPeaks(Section):
 class Across(Section):
     """A plane across an orbit at one of its points, for each return its own. Its numbers are (normal..., point...)."""
 
-    def height(self, rule: Stepping, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
-        return _dot(numbers, rule.shortest(x - numbers[len(x) :], args))
+    def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
+        return product(numbers[: len(x)], rule.shortest(x - numbers[len(x) :], args))
 
     def size(self, dim: int) -> int:
         return 2 * dim

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from upo_jax.backend import devices
+from upo_jax.backend.executor import Route
 from upo_jax.errors import InputError, UpoWarning
 from upo_jax.systems.flows import survey as surveys
 from upo_jax.systems.flows import tracks
@@ -62,7 +63,7 @@ class Solving(NamedTuple):
 def _with(stepper: FlowStepper, method: Method, tolerance: float, exact: bool) -> FlowStepper:
     scheme = method.scheme(tolerance, exact, stepper.args.timing.scheme.decay)
     stepper = replace(stepper, rule=replace(stepper.rule, method=method), noise=tolerance, error=10 * tolerance)
-    return stepper.retimed(scheme=scheme, landings=1 + exact)
+    return stepper.retimed(scheme=scheme).routed(Route(lambda _: method.obstacle) if method.obstacle else stepper.route)
 
 
 def _shorter(stepper: FlowStepper, longest: float) -> FlowStepper:
@@ -165,8 +166,8 @@ def _samples(flow: Model, survey: Survey, period: float) -> tuple[np.ndarray, np
 def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
     """Return a flow's dynamics."""
     first = surveys.first_stepper(flow, setting)
-    devices.ahead(lambda: first.warm_up(flow.dim))
-    survey = surveys.surveyed(flow, setting)
+    devices.ahead(first.warm_up)
+    survey = surveys.surveyed(flow, setting, first)
     (points, waits), local, stiff = _samples(flow, survey, setting.period), survey.local, survey.stepper.rule.method
     wait, trajectory = float(np.median(waits)), np.concatenate([track.late().points for track in survey.tracks])
     base = survey.stepper.retimed(

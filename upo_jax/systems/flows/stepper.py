@@ -1,33 +1,42 @@
-"""A flow's steps as the host asks for them. Two kernels serve everything: one with tangents, and one without.
+"""A flow's steps as the host asks for them. A lane integrates one segment, with a few columns of its Jacobian or none.
 
-A call ends after a bounded amount of work, so that a deadline or Ctrl-C is met within any integration. The lanes that
-are still going are then brought together, so that few wait for a slow one.
+A launch ends after a bounded number of steps, so that a deadline or Ctrl-C is met within any integration. The lanes
+that are still going are then brought together, so that few wait for a slow one.
 """
 
 import functools
-from dataclasses import dataclass, replace
+import itertools
+import math
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from upo_jax.backend import devices, lanes, tiles
+from upo_jax.backend import devices, lanes
+from upo_jax.backend.executor import Route
+from upo_jax.backend.lanes import Axis, Each, Length, Table
 from upo_jax.systems.conditions.quotient import Conditions, composed
 from upo_jax.systems.flows import integrate
-from upo_jax.systems.flows.integrate import GOING, Control, Dual, Given, Place
+from upo_jax.systems.flows.integrate import ELAPSED, GOING, Control
+from upo_jax.systems.flows.jets import Given, Place
 from upo_jax.systems.flows.rules import FlowRule
-from upo_jax.systems.stepper import Args, Stepper
+from upo_jax.systems.stepper import Stepper
 
-# A call has room for this many tiles, and does about this many multiply-adds at most.
-_TILES = 16
-_WORK = 3e8
-# While other tiles wait, one is left once only this share of its lanes is going.
-_STRAGGLING = 0.25
+# A fused lane carries about this many numbers of a point and its tangents. Further columns get lanes of their own.
+_CARRIED = 80
+# The first launch takes up to this many times the usual steps, and each further one so many times as many again. A lane
+# does at most the second number of multiply-adds in one.
+_LONGER = 4
+_LANE_WORK = 3e7
+# Under vmap, a launch records this many stops, as each other number would be compiled anew.
+_STOPS = 8
 
 
 class Flight(NamedTuple):
-    """Lanes on their way. On the host they are the rows of one array."""
+    """Lanes on their way, with the lanes last. They are views of one array, which has a row for each."""
 
     place: Place
     slopes: Place  # each with a first axis, of the columns of tangents
@@ -35,39 +44,75 @@ class Flight(NamedTuple):
     control: Control
 
 
-@functools.cache
-def _layout(rule: FlowRule, columns: int) -> tuple[Any, list[tuple[slice, tuple[int, ...]]]]:
-    dim, section = rule.dim, rule.section_size
-    control = Control(*np.zeros(8), *map(np.zeros, (dim, rule.switch_count, section)))
-    blank = Flight(Place(np.zeros(dim), 0), Place(np.zeros((columns, dim)), np.zeros(columns)), 0, control)
-    leaves, structure = jax.tree.flatten(blank)
-    ends = np.cumsum([np.size(leaf) for leaf in leaves]).tolist()
-    return structure, [(slice(end - np.size(leaf), end), np.shape(leaf)) for end, leaf in zip(ends, leaves)]
+class _Layout(NamedTuple):
+    """Where the arrays of a tree lie in one vector."""
+
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @staticmethod
+    def of(arrays: Any) -> "_Layout":
+        leaves, tree = jax.tree.flatten(arrays)
+        return _Layout(tree, tuple(map(np.shape, leaves)))
+
+    def views(self, vector: Any) -> Any:
+        """Return the tree of a vector (size, ...)."""
+        spans = itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))])
+        parts = (vector[start:end].reshape(shape + vector.shape[1:]) for (start, end), shape in zip(spans, self.shapes))
+        return self.tree.unflatten(parts)
 
 
-def unpacked(rule: FlowRule, columns: int, rows: Any) -> Flight:
-    """Return views of the rows (rows, lanes)."""
-    structure, parts = _layout(rule, columns)
-    return structure.unflatten(rows[part].reshape(*shape, rows.shape[1]) for part, shape in parts)
+@functools.lru_cache(256)
+def _layout(dim: int, switches: int, section: int, columns: int) -> _Layout:
+    control = Control(*np.zeros(7), *map(np.zeros, (dim, switches, section)))
+    return _Layout.of(Flight(Place(np.zeros(dim), 0), Place(np.zeros((columns, dim)), np.zeros(columns)), 0, control))
 
 
-def _doubles(tree: Any) -> Any:
-    return jax.tree.map(lambda part: np.asarray(part, float)[()], tree)
+def _flown(
+    static: tuple[FlowRule, _Layout, _Layout],
+    _: jax.Array,
+    row: jax.Array,
+    numbers: jax.Array,
+    turns: jax.Array,
+    stops: Axis | None,
+    stride: jax.Array | None,
+) -> tuple[jax.Array, jax.Array | None]:
+    """Return a lane's row after some turns. With no tangents it makes `stops`, and records its way as a `Path` does.
+
+    A lane with a `stride` goes on for so much longer after each.
+    """
+    rule, args, (place, slopes, until, control) = static[0], static[1].views(numbers), static[2].views(row)
+    record = None
+    if stops is None:
+        jets = Place(*(lax.concatenate([value[None], rest], 0) for value, rest in zip(place, slopes)))
+        (x, t), control = integrate.advanced(rule, args, jets, Given(args.params, until), control, turns)
+        place, slopes = Place(x[0], t[0]), Place(x[1:], t[1:])
+    else:
+
+        def stop(k: jax.Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+            place, until, control, record = state
+            place, control = integrate.advanced(rule, args, place, Given(args.params, until), control, turns)
+            record = lanes.put(record, k, jnp.hstack([*place, control.velocity, control.status]))
+            again = (control.status == ELAPSED) & (stride != 0)
+            return (
+                place,
+                until + again * stride,
+                control._replace(status=jnp.where(again, GOING, control.status)),
+                record,
+            )
+
+        record = lanes.empty((stops.size, 2 * rule.dim + 2), row.dtype)
+        place, until, control, record = lanes.repeated(stops.count, stop, (place, until, control, record))
+    return lax.concatenate([leaf.ravel() for leaf in jax.tree.leaves((place, slopes, until, control))], 0), record
 
 
-def _tile(rule: FlowRule, columns: int, counts: jax.Array, args: Args, rows: jax.Array) -> jax.Array:
-    flight, limits = unpacked(rule, columns, rows), (counts[1], counts[2])
-    start = Dual(flight.place, flight.slopes) if columns else flight.place
-    end, control = integrate.advanced(rule, args, start, Given(args.params, flight.until), flight.control, *limits)
-    leaves = jax.tree.leaves((end, flight.until, control))
-    return jnp.concatenate([leaf.reshape(-1, rows.shape[1]) for leaf in leaves if leaf.size])
+class Path(NamedTuple):
+    """Where lanes were at each of their stops."""
 
-
-def fly(static: tuple[FlowRule, int], args: Args, rows: jax.Array, counts: jax.Array) -> jax.Array:
-    """The kernel. `rows` is (tiles, rows, lanes), and `counts` (tiles in use, most turns, lanes that may be left)."""
-    tile: Any = functools.partial(_tile, *static)
-    tile = tiles.as_one_function(tile) if static[0].native else tile
-    return lanes.repeated(counts[0], lambda k, rows: lanes.put(rows, k, tile(counts, args, lanes.at(rows, k))), rows)
+    x: np.ndarray  # (dim, stops, n)
+    t: np.ndarray  # (stops, n)
+    velocity: np.ndarray
+    status: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +120,14 @@ class FlowStepper(Stepper):
     """A flow's return map at one tolerance, and any other stretch of its trajectories."""
 
     rule: FlowRule
+    route: Route = field(default_factory=Route)
     for_slopes: "FlowStepper | None" = None  # a looser one that gives whole returns their Jacobians
     for_closing: "FlowStepper | None" = None  # a looser one still, for Jacobians that only close candidates
     felt: np.ndarray | None = None  # the coordinates that a return depends on, if the others are all but forgotten
 
     def retimed(self, **changes: Any) -> Self:
         """Return this stepper with other numbers in its `Timing`, which compiles nothing again."""
-        timing = self.args.timing._replace(**_doubles(changes))
+        timing = self.args.timing._replace(**jax.tree.map(lambda part: np.asarray(part, float)[()], changes))
         return replace(self, args=self.args._replace(timing=timing))
 
     @property
@@ -89,57 +135,114 @@ class FlowStepper(Stepper):
         """The number of tangents that a Jacobian is made of."""
         return self.rule.dim if self.felt is None else len(self.felt)
 
-    def _followed(self, columns: int) -> np.ndarray:
-        return self.felt if self.felt is not None and columns == len(self.felt) else np.arange(columns)
+    def routed(self, route: Route) -> Self:
+        return replace(self, route=route)
+
+    @functools.cached_property
+    def _numbers(self) -> tuple[FlowRule, _Layout, Table]:
+        vector = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.args)], dtype=float)
+        return replace(self.rule, conditions=Conditions()), _Layout.of(self.args), Table(vector)
+
+    def _layout(self, columns: int) -> _Layout:
+        return _layout(self.rule.dim, self.rule.switch_count, self.rule.section_size, columns)
+
+    def unpacked(self, rows: np.ndarray, columns: int) -> Flight:
+        """Return views of the lanes' rows."""
+        return self._layout(columns).views(rows.T)  # type: ignore[no-any-return]
 
     def launched(self, x: np.ndarray, t: Any, until: Any, after: Any, columns: int, section: Any = None) -> np.ndarray:
         """Return the rows of lanes that begin at x (dim, n). They heed the section from the time `after` on."""
-        rows = np.zeros((_layout(self.rule, columns)[1][-1][0].stop, x.shape[1]))
-        flight = unpacked(self.rule, columns, rows)
+        rows = np.zeros((x.shape[1], sum(map(math.prod, self._layout(columns).shapes))))
+        flight = self.unpacked(rows, columns)
         flight.place.x[:], flight.place.t[:], flight.until[:] = x, t, until
-        flight.slopes.x[:] = np.diag(self.args.extent)[self._followed(columns), :, None]
         flight.control.after[:], flight.control.h[:] = after, self.args.timing.step
         own = flight.control.section
         own[:] = self.args.timing.section[: len(own), None] if section is None else section
         return rows
 
+    def _arguments(self, rows: np.ndarray, columns: int, turns: float, stops: int = 1, stride: Any = 0.0) -> Any:
+        rule, layout, numbers = self._numbers
+        more = (None, None) if columns else (Length("stops", stops), Each(stride + np.zeros(len(rows))))
+        return (rule, layout, self._layout(columns)), Each(rows), numbers, np.float64(turns), *more
+
+    def _obstacle(self, columns: int) -> str:
+        """Return why a kernel is not fused. That compiles it."""
+        if obstacle := self.route.obstacle():
+            return obstacle
+        rows = self.launched(np.zeros((self.rule.dim, 0)), 0, 0, 0, columns)
+        return self.route.fusing(_flown, *self._arguments(rows, columns, 0), vectors=self._vectors(columns))
+
+    def _vectors(self, columns: int) -> int:
+        """A small state's every operation waits for the last, so two vectors overlap."""
+        return 2 if self.rule.dim * (1 + columns) <= 6 else 1
+
     @functools.cached_property
-    def _on_device(self) -> Any:
-        return jax.device_put(_doubles(self.args), devices.host())
+    def _columns_in_lane(self) -> int | None:
+        """None if tangents are left to vmap, which takes all at once."""
+        lanes = -(-self.rule.dim // max(1, _CARRIED // self.rule.dim - 1))
+        return None if self._obstacle(columns := -(-self.rule.dim // lanes)) else columns
 
-    def turned(self, rows: np.ndarray, columns: int, turns: int, few: int = 0) -> np.ndarray:
-        """Return the rows after one call of the kernel. They must fit in it."""
-        rule = replace(self.rule, vector_sines=True, conditions=Conditions())
-        width, count = self.rule.width, rows.shape[1]
-        used = -(-count // width)
-        padded = np.full((len(rows), used * width), np.nan)  # whose status is not that of a lane that is going
-        padded[:, :count] = rows
-        batch = np.empty((_TILES, len(rows), width))
-        batch[:used] = padded.reshape(len(rows), used, width).swapaxes(0, 1)
-        kernel, counts = devices.compiled(fly, rule.native), np.array([used, turns, few], np.int32)
-        batch = np.asarray(kernel((rule, columns), self._on_device, batch, counts))
-        return batch[:used].swapaxes(0, 1).reshape(len(rows), -1)[:, :count]
+    def warm_up(self) -> None:
+        """Compile the kernel with tangents."""
+        self.flown(np.zeros((self.rule.dim, 1)), 0, 0, 0, self.rule.dim)
 
-    def warm_up(self, columns: int) -> None:
-        """Compile a kernel."""
-        with devices.on_host():
-            self.turned(self.launched(np.zeros((self.rule.dim, 1)), 0, 0, 0, columns), columns, 0)
+    @functools.cached_property
+    def _step_cost(self) -> float:
+        return self.rule.method.cost(self.args.timing.scheme, self.rule.cost, self.rule.dim)
+
+    def _turned(self, rows: np.ndarray, columns: int, steps: float, *how: Any) -> Any:
+        """Return the rows and their records after one launch, in which a lane may take some `steps`."""
+        static, *arguments = self._arguments(rows, columns, *how)
+        work, vectors = steps * (1 + columns) * self._step_cost, self._vectors(columns)
+        devices.check_time()
+        return self.route.mapped(
+            _flown, static, len(rows), *arguments, work=work, vectors=vectors, width=self.rule.width
+        )
+
+    def _ended(self, rows: np.ndarray, columns: int) -> Flight:
+        usual, most = max(self.cost / self._step_cost, 8), max(1, _LANE_WORK // ((1 + columns) * self._step_cost))
+        rows = self._turned(rows, columns, min(usual, most), min(_LONGER * usual, most))[0]
+        flight = self.unpacked(rows, columns)
+        while len(going := np.flatnonzero(flight.control.status == GOING)):
+            usual *= _LONGER * (usual < most) or 1
+            rows[going] = self._turned(rows[going], columns, min(usual, most), min(_LONGER * usual, most))[0]
+        return flight
 
     def flown(self, x: np.ndarray, t: Any, until: Any, after: Any, columns: int, section: Any = None) -> Flight:
         """Follow points (dim, n) to their ends, with tangents for all coordinates, for the `felt` ones, or none."""
-        rows, width = self.launched(x, t, until, after, columns, section), self.rule.width
-        flight = unpacked(self.rule, columns, rows)
-        lost = ~np.isfinite(x).all(axis=0)
-        flight.control.status[lost] = integrate.FAILED
-        each = width * (1 + columns) * (self.rule.method.cost(self.args.timing.scheme, self.rule.cost, self.rule.dim))
-        with devices.on_host():
-            while len(going := np.flatnonzero(flight.control.status <= GOING)):
-                few = int(_STRAGGLING * width) if len(going) > width else 0
-                for start in range(0, len(going), _TILES * width):
-                    lanes = going[start : start + _TILES * width]
-                    turns = max(1, int(_WORK / (each * -(-len(lanes) // width))))
-                    rows[:, lanes] = self.turned(rows.take(lanes, axis=1), columns, turns, few)
-        return flight
+        each = columns and (self._columns_in_lane or columns)
+        shares, dim = -(-columns // each) if columns else 1, len(x)
+        rows = self.launched(x, t, until, after, each, section)
+        if columns:
+            followed = self.felt if self.felt is not None and columns == len(self.felt) else np.arange(columns)
+            units = np.diag(self.args.extent)[np.resize(followed, shares * each)].reshape(shares, each, dim)
+            rows = np.repeat(rows, shares, axis=0) if shares > 1 else rows
+            for k, unit in enumerate(units):
+                self.unpacked(rows[k::shares], each).slopes.x[:] = unit[..., None]
+        flight = self._ended(rows, each)
+        if shares == 1 and each == columns:
+            return flight
+        flight = jax.tree.map(lambda part: part.reshape(*part.shape[:-1], -1, shares), flight)
+        status = np.where(np.ptp(flight.control.status, axis=1) > 0, integrate.FAILED, flight.control.status[:, 0])
+        slopes = Place(*(np.concatenate(np.moveaxis(part, -1, 0))[:columns] for part in flight.slopes))
+        flight = jax.tree.map(lambda part: part[..., 0], flight)
+        return Flight(flight.place, slopes, flight.until, flight.control._replace(status=status))
+
+    def recorded(self, rows: np.ndarray, stops: int, turns: float, stride: Any = 0.0) -> tuple[np.ndarray, Path]:
+        """Return rows with no tangents after some stops, each after so many `turns` or at the end of a `stride`."""
+        steps, records, dim = min(turns, max(self.cost / self._step_cost / stops, 2)), [], self.rule.dim
+        most = _STOPS if self._obstacle(0) else max(_STOPS, int(_LANE_WORK / (steps * self._step_cost)))
+        for left in range(stops, 0, -most):
+            rows, record = self._turned(rows, 0, min(left, most) * steps, turns, min(left, most), stride)
+            records.append(record)
+        record = np.concatenate(records, axis=1).T
+        return rows, Path(record[:dim], record[dim], record[dim + 1 : -1], record[-1])
+
+    def path(self, x: np.ndarray, t: Any, length: np.ndarray, pieces: int) -> Path:
+        """Follow points (dim, n) over pieces of some lengths, whatever the section. A lane that fails is NaN."""
+        path = self.recorded(self.launched(x, t, t + length, np.inf, 0), pieces, np.inf, length)[1]
+        path.x[:, path.status != ELAPSED] = np.nan
+        return path
 
     def _returned(self, x: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray, Any]:
         """Do what the rule's step does. Return the images, the times, and with `columns` the Jacobians."""
@@ -181,5 +284,5 @@ class FlowStepper(Stepper):
         """Follow points (dim, n) for a duration, whatever the section and the conditions. A lane that fails is NaN."""
         flight = self.flown(x, t, t + duration, np.inf, columns)
         for array in (*flight.place, flight.slopes.x):
-            array[..., flight.control.status != integrate.ELAPSED] = np.nan
+            array[..., flight.control.status != ELAPSED] = np.nan
         return flight

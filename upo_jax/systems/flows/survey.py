@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from upo_jax.backend import devices
+from upo_jax.backend.lanes import Each
 from upo_jax.errors import InputError, UpoWarning
 from upo_jax.systems.conditions import claims
 from upo_jax.systems.conditions.linear import Action
@@ -15,6 +15,7 @@ from upo_jax.systems.dynamics import SLOWING, UNSLOWED, drifting, escape_error, 
 from upo_jax.systems.flows import sections
 from upo_jax.systems.flows.integrate import FAILED, GOING, SLIDING, Timing
 from upo_jax.systems.flows.methods import Diagonal, Implicit, Method, Midpoint
+from upo_jax.systems.flows.routes import field_jacobians, route_of
 from upo_jax.systems.flows.rules import AT_REST, FlowRule
 from upo_jax.systems.flows.stepper import FlowStepper
 from upo_jax.systems.flows.tracks import DENSITY, Track, Tracker, waits
@@ -35,6 +36,8 @@ FAR = 10
 _ESCAPED = 1e35
 # The field is linearised at this many points.
 _SAMPLES = 128
+# Under vmap, heights over a section are taken this many at a time.
+_HEIGHTS = 4096
 # A flow is stiff if a usual step spans this many of its fastest decay times, and it takes this many to cross its range.
 _STIFF = (2.0, 40)
 # The diagonal alone is taken implicitly if the rest is slower by this factor.
@@ -112,40 +115,33 @@ def scales_of(points: np.ndarray, extent: np.ndarray) -> np.ndarray:
     return np.stack([np.clip(nearest, 1e-5 * extent, extent), extent])
 
 
-def _jacobians(rule: FlowRule, params: jax.Array, x: jax.Array, t: jax.Array) -> jax.Array:
-    return jax.vmap(jax.jacfwd(rule.velocity), (0, 0, None))(x, t, params)
+def _heights(rule: FlowRule, _: jax.Array, x: jax.Array, args: Args) -> jax.Array:
+    assert rule.section is not None
+    return rule.section.height(rule, x, lambda: rule.velocity(x, 0, args.params), args.timing.section, args)
 
 
-def _heights(rule: FlowRule, args: Args, x: jax.Array) -> tuple[jax.Array]:
-    def height(x: jax.Array) -> jax.Array:
-        assert rule.section is not None
-        return rule.section.height(rule, x, lambda: rule.velocity(x, 0, args.params), args.timing.section, args)
-
-    return (jax.vmap(height, in_axes=-1)(x),)
-
-
-def _linearised(flow: Model, tracks: list[Track]) -> Local:
+def _linearised(stepper: FlowStepper, tracks: list[Track]) -> Local:
     times, points = (np.concatenate(part) for part in zip(*tracks))
     shares = [np.diff(t.times, append=t.times[-1]) / (np.ptp(t.times) or 1) + 1e-12 for t in tracks]
     clock = np.cumsum(np.concatenate(shares))
     rows = np.searchsorted(clock, np.linspace(0, clock[-1], _SAMPLES, endpoint=False))
-    rule = FlowRule(flow.traced, flow.angles, False, None)
-    jacobians = np.asarray(devices.compiled(_jacobians)(rule, flow.parameters.vector(), points[rows], times[rows]))
+    jacobians = field_jacobians(stepper, points[rows], times[rows])
     jacobians = np.where(np.abs(jacobians) < _ESCAPED**3, jacobians, 0)
     return Local(jacobians, np.linalg.eigvals(jacobians))
 
 
 def first_stepper(flow: Model, setting: Setting) -> FlowStepper:
     """Return the stepper that a survey begins with. It compiles nothing."""
-    size, rule = starts_of(flow)[1], FlowRule(flow.traced, flow.angles, True, setting.section)
+    size, rule = starts_of(flow)[1], FlowRule(flow.traced, flow.angles, setting.section)
     rule = replace(rule, conditions=flow.conditions)
     section = np.zeros(0) if setting.section is None else setting.section.blank(flow.angles)
     scheme, longest = (
         Midpoint().scheme(Midpoint.searching[0], False, np.zeros(flow.dim)),
         setting.period / 8,
     )
-    timing = Timing(scheme, 1, longest, np.inf, np.stack([_SHAKE * size] * 2), 1, np.inf, setting.period, section)
-    return FlowStepper(rule, flow.args(replace(flow.geometry()[0], extent=size), timing), 1).retimed(**timing._asdict())
+    timing = Timing(scheme, 1, longest, np.inf, np.stack([_SHAKE * size] * 2), np.inf, setting.period, section)
+    stepper = FlowStepper(rule, flow.args(replace(flow.geometry()[0], extent=size), timing), 1)
+    return stepper.retimed(**timing._asdict()).routed(route_of(stepper, starts_of(flow)[0]))
 
 
 def _bounded(flow: Model, tracker: Tracker) -> list[Track]:
@@ -189,7 +185,7 @@ def _adapted(flow: Model, stepper: FlowStepper, tracks: list[Track]) -> tuple[Fl
     late, points = [track.late() for track in tracks], np.concatenate([track.points for track in tracks])
     extent = np.fmax(np.ptp(points, axis=0), stepper.args.timing.scales[1])
     extent = np.where(flow.modulus > 0, flow.modulus, extent) if flow.bounds is None else np.ptp(flow.bounds, axis=1)
-    local, method = _linearised(flow, late), stepper.rule.method
+    local, method = _linearised(stepper, late), stepper.rule.method
     density = 1 if method.stiff else DENSITY
     if not len(lengths := density * np.concatenate([np.diff(track.times) for track in late])):
         return stepper, local
@@ -218,11 +214,11 @@ def _examined(flow: Model, setting: Setting, stepper: FlowStepper, tracks: list[
     stepper = replace(stepper, args=flow.args(space, stepper.args.timing))
     if setting.section is None:
         return Survey(stepper, tracks, local, space, box, None, [])
-    kernel, rule = devices.compiled(_heights), replace(stepper.rule, method=Midpoint())
+    rule = replace(stepper.rule, method=Midpoint())
 
     def crossed(tracks: list[Track], numbers: np.ndarray) -> list[Track]:
         args, points = stepper.retimed(section=numbers).args, np.concatenate([track.points for track in tracks])
-        heights = devices.in_chunks(lambda x: kernel(rule, args, x), 2**14, points.T)[0]
+        heights = stepper.route.mapped(_heights, rule, len(points), Each(points), args, work=rule.cost, width=_HEIGHTS)
         parts = np.split(heights, np.cumsum([len(track.times) for track in tracks])[:-1])
         return [track.crossings(part, space.extent) for track, part in zip(tracks, parts)]
 
@@ -264,10 +260,10 @@ def _turns(survey: Survey, period: float) -> float:
     return max(len(track.times) for track in survey.crossed)
 
 
-def surveyed(flow: Model, setting: Setting) -> Survey:
+def surveyed(flow: Model, setting: Setting, stepper: FlowStepper) -> Survey:
     """Follow a flow's trajectories for long enough, and refuse one that has no returns."""
-    stepper, starts = first_stepper(flow, setting), starts_of(flow)[0]
-    rate = np.abs(_linearised(flow, [Track(np.zeros(1), start[None]) for start in starts]).eigenvalues).max()
+    starts = starts_of(flow)[0]
+    rate = np.abs(_linearised(stepper, [Track(np.zeros(1), start[None]) for start in starts]).eigenvalues).max()
     stepper = stepper.retimed(step=min(1e-2 / (rate or 1), stepper.args.timing.longest))
     tracker, steps = Tracker(stepper, starts, _FOREVER), 0
     while True:

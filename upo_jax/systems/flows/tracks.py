@@ -4,10 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from upo_jax.backend import devices
-from upo_jax.systems.flows.integrate import GOING
 from upo_jax.systems.flows.rules import AT_REST
-from upo_jax.systems.flows.stepper import FlowStepper, unpacked
+from upo_jax.systems.flows.stepper import FlowStepper
 
 # An explicit step is long, and is recorded at this many points.
 DENSITY = 4
@@ -53,30 +51,24 @@ class Tracker:
     """Follows starts (lanes, dim) from the time 0 until another."""
 
     def __init__(self, stepper: FlowStepper, starts: np.ndarray, until: float) -> None:
-        self._rule, self._rows = stepper.rule, stepper.launched(starts.T, 0, until, np.inf, 0)
+        self._stepper, self._rows = stepper, stepper.launched(starts.T, 0, until, np.inf, 0)
         self.tracks = [Track(np.zeros(1), start[None]) for start in starts]
 
     @property
     def status(self) -> np.ndarray:
-        return unpacked(self._rule, 0, self._rows).control.status
+        return self._stepper.unpacked(self._rows, 0).control.status
 
     def extend(self, stepper: FlowStepper, attempts: int) -> None:
         """Try some more steps, with a stepper that may have changed its method and its numbers."""
-        history = [self._rows]
-        with devices.on_host():
-            while len(history) <= attempts and (self.status <= GOING).any():
-                history.append(stepper.turned(self._rows, 0, 1))
-                self._rows = history[-1]
-        for lane, track in enumerate(self.tracks):
-            flight = unpacked(self._rule, 0, np.array([rows[:, lane] for rows in history]).T)
-            moved = np.diff(flight.place.t, prepend=-np.inf) != 0
-            more = Track(flight.place.t[moved], flight.place.x.T[moved])
+        place, _, _, control = stepper.unpacked(self._rows, 0)
+        self._rows, path = stepper.recorded(self._rows, attempts, 1)
+        firsts = place.x[:, None], place.t[None], control.velocity[:, None]
+        lanes = (np.concatenate(pair, axis=-2).T for pair in zip(firsts, path))
+        for lane, (track, x, t, velocity) in enumerate(zip(self.tracks, *lanes)):
+            moved = np.diff(t, prepend=-np.inf) != 0
+            more = Track(t[moved], x[moved])
             # A stiff flow's velocity is mostly the error of its fast coordinates.
-            more = (
-                more.part(slice(1, None))
-                if stepper.rule.method.stiff
-                else _dense(more, flight.control.velocity.T[moved])
-            )
+            more = more.part(slice(1, None)) if stepper.rule.method.stiff else _dense(more, velocity[moved])
             times, points = (np.concatenate(pair) for pair in zip(track, more))
             # A step may go past a switch, and the next one back to it.
             self.tracks[lane] = Track(times, points).part(times <= np.minimum.accumulate(times[::-1])[::-1])
