@@ -222,7 +222,7 @@ class FlowStepper(Stepper):
         flight = self._ended(rows, each)
         if shares == 1 and each == columns:
             return flight
-        flight = jax.tree.map(lambda part: part.reshape(*part.shape[:-1], -1, shares), flight)
+        flight = jax.tree.map(lambda part: part.reshape(*part.shape[:-1], x.shape[1], shares), flight)
         status = np.where(np.ptp(flight.control.status, axis=1) > 0, integrate.FAILED, flight.control.status[:, 0])
         slopes = Place(*(np.concatenate(np.moveaxis(part, -1, 0))[:columns] for part in flight.slopes))
         flight = jax.tree.map(lambda part: part[..., 0], flight)
