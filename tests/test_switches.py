@@ -59,11 +59,11 @@ def test_a_switch_is_found_however_it_is_written(name):
 
     def seen(x):
         modes = switches.modes(x[:1], 0, NONE)
-        values = [switches.held(x[k : k + 1], 0, NONE, False, modes) for k in range(3)]
+        values = [switches.held(x[k : k + 1], 0, NONE, modes) for k in range(3)]
         return (
             f(x[:1], 0, NONE),
             values,
-            [switches.margins(x[k : k + 1], 0, NONE, False, modes).min() for k in range(3)],
+            [switches.margins(x[k : k + 1], 0, NONE, modes).min() for k in range(3)],
         )
 
     points = 1 + 1e-3 * np.outer([-1, 1], [1, 0, -1])

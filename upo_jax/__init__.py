@@ -23,8 +23,9 @@ from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.proof import Proof
 from upo_jax.orbits.records import Provenance, Report
 from upo_jax.proofs.api import prove
-from upo_jax.search.api import find_all, find_below, least_unstable, refine, stabilize
+from upo_jax.search.api import find_all, find_below, least_unstable, stabilize
 from upo_jax.search.progress import Progress
+from upo_jax.search.refining import refine
 from upo_jax.search.seeds.matrices import signed_permutations
 from upo_jax.sweep.api import sweep
 from upo_jax.sweep.hosts import join_hosts

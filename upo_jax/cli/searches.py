@@ -8,8 +8,10 @@ from upo_jax.cli import options, output
 from upo_jax.errors import InputError
 from upo_jax.files.guesses import read_guesses
 from upo_jax.loading import load
+from upo_jax.orbits import display
+from upo_jax.orbits.records import INTERRUPTED, TIME_LIMIT
 from upo_jax.proofs import api as proofs
-from upo_jax.search import api
+from upo_jax.search import api, refining
 
 
 @click.command()
@@ -58,6 +60,10 @@ def search(
 @options.system
 @click.argument("guesses")
 @options.period(required=False, help="Take each row as a starting point for these periods.")
+@click.option(
+    "--time", type=float, help="Take each row as a starting point of a flow's orbit that lasts about this long."
+)
+@options.time_limit
 @options.prove
 @options.param
 @options.out
@@ -66,6 +72,8 @@ def refine(
     name: str,
     guesses: str,
     periods: list[int] | None,
+    time: float | None,
+    time_limit: float | None,
     prove: bool,
     params: dict[str, Any],
     out: str | None,
@@ -73,14 +81,21 @@ def refine(
 ) -> int:
     """Close the guesses in a .npy or text file.
 
-    With --period each row is a starting point; without, the rows are the points of one loop.
+    With --period or --time each row is a starting point; without, the rows are the points of one loop.
     """
     system = options.system_named(name, params)
-    orbits = api.refine(system, read_guesses(guesses, system.dim), periods)
-    if not orbits:
-        hint = "Check --period" if periods else "If each row is a starting point, give --period"
+    orbits = refining.refine(system, read_guesses(guesses, system.dim), periods, time=time, time_limit=time_limit)
+    if not orbits and all(report.ended not in (TIME_LIMIT, INTERRUPTED) for report in orbits.reports):
+        hint = (
+            "Check --period"
+            if periods
+            else "Check --time"
+            if time
+            else "If each row is a starting point, give --period"
+        )
         tried = ", ".join(str(report.period) for report in orbits.reports)
-        raise InputError(f"No guess in {guesses} led to an orbit of prime period {tried}. {hint}, or guess closer.")
+        advice = f"No guess in {guesses} led to an orbit of prime period {tried}. {hint}, or guess closer."
+        raise InputError(" ".join([advice, *display.fates(orbits.reports)]))
     return output.deliver(proofs.prove(system, orbits) if prove else orbits, out, as_json)
 
 

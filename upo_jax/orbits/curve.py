@@ -6,7 +6,7 @@ import numpy as np
 
 from upo_jax.backend import devices
 from upo_jax.errors import InputTypeError
-from upo_jax.orbits.membership import check_orbit
+from upo_jax.orbits.membership import check_orbit, holding
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.systems.base import System, checked, model_of
 from upo_jax.systems.checks import whole_number
@@ -22,6 +22,6 @@ def curve(system: System, orbit: Orbit, samples: int = 500) -> np.ndarray:
     if model_of(checked(system)).kind == "map":
         raise InputTypeError(f"{system.name} is a map, whose orbits have no curve. Use orbit.points.")
     samples = whole_number(samples, "samples", MAX_SAMPLES // system.dim, least=2)
-    legs = check_orbit(system, orbit)
+    legs = check_orbit(system := holding(system, orbit), orbit)
     dynamics: Any = model_of(system).dynamics
     return devices.spread(lambda legs: dynamics.curve(legs, samples), [legs], on_host=True)[0]

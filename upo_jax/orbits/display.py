@@ -15,6 +15,7 @@ _MOST_ROWS = 60
 _MOST_COORDINATES = 4
 _MOST_DOUBTS = 3
 _MOST_VOTES = 5
+_MOST_FATES = 20
 # So that two digits of a radius are never less than it.
 _ROUNDED_UP = 1.05
 
@@ -90,9 +91,21 @@ def notes(reports: Sequence[Report]) -> list[str]:
     remarks = limits(reports)
     if empty := [r.period for r in reports if r.found == 0 and r.converged]:
         remarks.append(f"{name_periods(empty)}: no orbit found.")
+    remarks += fates(reports)
     if any(r.wanted is not None and r.found for r in reports):
         remarks.append("These are the best found; a search cannot prove that no less unstable orbit exists.")
     return remarks
+
+
+def fates(reports: Sequence[Report]) -> list[str]:
+    """Return what became of the guesses that gave no orbit, or one far from them."""
+    told = [
+        f"Guess {number}{f', at period {r.period},' * (len(reports) > 1)} {_printable(fate)}"
+        + (f" {distance:.1e} of the extents." if 0 < distance < np.inf else ".")
+        for r in reports
+        for number, fate, distance in r.guesses
+    ]
+    return told[:_MOST_FATES] + ["See `guesses` in the reports for more."] * (len(told) > _MOST_FATES)
 
 
 def limits(reports: Sequence[Report]) -> list[str]:

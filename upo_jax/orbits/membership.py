@@ -7,9 +7,10 @@ import numpy as np
 
 from upo_jax.errors import InputError, InputTypeError
 from upo_jax.orbits.orbit import Orbit
-from upo_jax.solve.steep import steep_rings
-from upo_jax.systems.base import System, model_of
+from upo_jax.solve import recurrences, steep
+from upo_jax.systems.base import System, model_of, near
 from upo_jax.systems.dynamics import Dynamics, Legs
+from upo_jax.systems.flows.dynamics import FlowDynamics
 
 # Far above an orbit's residual, and far below what any other system or parameter leaves.
 _CLOSED = 1e-6
@@ -18,6 +19,12 @@ _AT_ONCE = 1024
 # A step is followed for this share of its whole orbit's time.
 _OVERTIME = 1.01
 _REMEDY = "Give the system and parameters that the search had, or refine first."
+
+
+def holding(system: System, orbit: Any) -> System:
+    """Return a system with the scales round an orbit, if it has no attractor."""
+    fits = isinstance(orbit, Orbit) and np.shape(orbit.points)[1:] == (system.dim,)
+    return near(system, orbit.points, float(orbit.time)) if fits else system
 
 
 def check_orbit(system: System, orbit: Any) -> Legs:
@@ -74,8 +81,8 @@ def _followed(dynamics: Dynamics, orbits: Sequence[Orbit]) -> Iterator[Legs | st
     for orbit, candidate, end, gap, lag in zip(orbits, candidates, ends, gaps, lags):
         if gap <= tolerance and lag <= tolerance:
             yield Legs(candidate.T, np.zeros(len(candidate)), times[end - len(candidate) : end])
-        elif (ring := _as_ring(dynamics, orbit, tolerance)) is not None:
-            yield ring
+        elif (legs := _in_segments(dynamics, orbit, tolerance)) is not None:
+            yield legs
         elif not np.isfinite(gap):
             yield "a step gives NaN or infinity"
         else:
@@ -86,15 +93,25 @@ def _followed(dynamics: Dynamics, orbits: Sequence[Orbit]) -> Iterator[Legs | st
             )
 
 
-def _as_ring(dynamics: Any, orbit: Orbit, tolerance: float) -> Legs | None:
+def _steep_at(dynamics: FlowDynamics, orbit: Orbit) -> Iterator[Legs]:
+    """Yield orbits in short segments that may be this one: those that a search finds, and those through its point."""
+    yield from (found.legs for found in steep.steep_orbits(dynamics))
+    x = np.asarray(orbit.points[:1]).T
+    met = recurrences.meetings(dynamics, x, orbit.period, float(orbit.time))
+    closed = recurrences.closed(dynamics, recurrences.segments_of(dynamics, x, met))[0]
+    for row in np.flatnonzero(steep.are_steep(dynamics, closed)):
+        yield steep.exactly(dynamics, closed[row : row + 1])[0].legs(dynamics.exact)
+
+
+def _in_segments(dynamics: Dynamics, orbit: Orbit, tolerance: float) -> Legs | None:
     """No step can follow a steep orbit from one of its points to the next, so it is found anew."""
-    for ring in steep_rings(dynamics) if orbit.lyapunov > 0 else ():
-        if abs(ring.legs.times.sum() / orbit.time - 1) <= tolerance:
-            with np.errstate(all="ignore"):
-                legs = dynamics.begun_at(ring.legs, np.asarray(orbit.points[0]), tolerance)
-            if legs is not None:
-                return legs
-    return None
+    if not (isinstance(dynamics, FlowDynamics) and orbit.lyapunov > 0 and orbit.time > 0):
+        return None
+    with np.errstate(all="ignore"):
+        timely = (legs for legs in _steep_at(dynamics, orbit) if abs(legs.times.sum() / orbit.time - 1) <= tolerance)
+        return next(
+            filter(None, (dynamics.begun_at(legs, np.asarray(orbit.points[0]), tolerance) for legs in timely)), None
+        )
 
 
 def on_section(system: System, orbit: Orbit) -> bool:

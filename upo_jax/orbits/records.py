@@ -103,6 +103,8 @@ class Report:
         unproven: Why there is no such proof, if one was asked for.
         route: How the system's function was run: "fused CPU", "fused GPU", or "vmap" with the reason; several if it
             was run in several ways. It takes no part in comparing reports.
+        guesses: From `refine`, for each guess that gave no orbit, or one far from it, up to 1,000: its number, what
+            became of it, and in extents its least residual or its distance from the orbit.
     """
 
     period: int
@@ -121,6 +123,7 @@ class Report:
     proven_within: tuple[tuple[float, float], ...] = ()
     unproven: str | None = None
     route: str | None = field(default=None, compare=False)
+    guesses: tuple[tuple[int, str, float], ...] = ()
 
     @property
     def converged(self) -> bool:

@@ -10,21 +10,16 @@ from numpy.typing import ArrayLike
 from upo_jax.backend import devices
 from upo_jax.errors import InputError, InputTypeError, UpoWarning
 from upo_jax.orbits import display
-from upo_jax.orbits.collection import Orbits, listing_of
-from upo_jax.orbits.conversion import orbits_of
+from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.records import CONVERGED, INTERRUPTED, PERIOD_LIMIT, TIME_LIMIT, Report, origin_of
 from upo_jax.proofs import api as proofs
 from upo_jax.search import settings
-from upo_jax.search.attractor_sample import AttractorSample
 from upo_jax.search.cutoff import Cutoff
-from upo_jax.search.driver import Driver, provenance_of
+from upo_jax.search.driver import Driver
 from upo_jax.search.prefetch import Prefetch
 from upo_jax.search.progress import Listener, Progress, announce, describe, listening
 from upo_jax.search.seeds import stabilised
 from upo_jax.search.settings import Periods, Plan
-from upo_jax.search.task import Tally
-from upo_jax.solve import halfway
-from upo_jax.solve.intake import refined
 from upo_jax.systems import checks
 from upo_jax.systems.base import System, checked, model_of
 from upo_jax.systems.flows.stepper import FlowStepper
@@ -192,56 +187,6 @@ def warned(orbits: Orbits, stacklevel: int = 3) -> Orbits:
     for sentence in display.limits([report for report in orbits.reports if report.ended != TIME_LIMIT]):
         warnings.warn(sentence, UpoWarning, stacklevel=stacklevel)
     return orbits
-
-
-def refine(system: System, guess: ArrayLike, period: Periods | None = None) -> Orbits:
-    """Return the prime orbits that guesses converge to, each once.
-
-    Args:
-        system: A `Map` or a `Flow`.
-        guess: With `period`, one starting point (dim,) or many (n, dim). Without, one loop
-            (period, dim) or many (n, period, dim); for a flow, a loop is its section crossings.
-        period: The prime period, or several to try.
-
-    Example:
-        >>> import upo_jax as upo
-        >>> upo.refine(upo.builtin("henon"), [[1.4, -0.7], [-0.7, 1.4]])[0].points.round(4)
-        array([[-0.6661,  1.3661],
-               [ 1.3661, -0.6661]])
-    """
-    system = checked(system)
-    guesses = _guesses(guess, system.dim, loops=period is None)
-    periods = settings.periods_of(guesses.shape[1] if period is None else period)
-    checks.refuse_size(len(guesses) * max(periods) * system.dim, "These guesses' loops")
-    sample, orbits, reports = AttractorSample(model_of(system).dynamics, 0, "float64"), [], []
-    for length in periods:
-        loops = guesses if period is None else sample.candidates_from(guesses, length)
-        with np.errstate(all="ignore"):
-            loops = halfway.improved(sample.dynamics, guesses if period is not None else guesses[:, 0], loops)
-            intake = refined(sample.dynamics, loops)
-        orbits.append(orbits_of(sample.dynamics, intake.orbit_set))
-        tally = Tally(ended=CONVERGED).noting(intake, sample.space)
-        doubts = tuple((doubt[0], doubt[2:]) for doubt in tally.doubts)
-        ended = tally.status(CONVERGED, bool(doubts))
-        reports.append(Report(length, ended, found=len(intake.orbit_set), candidates=len(loops), doubts=doubts))
-    return warned(Orbits(listing_of(*orbits), provenance_of(system, "refine", None, "float64"), reports))
-
-
-def _guesses(guess: ArrayLike, dim: int, loops: bool) -> np.ndarray:
-    array = checks.real_array(guess, "guess")
-    shape = array.shape
-    if dim == 1 and array.ndim < 2:
-        array = array.reshape(-1, 1)
-    if array.ndim == 1 + loops:
-        array = array[None]
-    if array.ndim != 2 + loops or array.shape[-1] != dim or array.size == 0:
-        expected = (
-            f"a loop (period, {dim}) or loops (n, period, {dim}); for starting points, give period"
-            if loops
-            else f"a point ({dim},) or points (n, {dim}); for whole loops, leave out period"
-        )
-        raise InputError(f"guess has shape {shape}, but must be {expected}.")
-    return array
 
 
 def stabilize(

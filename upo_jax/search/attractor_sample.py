@@ -117,16 +117,6 @@ class AttractorSample:
         inside = ((x >= low) & (x <= high) for x, (low, high) in zip(np.moveaxis(points, -1, 0), self.reach))
         return reduce(np.logical_and, inside)
 
-    def follow(self, starts: np.ndarray, steps: int) -> np.ndarray:
-        """Return the trajectories (n, steps + 1, dim) of starts (n, dim), in float64."""
-        chunks = np.array_split(starts, min(devices.cores(), 1 + len(starts) // self.dynamics.cheap.rule.width))
-        return np.concatenate(devices.spread(lambda x: self.dynamics.cheap.follow(x, steps), chunks, on_host=True))
-
-    def candidates_from(self, points: np.ndarray, period: int) -> np.ndarray:
-        """Return one period of the trajectories of points that may lie anywhere, even off a section."""
-        lead = int(self.dynamics.section is not None)
-        return self.follow(points, period - 1 + lead)[:, lead:]
-
 
 def log_uniform(rng: np.random.Generator, low: float, high: float, count: int) -> np.ndarray:
     """Return numbers between low and high, spread evenly over the orders of magnitude."""

@@ -32,7 +32,7 @@ from upo_jax.solve import orbit_set as orbit_sets
 from upo_jax.solve.closing import Closer, approach
 from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.solve.polish import Closed
-from upo_jax.solve.steep import steep_rings
+from upo_jax.solve.steep import steep_orbits
 from upo_jax.systems.base import System, model_of
 from upo_jax.systems.dynamics import Dynamics
 
@@ -269,9 +269,9 @@ class Driver(ABC):
         if first and not self._pilot_is_exact() and self.uses_pilots():
             piloted = self.tasks[Key(key.period, self._pilots_for(key))].orbit_set
             rough = Closed.joined([rough, Closed(np.full(len(piloted), -1), piloted.points, piloted.radius)])
-        intake = intakes.admit(dynamics, orbit_set, rough, met, keep, key.pilot > 0, self.wanted, request.known)
+        intake = intakes.admit(dynamics, orbit_set, request.known, rough, met, keep, key.pilot > 0, self.wanted)
         if first:
-            intake = intakes.including(sample.space, intake, [ring.orbit for ring in steep_rings(sample.dynamics)])
+            intake = intakes.including(sample.space, intake, [steep.orbit for steep in steep_orbits(sample.dynamics)])
 
         orbit_set, tally = intake.orbit_set, task.tally.noting(intake, self.sample.space)
         changed = self.chosen(orbit_set)[intake.new].any()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from upo_jax.backend import devices
-from upo_jax.solve.legs import nodes_of
+from upo_jax.solve.segments import along
 from upo_jax.systems.flows.dynamics import FlowDynamics
 
 # A sample of returns costs about this many multiply-adds, and holds a number of returns within this range.
@@ -23,11 +23,11 @@ _AXES = 6
 
 
 class ReturnSample(NamedTuple):
-    """Returns that are unrelated to each other, each cut into legs."""
+    """Returns that are unrelated to each other, each cut into segments."""
 
-    nodes: np.ndarray  # (dim, LEGS, n): where the legs start
+    nodes: np.ndarray  # (dim, segments, n): where those start
     times: np.ndarray  # (n,)
-    places: np.ndarray  # (LEGS + 1, n, axes): the legs' ends too, along the principal axes, in units of their spread
+    places: np.ndarray  # (segments + 1, n, axes): their ends too, along the principal axes, in units of their spread
     axes: np.ndarray  # takes points, as the space embeds them, to places
 
 
@@ -51,7 +51,7 @@ def return_sample_of(dynamics: FlowDynamics, starts: np.ndarray, rng: np.random.
 
     def part(rng: np.random.Generator) -> list[np.ndarray]:
         points, ends, times = _returns(dynamics, rng.choice(starts, _LANES), steps, rng)
-        nodes = nodes_of(dynamics, points.T, times)
+        nodes = along(dynamics.cheap, points.T, times / dynamics.segments, dynamics.segments).points.T
         places = dynamics.space.embedded(dynamics.quotient.folded(np.concatenate([nodes.T, ends[:, None]], axis=1)))
         return [part[np.isfinite(places).all(axis=(1, 2))] for part in (nodes.T, times, places)]
 

@@ -1,38 +1,30 @@
 """Take a batch of candidates through closing and identity, and keep what may be new."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from upo_jax.backend import executor, sharing
 from upo_jax.backend.executor import Route
-from upo_jax.backend.lanes import Each, Length
 from upo_jax.solve import identity, newton
 from upo_jax.solve.identity import LARGEST_RADIUS
-from upo_jax.solve.newton import CLOSED, DROPPED, GOING, NEAR, Limits, Marks
+from upo_jax.solve.newton import CLOSED, DROPPED, NEAR, Marks
 from upo_jax.solve.polish import Closed
+from upo_jax.solve.shooting import Problem, step_work
 from upo_jax.systems.dynamics import Dynamics
-from upo_jax.systems.routes import MOST_COORDINATES
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import Stepper
 
 # A candidate is closed once it lies this near its orbit, which is far below the gap between orbits, or within so many
 # times the noise.
-_NEAR = 1e-7
+NEAR_ENOUGH = 1e-7
 _NOISES = 100
-# The share of its digits that a step may give up to a quicker linear solve.
-_SPARE_DIGITS = 0.6
 # A core's batch is full when one Newton step of its candidates takes this many multiply-adds, so that expensive ones
 # use all cores, or when they hold so many numbers, which fill its cache.
 _BATCH_WORK = 2e7
 _BATCH_NUMBERS = 2**19
 _FEWEST = 16
-_USUAL_STEPS = 6
-
-# The linear solve for a state that is too large to fuse.
-_WIDE = Route(lambda _: "the size of the state")
 
 
 class Outcome(NamedTuple):
@@ -49,55 +41,6 @@ class Outcome(NamedTuple):
         """Return this outcome with the columns of others."""
         *rough, met, tried = map(np.concatenate, zip(self.columns(), *parts))
         return Outcome(Closed(*rough), met, int(tried.sum()))
-
-
-def step_work(stepper: Stepper, period: int) -> float:
-    """Return about how many multiply-adds one Newton step of a candidate takes."""
-    return period * stepper.rule.dim * (stepper.cost + stepper.rule.dim**2)
-
-
-def _stepped(
-    stepper: Stepper, route: Route, candidates: np.ndarray, marks: np.ndarray, kicks: np.ndarray, limits: Limits
-) -> Any:
-    """Return candidates and their marks after all their Newton steps if those are fused, and else after one."""
-    rule, count, period = stepper.rule, len(candidates), Length("period", candidates.shape[1])
-    given, obstacle = (Each(candidates, ("period",)), Each(marks), Each(kicks)), route.obstacle()
-    # Unfused steps are linearised for all points at once, except in float32, where an accelerator can take part.
-    if not rule.integrates and not (obstacle and candidates.dtype == np.float64):
-        steps = candidates.dtype.type(1 if obstacle else newton.MOST_STEPS + 1)
-        work, numbers = 8 * min(steps, _USUAL_STEPS) * step_work(stepper, period.count), (stepper.args, limits, steps)
-        return route.mapped(newton.closed, rule, count, *given, period, *numbers, work=work, stay=not obstacle)
-    route.note(obstacle)
-    candidates = np.asarray(candidates)
-    image, times, jacobians = stepper.linked(x := candidates.T.astype(float))
-    links = np.concatenate([jacobians, stepper.space.difference(image, np.roll(x, -1, axis=1), axis=0)[:, None]], 1)
-    linear = tuple(Each(np.asarray(a, candidates.dtype), ("period",)) for a in (links.transpose(3, 2, 0, 1), times.T))
-    solver = _WIDE.mapped if rule.dim > MOST_COORDINATES else executor.mapped
-    work = 8 * period.count * rule.dim**3
-    return solver(newton.stepped, rule.angles, count, *given, linear, period, stepper.args.geometry, limits, work=work)
-
-
-def solved(
-    stepper: Stepper,
-    route: Route,
-    candidates: np.ndarray,
-    limits: Limits,
-    kicks: np.ndarray | None = None,
-    between: Callable[[np.ndarray, np.ndarray, Marks], None] | None = None,
-) -> tuple[np.ndarray, Marks]:
-    """Return candidates (n, period, dim) and their marks, once each is closed or dropped.
-
-    `between(rows, candidates, marks)` sees those that are stepped one step at a time, and may drop some.
-    """
-    candidates, limits = executor.typed(candidates, stepper.dtype), Limits(*np.array(limits, stepper.dtype))
-    kicks = np.asarray(np.zeros(candidates.shape[::2]) if kicks is None else kicks, stepper.dtype)
-    every, marks = _stepped(stepper, route, candidates, newton.begun(kicks), kicks, limits)
-    while len(rows := np.flatnonzero((marks[:, 0] == GOING) | (marks[:, 0] == NEAR))):
-        candidates, some = _stepped(stepper, route, every[rows], marks[rows], kicks[rows], limits)
-        if between is not None:
-            between(rows, candidates, Marks(*some.T))
-        every[rows], marks[rows] = np.asarray(candidates), some
-    return every, Marks(*marks.T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,8 +74,7 @@ class Closer:
         if len(candidates) == 0:
             return self.nothing()
         stepper, eps = self.stepper, float(np.finfo(self.stepper.dtype).eps)
-        damping = np.clip(100 * stepper.error, 1e-10, newton.MOST_DAMPING)
-        limits = Limits(stepper.noise, stepper.error, self.patience, _NEAR, damping, eps**-_SPARE_DIGITS, self.longest)
+        limits = newton.roughly(stepper, NEAR_ENOUGH, self.patience, self.longest)
         met = [np.zeros(0, int)]
 
         def recognised(rows: np.ndarray, candidates: np.ndarray, marks: Marks, status: int = NEAR) -> None:
@@ -143,8 +85,9 @@ class Closer:
                 marks.status[ours] = DROPPED
                 met.append(theirs[theirs != origins[rows[ours]]])
 
-        widest = max(_NEAR, _NOISES * max(stepper.noise, 3 * eps))
-        candidates, marks = solved(stepper, self.route, candidates, limits, kicks, recognised if self.hasty else None)
+        widest = max(NEAR_ENOUGH, _NOISES * max(stepper.noise, 3 * eps))
+        between = recognised if self.hasty else None
+        candidates, marks, *_ = Problem(stepper, self.route).solved(candidates, limits, kicks=kicks, between=between)
         recognised(np.arange(len(candidates)), candidates, marks, CLOSED)
         new = np.flatnonzero(marks.status == CLOSED)
         rough = Closed(

@@ -26,10 +26,10 @@ from upo_jax.backend.lanes import (
     repeated,
     size_of,
 )
-from upo_jax.solve import closing, newton, polish, probe, ring
+from upo_jax.solve import newton, polish, probe, ring
 from upo_jax.solve import orbit_set as orbit_sets
-from upo_jax.solve.newton import Limits
 from upo_jax.solve.orbit_set import OrbitSet
+from upo_jax.solve.shooting import Problem, step_work
 from upo_jax.solve.spectrum import Spectrum, spectrum
 from upo_jax.systems.dynamics import Dynamics
 from upo_jax.systems.stepper import SMALL_DIM, Args, Rule
@@ -103,7 +103,7 @@ def _examined(
             return lax.concatenate([jacobian * (1 + polish.UNTUNING * measuring), push[:, None]], 1)
 
         steepest = repeated(period.count, lambda i, top: lax.max(top, size_of(at(links, i)[:, :dim])), np.float64(1))
-        block = ring.block_for(1 + steepest, jnp.float64(polish.GROWTH))
+        block = ring.block_for(1 + steepest, jnp.float64(newton.GROWTH))
         shifts, size = ring.solved(link, period, dim, jnp.float64(1e-30), block)
         errors = jnp.where(kinked, np.inf, lax.max(found.errors, errors))
         return (
@@ -139,7 +139,7 @@ def _findings(dynamics: Dynamics, candidates: np.ndarray, floors: np.ndarray, st
         np.float64(strength),
         Length("period", period),
     )
-    work = 16 * closing.step_work(stepper, period) * (_VISITS if strength else 1)
+    work = 16 * step_work(stepper, period) * (_VISITS if strength else 1)
     return dynamics.route.mapped(_examined, stepper.rule, count, *given, stepper.args, work=work)  # type: ignore[no-any-return]
 
 
@@ -157,8 +157,7 @@ def leading(dynamics: Dynamics, candidates: np.ndarray) -> np.ndarray:
 def measured(dynamics: Dynamics, rough: np.ndarray) -> tuple[OrbitSet, np.ndarray]:
     """Close candidates fully. Return the plainly isolated ones, with their multipliers, and those left to the host."""
     stepper, space = dynamics.exact, dynamics.space
-    limits = Limits(stepper.noise, 0, 2 * newton.PATIENCE, 0, polish.LEAST_DAMPING, polish.GROWTH)
-    candidates, marks = closing.solved(stepper, dynamics.route, space.reduced(rough), limits)
+    candidates, marks, *_ = Problem(stepper, dynamics.route).solved(space.reduced(rough), newton.fully(stepper))
     candidates, residual = (np.asarray(array)[marks.status == newton.CLOSED] for array in (candidates, marks.residual))
     found = _findings(dynamics, candidates, np.zeros((len(candidates), 2)), 0)
     plain = ~polish.may_be_flat(stepper, found.gain) & np.isfinite(found.own.log_modulus[:, 0])

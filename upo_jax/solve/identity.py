@@ -193,6 +193,13 @@ def is_prime(space: Space, candidates: np.ndarray, radius: np.ndarray) -> np.nda
     return prime
 
 
+def prime_periods(space: Space, candidates: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """Return the length of the shortest candidate that each is a repeat of."""
+    lengths = np.array(divisors(candidates.shape[1]))
+    gaps = np.array([space.distance(candidates, np.roll(candidates, q, axis=1)).max(axis=1) for q in lengths])
+    return lengths[np.argmax(~(gaps > 2 * radius), axis=0)]
+
+
 def divisors(period: int) -> list[int]:
     """Return the divisors of a period, rising, itself included."""
     return [q for q in range(1, period + 1) if period % q == 0]

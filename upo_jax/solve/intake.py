@@ -35,31 +35,32 @@ def recognisable(space: Space, orbit_set: OrbitSet) -> identity.Index:
 def refined(dynamics: Dynamics, guesses: np.ndarray) -> Intake:
     """Return the verified prime orbits that guesses (n, period, dim) lead to."""
     rough = closing.approach(dynamics, dynamics.quotient.folded(guesses), newton.LONG_PATIENCE)
-    return admit(dynamics, orbit_sets.empty(dynamics, guesses.shape[1]), rough)
+    none = orbit_sets.empty(dynamics, guesses.shape[1])
+    return admit(dynamics, none, recognisable(dynamics.space, none), rough)
 
 
 def admit(
     dynamics: Dynamics,
     orbit_set: OrbitSet,
+    index: identity.Index,
     rough: polish.Closed,
     met: np.ndarray | None = None,
     keep: int | None = None,
     pilot: bool = False,
     wanted: int | None = None,
-    index: identity.Index | None = None,
 ) -> Intake:
     """Polish roughly closed candidates, and keep the new prime orbits; only the `keep` best, of which `wanted` count.
 
     A search also names the rows of the orbit set that its other candidates `met`. One that fell back to the orbit that
     it was made from is no evidence that the search finds that orbit. The orbits of a `pilot` search only seed others,
-    and are not verified. An `index` is what `recognisable` would return.
+    and are not verified. The `index` is what `recognisable` returns.
     """
     space, searching, met = dynamics.space, met is not None, np.zeros(0, int) if met is None else met
     if len(rough):
         rough = replace(rough, points=dynamics.quotient.folded(rough.points))
     if not (prime := identity.is_prime(space, rough.points, rough.radius)).any():
         return Intake(_hit(orbit_set, met), np.zeros(0, int), orbit_set[:0])
-    key, index = identity.keys(space, rough.points), index or recognisable(space, orbit_set)
+    key = identity.keys(space, rough.points)
     radius = np.where(prime, rough.radius, np.nan)  # which agrees with nothing
     row, found = index.matches(rough.points, radius, key)
     met, radius[row] = np.concatenate([met, found[found != rough.source[row]]]), np.nan

@@ -11,7 +11,7 @@ from jax import lax
 from upo_jax.backend.lanes import Axis, at, chosen, each_row, following, put, repeated, size_of
 from upo_jax.solve import ring
 from upo_jax.solve.identity import SMALLEST_RADIUS
-from upo_jax.systems.stepper import SMALL_DIM, Angles, Args, Rule, reduced
+from upo_jax.systems.stepper import SMALL_DIM, Angles, Args, Rule, Stepper, reduced
 
 # A lane is dropped, going through Newton's method, going but near enough to its orbit to be looked up, or closed.
 DROPPED, GOING, NEAR, CLOSED = range(4)
@@ -25,7 +25,7 @@ PATIENCE = 3
 LONG_PATIENCE = 20
 MOST_STEPS = 60
 # Damping lets a candidate settle on a continuum that the stepper's error has broken; more would slow every candidate.
-MOST_DAMPING = 1e-3
+_MOST_DAMPING = 1e-3
 # Once a step is this share of the one before, convergence is quadratic, and no other orbit lies as near.
 _QUADRATIC = 0.1
 # The error that such a step leaves is seldom this many times its estimate.
@@ -33,7 +33,11 @@ _MARGIN = 10
 # On its way a candidate may last this many times as long as is wanted.
 _OVERLONG = 1.2
 # A kick acts on this many of a candidate's first steps.
-_KICKED_STEPS = 3
+KICKED_STEPS = 3
+# A search's candidate may give up this share of its digits in a step to a quicker linear solve, and one that is beside
+# its orbit this factor of accuracy.
+_SPARE_DIGITS = 0.6
+GROWTH = 1e4
 
 
 class Marks(NamedTuple):
@@ -60,6 +64,19 @@ class Limits(NamedTuple):
     longest: Any = np.inf  # a candidate that lasts longer is not wanted
 
 
+def roughly(stepper: Stepper, near: float, patience: int = PATIENCE, longest: float = np.inf) -> Limits:
+    """Return the limits for candidates that need only come `near` to their orbits."""
+    damping, growth = np.clip(100 * stepper.error, 1e-10, _MOST_DAMPING), np.finfo(stepper.dtype).eps ** -_SPARE_DIGITS
+    return Limits(stepper.noise, stepper.error, patience, near, damping, growth, longest)
+
+
+def fully(stepper: Stepper) -> Limits:
+    """Return the limits for candidates that are closed as far as a stepper allows."""
+    return Limits(
+        stepper.noise, stepper.error, 2 * PATIENCE, 0, np.clip(100 * stepper.error, 1e-13, _MOST_DAMPING), GROWTH
+    )
+
+
 def begun(kicks: np.ndarray) -> np.ndarray:
     """Return the marks (n, marks) of new lanes. Those with a kick (n, dim) first move along their response to it."""
     both = np.array([Marks(GOING, np.inf, np.inf, np.inf, np.inf, 0, steps) for steps in (0, -1)], kicks.dtype)
@@ -68,7 +85,7 @@ def begun(kicks: np.ndarray) -> np.ndarray:
 
 def stepped(
     angles: Angles,
-    _: jax.Array,
+    lane: jax.Array,
     x: jax.Array,
     marks: jax.Array,
     kick: jax.Array,
@@ -78,7 +95,7 @@ def stepped(
     limits: Limits,
 ) -> tuple[jax.Array, jax.Array]:
     """Return a candidate (period, dim) and its marks after one step. `linear` holds its links and their times."""
-    old, (links, times), dim, eps = Marks(*marks), linear, len(angles), float(np.finfo(x.dtype).eps)
+    old, (links, times), dim = Marks(*marks), linear, len(angles)
     kicked, zero = old.steps < 0, x.dtype.type(0)
 
     def measured(i: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
@@ -88,11 +105,33 @@ def stepped(
     residual, slope = size_of(top[:, dim]), 1 + size_of(top[:, :dim])
     # A candidate that is kicked was closed, so the kick is all of its defect.
     push = jnp.where(kicked & (np.arange(dim + 1) == dim), kick[:, None], 0)
-    links = repeated(lax.min(period.count, np.int32(_KICKED_STEPS)), lambda i, a: put(a, i, at(a, i) + push), links)
-    alive = (old.status > DROPPED) & (old.status < CLOSED) & (residual * slope < 1 / eps)
-    block = ring.block_for(lax.select(alive, slope, zero + 2), limits.growth)
+    links = repeated(lax.min(period.count, np.int32(KICKED_STEPS)), lambda i, a: put(a, i, at(a, i) + push), links)
+    block = ring.block_for(lax.select(_is_alive(old, residual, slope), slope, zero + 2), limits.growth)
     shifts, size = ring.solved(lambda i: at(links, i), period, dim, limits.damping, block)
+    sizes = residual, slope, time, size
+    return moved(angles, lane, x, marks, kick, shifts, sizes, period, geometry, limits)
 
+
+def _is_alive(marks: Marks, residual: jax.Array, slope: jax.Array) -> jax.Array:
+    sound = residual * slope < 1 / float(np.finfo(slope.dtype).eps)
+    return (marks.status > DROPPED) & (marks.status < CLOSED) & sound  # type: ignore[no-any-return]
+
+
+def moved(
+    angles: Angles,
+    _: jax.Array,
+    x: jax.Array,
+    marks: jax.Array,
+    kick: jax.Array,
+    shifts: jax.Array,
+    sizes: Any,
+    period: Axis,
+    geometry: jax.Array,
+    limits: Limits,
+) -> tuple[jax.Array, jax.Array]:
+    """Return what `stepped` does, given the linear solve's shifts, and the residual, slope, time and largest shift."""
+    old, (residual, slope, time, size), dim, eps = Marks(*marks), sizes, len(angles), float(np.finfo(x.dtype).eps)
+    kicked, zero, alive = old.steps < 0, x.dtype.type(0), _is_alive(old, residual, slope)
     # Rounding leaves more far from the origin.
     noise = lax.max(limits.noise, eps * (1 + size_of(at(x, 0) / geometry[0])))
     stalled = ~(residual < old.best / 2)
@@ -100,7 +139,7 @@ def stepped(
     at_rest = ~kicked & ((residual <= 2 * noise) | (stalled & (residual <= slack)))
     reach, least = chosen(kicked, (size_of(kick), size), (LONGEST_STEP * ~at_rest + zero, LONGEST_STEP + zero))
 
-    def moved(i: jax.Array, x: jax.Array) -> jax.Array:
+    def shifted(i: jax.Array, x: jax.Array) -> jax.Array:
         shift = at(shifts, i)
         longest = (
             functools.reduce(ring.raised, shift, least) if dim <= SMALL_DIM else ring.raised(least, size_of(shift))
@@ -122,7 +161,7 @@ def stepped(
     radius = lax.select(closed, radius, lax.max(radius, (residual / slope) ** 2))
     best = lax.select(stalled | ~(size < np.inf), old.best, residual)
     new = Marks(status.astype(x.dtype), radius, residual, best, size, idle, old.steps + 1)
-    return repeated(period.count, moved, x), jnp.stack(
+    return repeated(period.count, shifted, x), jnp.stack(
         chosen(kicked, old._replace(status=new.status, steps=new.steps), new)
     )
 

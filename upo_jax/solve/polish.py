@@ -6,16 +6,14 @@ import numpy as np
 
 from upo_jax.backend import devices
 from upo_jax.backend.devices import CACHE_ENTRIES
+from upo_jax.solve import newton
 from upo_jax.solve.batch import Batch
 from upo_jax.solve.identity import LARGEST_RADIUS, SMALLEST_RADIUS
 from upo_jax.solve.linear import solve_cyclic
-from upo_jax.solve.newton import LONGEST_STEP, MOST_DAMPING, MOST_STEPS, PATIENCE
+from upo_jax.solve.shooting import Problem
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import Stepper
 
-# These steps begin beside an orbit, so they may give up only this factor of accuracy to a quicker linear solve.
-GROWTH = 1e4
-LEAST_DAMPING = 1e-13
 # With a multiplier of exactly 1 a candidate would not answer a kick at all, so its Jacobians are changed by this share.
 UNTUNING = 64 * float(np.finfo(float).eps)
 # A candidate that amplifies noise this much may lie on a continuum, and is probed at this distance.
@@ -54,29 +52,6 @@ def noise_of(stepper: Stepper, space: Space, candidates: np.ndarray) -> np.ndarr
     return np.maximum(stepper.noise, np.finfo(float).eps * sizes.max(axis=1))
 
 
-def _iterate(stepper: Stepper, space: Space, guesses: np.ndarray, first: int) -> list[Polished]:
-    x, source = space.reduced(np.ascontiguousarray(guesses.T), axis=0), first + np.arange(len(guesses))
-    best, idle, noise, parts = np.full(len(source), np.inf), np.zeros(len(source)), noise_of(stepper, space, x.T), []
-    for _ in range(MOST_STEPS):
-        image, times, jacobians = stepper.linked(x)
-        defects = space.difference(image, np.roll(x, -1, axis=1), axis=0)
-        residual, slope = _largest(defects), 1 + _largest(jacobians)
-        lost, stalled = ~(residual * slope < 1 / np.finfo(float).eps), ~(residual < best / 2)
-        slack = np.maximum(1e3 * noise * slope, 10 * stepper.error)
-        done = ~lost & ((residual <= 4 * noise) | (stalled & (residual <= slack)))
-        linearisation = times[:, done].T, jacobians[..., done].transpose(3, 2, 0, 1)
-        parts.append(Polished(source[done], x[..., done].T, residual[done], residual[done], *linearisation))
-        best, idle = np.where(stalled, best, residual), idle + stalled
-        if not (going := ~done & ~lost & (idle < 2 * PATIENCE)).any():
-            break
-        x, jacobians, defects, source, noise, best, idle = (
-            array.compress(going, axis=-1) for array in (x, jacobians, defects, source, noise, best, idle)
-        )
-        shifts = solve_cyclic(jacobians, defects, np.clip(100 * stepper.error, LEAST_DAMPING, MOST_DAMPING), GROWTH)
-        x = space.moved(x, shifts / np.maximum(1, np.abs(shifts).max(axis=0) / LONGEST_STEP), axis=0)
-    return parts
-
-
 def shares(stepper: Stepper, guesses: np.ndarray) -> list[slice]:
     """Split guesses (n, period, dim) into the shares that one core closes at a time."""
     count, period, dim = guesses.shape
@@ -87,10 +62,17 @@ def shares(stepper: Stepper, guesses: np.ndarray) -> list[slice]:
 
 def converged(stepper: Stepper, space: Space, guesses: np.ndarray) -> Polished:
     """Return the candidates that guesses (n, period, dim) converge to."""
-    chunks = devices.spread(
-        lambda rows: _iterate(stepper, space, guesses[rows], rows.start), shares(stepper, guesses), on_host=True
-    )
-    return Polished.joined([part for parts in chunks for part in parts])
+
+    def part(rows: slice) -> Polished:
+        points, marks, times, jacobians = Problem(stepper).solved(x[rows], newton.fully(stepper), linearised=True)
+        assert jacobians is not None
+        sources = np.arange(len(x))[rows]
+        return Polished(sources, points, marks.residual, marks.residual, times, jacobians)[
+            marks.status == newton.CLOSED
+        ]
+
+    x = space.reduced(guesses)
+    return Polished.joined(devices.spread(part, shares(stepper, x), on_host=True))
 
 
 def radius_of(gain: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -108,7 +90,7 @@ def polish(stepper: Stepper, space: Space, guesses: np.ndarray) -> tuple[Polishe
     closed = converged(stepper, space, guesses)
     jacobians = closed.jacobians.transpose(2, 3, 1, 0)
     shake = np.random.default_rng(0).uniform(-1, 1, (*jacobians.shape[1:3], 1)) + np.zeros(len(closed))
-    response = solve_cyclic(jacobians * (1 + UNTUNING), shake, 1e-30, GROWTH)
+    response = solve_cyclic(jacobians * (1 + UNTUNING), shake, 1e-30, newton.GROWTH)
     gain = np.nan_to_num(_largest(response), nan=np.inf)
     noise = np.maximum(noise_of(stepper, space, closed.points), closed.residual)
     closed = replace(closed, radius=radius_of(gain, noise))

@@ -115,6 +115,8 @@ def _turn(k: int, low: np.ndarray, high: np.ndarray, typed: np.ndarray) -> _Turn
         ends = seam, seam + modulus
         hits = [(np.abs(x[same] - end) < np.spacing(modulus) / 8).sum() for x, end in zip((low, high), ends)]
         return _Turn(modulus, seam, Cut(k, *(ends if hits[1] > hits[0] else ends[::-1])))
+    if not size.max() < size.min() / np.finfo(float).eps:
+        return None
     ratios = [Fraction(ratio).limit_denominator(_MOST_TURNS) for ratio in size / size.min()]
     parts = math.lcm(*(ratio.denominator for ratio in ratios))
     if parts > _MOST_TURNS or not np.allclose(np.array(ratios, float), size / size.min(), rtol=_SAME, atol=0):

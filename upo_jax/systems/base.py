@@ -3,6 +3,8 @@
 import copy
 from typing import Any, Self, TypeVar
 
+import numpy as np
+
 from upo_jax.backend import devices
 from upo_jax.errors import InputTypeError
 from upo_jax.systems.model import Model
@@ -54,6 +56,11 @@ def with_model(system: Kind, model: Model) -> Kind:
 def along(system: System, names: tuple[str, ...]) -> System:
     """Return a system with a geometry that stays valid as the named parameters change."""
     return System(system._model.along(names))
+
+
+def near(system: System, points: Any, time: float | None = None) -> System:
+    """Return a system as it is; or if it has no attractor, one that is surveyed round points (n, dim) of an orbit."""
+    return with_model(system, system._model.near(np.asarray(points), time))
 
 
 def checked(system: Any) -> System:

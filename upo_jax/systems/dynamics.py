@@ -22,6 +22,10 @@ _DRIFT = 0.08
 SLOWING, UNSLOWED = 0.7, 0.995
 
 
+class NoAttractor(InputError):
+    """A system's trajectories escape, rest or make no returns, so a search has nowhere to look."""
+
+
 class Legs(NamedTuple):
     """Stretches of trajectory that make up orbits. As a rule they are the steps from each point to the next."""
 
@@ -137,9 +141,9 @@ def size_of(x0: np.ndarray) -> np.ndarray:
     return np.where(x0 == 0, np.abs(x0).max() or 1.0, np.abs(x0))
 
 
-def escape_error(x0: np.ndarray, name: str) -> InputError:
+def escape_error(x0: np.ndarray, name: str) -> NoAttractor:
     """Return the error for an x0 whose trajectory does not stay bounded."""
-    return InputError(
+    return NoAttractor(
         f"The trajectory of {name} from x0={x0.tolist()} escapes to infinity or turns NaN. Give an x0 in "
         "the attractor's basin, or for a repeller give bounds and no x0."
     )
@@ -157,7 +161,7 @@ def refuse_drift(
 ) -> None:
     """Refuse a trajectory that is `drifting` in a coordinate that is no angle."""
     for k in np.flatnonzero(drifting(quarters, share) & (modulus == 0))[:1]:
-        raise InputError(
+        raise NoAttractor(
             f"The trajectory of {name} from x0={x0.tolist()} drifts away, or escapes to infinity: x[{k}] has reached "
             f"{quarters[-1][-1, k]:.3g}, and goes on. If that is an angle, give its modulus in wrap. Else give an x0 "
             "on the attractor, or bounds and no x0."

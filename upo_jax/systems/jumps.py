@@ -28,7 +28,7 @@ class Jumps(NamedTuple):
 
     def of(self, k: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the lower and higher ends of one coordinate's jumps."""
-        jumps = np.isfinite(self.low[:, k])
+        jumps = (self.high[:, k] - self.low[:, k] < np.inf) & (self.high[:, k] > self.low[:, k])
         return self.low[jumps, k], self.high[jumps, k]
 
 

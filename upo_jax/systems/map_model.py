@@ -11,7 +11,7 @@ import numpy as np
 from upo_jax.backend import devices
 from upo_jax.systems import angles, basin, jumps
 from upo_jax.systems.angles import Reductions
-from upo_jax.systems.dynamics import Dynamics, drifting, escape_error, range_of, refuse_drift
+from upo_jax.systems.dynamics import Dynamics, drifting, escape_error, range_of, refuse_drift, size_of
 from upo_jax.systems.map_dynamics import MapDynamics
 from upo_jax.systems.model import Model
 from upo_jax.systems.space import Space
@@ -102,6 +102,13 @@ class MapModel(Model):
             if not chaotic and self.bounds is None:
                 space, box = self.geometry(range_of(trajectories[:, :1], chaotic))
                 box = basin.widened(self._stepper(space), space, box, trajectories[:, 0])
+        return self._within(box, attractor)
+
+    def survey_round(self, points: np.ndarray, time: float | None) -> Dynamics:
+        size = np.maximum(size_of(np.median(np.abs(points), axis=0)), 1e-3 * np.median(np.abs(points).max(axis=1)))
+        return self._within(np.median(points, axis=0)[:, None] + size[:, None] * [-1, 1], points[:0])
+
+    def _within(self, box: np.ndarray | None, attractor: np.ndarray) -> Dynamics:
         space, box = self.geometry(box)
         stepper, rng = self._stepper(space), np.random.default_rng(0)
         usual = (

@@ -20,7 +20,7 @@ from upo_jax.systems.conditions.claims import Claimed, Subject
 from upo_jax.systems.conditions.level import LEVEL, Level
 from upo_jax.systems.conditions.quotient import Conditions
 from upo_jax.systems.definition import Definition, Source
-from upo_jax.systems.dynamics import Dynamics, size_of
+from upo_jax.systems.dynamics import Dynamics, NoAttractor, size_of
 from upo_jax.systems.parameters import Parameters, choices
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import Args, Stepper
@@ -163,6 +163,22 @@ class Model(ABC):
             claims.refuse_false_group(subject, self.conditions.group)
             claims.refuse_false_level(subject, self.conditions)
         return dynamics
+
+    def near(self, points: np.ndarray, time: float | None) -> Self:
+        """Return this model if it can be surveyed, and else one with the scales round guesses (n, dim) at an orbit."""
+        try:
+            _ = self.dynamics
+        except NoAttractor:
+            changed = copy.copy(self)
+            if (dynamics := devices.spread(lambda _: self.survey_round(points, time), [None], on_host=True)[0]) is None:
+                raise
+            changed.dynamics = dynamics
+            return changed
+        return self
+
+    @abstractmethod
+    def survey_round(self, points: np.ndarray, time: float | None) -> Dynamics | None:
+        """Learn the scales round guesses at an orbit that lasts about some time; None if they show none."""
 
     @abstractmethod
     def survey(self) -> Dynamics:

@@ -19,6 +19,7 @@ from upo_jax.analysis.continuation.family import check_names, family_of, first_p
 from upo_jax.analysis.continuation.step import Family, Step, factors
 from upo_jax.backend import devices
 from upo_jax.errors import InputError, InputTypeError
+from upo_jax.orbits.membership import holding
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.solve import identity
 from upo_jax.solve.linear import solve_cyclic
@@ -64,7 +65,7 @@ def differentiable(system: System, orbit: Orbit) -> Callable[[Mapping[str, Any]]
         >>> print(f"{slope:.9f}")
         0.800000000
     """
-    planes = first_planes(checked(system), orbit)
+    planes = first_planes(system := holding(checked(system), orbit), orbit)
     _refuse_lost_exponent(system)
     twist, links = twist_of(system, orbit)
     start = _Start(np.asarray(orbit.points), planes, links)

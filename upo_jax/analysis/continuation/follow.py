@@ -12,6 +12,7 @@ from upo_jax.analysis.continuation.branch import Bifurcation, Branch
 from upo_jax.analysis.continuation.family import check_names, first_planes
 from upo_jax.backend import devices
 from upo_jax.errors import InputError
+from upo_jax.orbits.membership import holding
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.systems import checks
 from upo_jax.systems.base import System, along, checked, model_of
@@ -66,8 +67,8 @@ def follow(
     check_names(checked(system), [parameter])
     start, stop, back = _limits(system, parameter, stop, back)
     max_steps = checks.whole_number(max_steps, "max_steps", MAX_STEPS)
-    planes = first_planes(system, orbit)
-    system = along(system, (parameter,))
+    planes = first_planes(system := holding(system, orbit), orbit)
+    system = holding(along(system, (parameter,)), orbit)
     with devices.on_host(), np.errstate(all="ignore"):
         # A signed unit makes the last coordinate rise towards `stop`.
         curve = Curve(system, parameter, orbit, planes, stop - start)

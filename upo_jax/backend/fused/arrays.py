@@ -45,10 +45,16 @@ class Rules:
     def _constant(self, number: float) -> Number:
         return numbers.constant(self._program, number, self._dtype)
 
+    def _neutral(self, name: str) -> Any:
+        """Return what a reduction of no numbers gives."""
+        whole = np.iinfo(self._dtype) if self._dtype.kind in "iu" else None
+        low, high = (whole.min, whole.max) if whole else (False, True) if self._dtype.kind == "b" else (-np.inf, np.inf)
+        return {"max": low, "min": high, "mul": 1, "and": -1}.get(name, 0)
+
     def _reduced(self, name: str, x: np.ndarray, *, axes: Sequence[int], **_: object) -> np.ndarray:
         def combined(row: list[Number]) -> Number:
             rule = numbers.RULES[self._dtype.kind][name]
-            return functools.reduce(rule, row) if row else self._constant(name in ("mul", "and"))
+            return functools.reduce(rule, row) if row else self._constant(self._neutral(name))
 
         return _along(x, axes, combined)
 

@@ -39,8 +39,12 @@ def encode(provenance: Provenance, reports: list[Report], words: Sequence[Word] 
         "format": FORMAT,
         "format_version": 1 if first else VERSION,
         "provenance": {name: value for name, value in origin.items() if not (first and name in _CONDITIONS)},
-        "reports": [plain({k: v for k, v in vars(report).items() if k != "route"}) for report in reports],
+        "reports": [plain(_stored(report)) for report in reports],
     } | ({"symmetries": plain(words)} if words else {})
+
+
+def _stored(report: Report) -> dict[str, Any]:
+    return {name: value for name, value in vars(report).items() if name != "route" and (value or name != "guesses")}
 
 
 def word_of(value: Any) -> Word:

@@ -11,8 +11,9 @@ import numpy as np
 
 from upo_jax.search.attractor_sample import firsts, log_uniform
 from upo_jax.search.request import Order, Request, Seeds
+from upo_jax.search.seeds.patches import seeds_of
 from upo_jax.solve.identity import divisors
-from upo_jax.solve.legs import LEGS, closed_candidates
+from upo_jax.solve.segments import Segments
 from upo_jax.systems.stepper import SMALL_DIM
 
 # One return is kept in each cell, so that places count equally, however often they are visited. Cells have a width in
@@ -65,7 +66,7 @@ def _drawn(request: Request, legs: int) -> np.ndarray:
     """Return up to `request.size` chains (n, legs period) of rows of the sample, with so many jumps in each return."""
     return_sample, rng, period = request.sample.return_sample, request.rng, request.period
     width, shuffled = float(log_uniform(rng, *_CELL, 1)[0]), rng.permutation(len(return_sample.times))
-    layers = return_sample.places[:: LEGS // legs]
+    layers = return_sample.places[:: (len(return_sample.places) - 1) // legs]
     rows = [shuffled[_one_in_each_cell(places[shuffled], width, rng)[:_NODES]] for places in layers[:-1]]
     starts, ends = ([layers[k + end, rows[k]] for k in range(legs)] for end in (0, 1))
     chains = np.transpose([rows[k % legs][walk] for k, walk in enumerate(_walks(starts, ends, period, rng))])
@@ -87,12 +88,13 @@ def _of_returns(request: Request) -> Seeds:
 
 def _of_legs(request: Request) -> Seeds:
     dynamics: Any = request.sample.dynamics
-    return_sample, rows = request.sample.return_sample, _drawn(request, LEGS).reshape(-1, LEGS).T
-    nodes, lengths = return_sample.nodes[:, np.arange(LEGS)[:, None], rows], return_sample.times[rows] / LEGS
-    for k in range(1, LEGS) if dynamics.group is not None else ():  # each leg goes on from where the last ends
+    return_sample, count = request.sample.return_sample, dynamics.segments
+    rows = _drawn(request, count).reshape(-1, count).T
+    nodes, lengths = return_sample.nodes[:, np.arange(count)[:, None], rows], return_sample.times[rows] / count
+    for k in range(1, count) if dynamics.group is not None else ():  # each leg goes on from where the last ends
         end = dynamics.cheap.carried(nodes[:, k - 1], 0, lengths[k - 1]).place.x
         nodes[:, k] = dynamics.quotient.matched(nodes[:, k], end)[0]
-    return Seeds(closed_candidates(dynamics, nodes, lengths, request.period))
+    return seeds_of(request, Segments(nodes.T, lengths.T))
 
 
 def uses_chains(request: Request) -> bool:

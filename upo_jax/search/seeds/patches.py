@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from upo_jax.search.request import Order, Request, Seeds
-from upo_jax.solve import legs
+from upo_jax.solve import newton, segments
+from upo_jax.solve.segments import Segments
 from upo_jax.systems.stepper import SMALL_DIM
 
 # Beyond this period too few patchworks close.
@@ -13,6 +14,8 @@ _LONGEST = 5
 # Each start is drawn from this many, evenly over cells this wide in extents.
 _POOL = 4
 _CELL = 0.1
+# Segments are closed this near, in extents, and whole returns then go on.
+NEAR = 1e-4
 
 
 def _starts(request: Request) -> np.ndarray:
@@ -28,12 +31,20 @@ def _starts(request: Request) -> np.ndarray:
     return np.where(rng.random((count, 1)) < 0.5, rng.choice(known, count), starts) if len(known) else starts
 
 
+def seeds_of(request: Request, returns: Segments) -> Seeds:
+    """Return the candidates that returns in segments lead to, a period of them at a time."""
+    dynamics: Any = request.sample.dynamics
+    count, limits = request.period * dynamics.segments, newton.roughly(dynamics.cheap, NEAR, 2 * newton.PATIENCE)
+    guesses = Segments(returns.points.reshape(-1, count, request.dim), returns.times.reshape(-1, count))
+    closed = segments.closed(dynamics.cheap, guesses, dynamics.segments, limits)[0]
+    return Seeds(dynamics.quotient.folded(closed.points[:, :: dynamics.segments]))
+
+
 def _patched(request: Request) -> Seeds:
     dynamics: Any = request.sample.dynamics
     x = dynamics.quotient.started(_starts(request).T)[0]
-    times = dynamics.cheap.advance(x)[1]
-    lengths = np.tile(times / legs.LEGS, (legs.LEGS, 1))
-    return Seeds(legs.closed_candidates(dynamics, legs.nodes_of(dynamics, x, times), lengths, request.period))
+    lengths = dynamics.cheap.advance(x)[1] / dynamics.segments
+    return seeds_of(request, segments.along(dynamics.cheap, x, lengths, dynamics.segments))
 
 
 def patches(request: Request, size: int) -> list[Order]:

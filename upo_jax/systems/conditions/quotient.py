@@ -101,6 +101,10 @@ def _matched(group: Group, numbers: Numbers, x: jax.Array, like: jax.Array) -> A
     return group.settled(images, group.nearest(images, like, numbers.extent), numbers.extent)
 
 
+def _joined(group: Group, numbers: Numbers, x: jax.Array, like: jax.Array) -> Any:
+    return with_jacobian(lambda x: _matched(group, numbers, x, like).point, x, numbers.extent)
+
+
 def _images(group: Group, numbers: Numbers, x: jax.Array) -> Any:
     return with_jacobian(lambda x: jnp.stack([image.point for image in group.images(x)]), x, numbers.extent)
 
@@ -146,6 +150,13 @@ class Quotient:
             return self.space.reduced(x, axis=0), None
         x, jacobians = self._each(_ended, self.conditions, x, *like)
         return self.space.reduced(x, axis=0), jacobians
+
+    def joined(self, x: np.ndarray, like: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the images that are nearest to other points, which need not lie in the slice."""
+        if self.conditions.group is None:
+            return x, None
+        x, jacobians = self._each(_joined, self.conditions.group, x, like)
+        return x, jacobians
 
     def neutral(self, x: np.ndarray) -> np.ndarray:
         """Return (neutral_count, dim, ...)."""

@@ -42,6 +42,7 @@ class FlowDynamics(Dynamics):
     trajectory: np.ndarray  # (n, dim): samples along x0's trajectory
     crossings: list[np.ndarray]  # the times at which each of the survey's trajectories returned
     wait: float  # the usual time of a return
+    segments: int  # that a seed for multiple shooting has in each return
     resolved: bool  # whether the pieces are short enough for the strongest contraction
     loose: FlowStepper | None = None  # gives the multipliers, where the exact stepper's tangents are too expensive
 
@@ -111,24 +112,14 @@ class FlowDynamics(Dynamics):
         """Follow legs in equal pieces. Return the pieces' ends, the velocities there in extents, and their
         tangent maps, with the pieces along the axis before the last."""
         length, shape = legs.times / pieces, (pieces, len(legs.times))
-        path = (
-            self.exact.path(legs.starts, legs.phases, length, pieces - bool(columns))
-            if pieces > bool(columns)
-            else None
-        )
+        path = self.exact.path(legs.starts, legs.phases, length * (pieces > bool(columns)), pieces - bool(columns))
         if not columns:
-            assert path is not None
             return [path.x, path.velocity / self.space.extent[:, None, None]]
-        x = legs.starts if path is None else np.concatenate([legs.starts[:, None], path.x], axis=1)
+        x = np.concatenate([legs.starts[:, None], path.x], axis=1)
         t = legs.phases + length * np.arange(pieces)[:, None]
         flight = self.exact.carried(x.reshape(self.dim, -1), t.ravel(), np.tile(length, pieces), columns)
         parts = flight.place.x, flight.control.velocity / self.space.extent[:, None], self.exact.tangents(flight)
         return [part.reshape(*part.shape[:-1], *shape) for part in parts]
-
-    def rough_path(self, x: np.ndarray, times: np.ndarray, pieces: int) -> np.ndarray:
-        """Return (dim, pieces + 1, n): points x (dim, n), and the cheap stepper's trajectories at even times."""
-        ends = self.cheap.path(x, 0, times / pieces, pieces).x
-        return np.concatenate([x[:, None], ends], axis=1)
 
     def tangent_maps(
         self, candidates: np.ndarray, times: np.ndarray, jacobians: np.ndarray

@@ -16,7 +16,7 @@ from upo_jax.systems.conditions import claims
 from upo_jax.systems.conditions.linear import Action
 from upo_jax.systems.definition import Definition, Source
 from upo_jax.systems.dynamics import Dynamics
-from upo_jax.systems.flows import sections, setup
+from upo_jax.systems.flows import sections, setup, survey
 from upo_jax.systems.flows.methods import Method
 from upo_jax.systems.flows.survey import Setting
 from upo_jax.systems.model import Model
@@ -157,6 +157,17 @@ class FlowModel(Model):
         return changed
 
     def survey(self) -> Dynamics:
+        first = survey.first_stepper(self, setting := self._setting())
+        devices.ahead(first.warm_up)
+        return setup.prepared(self, setting, self._solving, survey.surveyed(self, setting, first))
+
+    def survey_round(self, points: np.ndarray, time: float | None) -> Dynamics | None:
+        here = self._unsurveyed()
+        here.x0 = points[0]
+        found = survey.round_guesses(here, setting := self._setting(), points, time)
+        return None if found is None else setup.prepared(here, setting, self._solving, found)
+
+    def _setting(self) -> Setting:
         section: sections.Section | None = sections.Plane() if self.section is None else sections.Own(self.section)
         section = None if self.kind == "forced flow" else sections.Peaks() if self._at_peaks else section
         action = None
@@ -167,5 +178,4 @@ class FlowModel(Model):
                     f"The symmetries of {self.name} are not linear, so no section that they keep can be chosen. Give "
                     "one, and the periods to search."
                 )
-        setting = Setting(section, self.period, self._patience, self._chosen, action)
-        return setup.prepared(self, setting, self._solving)
+        return Setting(section, self.period, self._patience, self._chosen, action)

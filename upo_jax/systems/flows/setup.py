@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from upo_jax.backend import devices
 from upo_jax.backend.executor import Route
 from upo_jax.errors import InputError, UpoWarning
 from upo_jax.systems.flows import survey as surveys
@@ -25,6 +24,9 @@ _PATIENCE = (2.5, 8)
 # A piece of a return may separate two directions by e to this power, and a return has at most so many.
 _PIECE_RANGE = 8.0
 _MOST_PIECES = 512
+# A segment of a seed usually stretches by e to this power, and a return has a number of them within this range.
+_SEGMENT_RANGE = 0.75
+_SEGMENTS = (4, 8)
 # Explicit steps are given up where a return lasts this many of the fastest decay times: for diagonal ones in the
 # search, and for any stiff method.
 _DECAY_TIMES = (300, 3000)
@@ -71,11 +73,11 @@ def _shorter(stepper: FlowStepper, longest: float) -> FlowStepper:
 
 
 def _exact(flow: Model, base: FlowStepper, method: Method, wanted: float | None, x: np.ndarray) -> FlowStepper:
-    """Return the tightest stepper that makes returns from points (dim, n)."""
+    """Return the tightest stepper that makes returns from points (dim, n), if there are any."""
     tolerance = wanted or method.tightest
     while True:
         stepper = _with(base, method, tolerance, exact=True)
-        if np.isfinite(stepper.advance(x)[1]).any():
+        if not x.size or np.isfinite(stepper.advance(x)[1]).any():
             return stepper
         if wanted or (tolerance := 10 * tolerance) > 2 * _LOOSEST:
             raise InputError(
@@ -163,11 +165,8 @@ def _samples(flow: Model, survey: Survey, period: float) -> tuple[np.ndarray, np
     return survey.space.reduced(every[np.linspace(0, len(every) - 1, 64).astype(int)]), waits
 
 
-def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
+def prepared(flow: Model, setting: Setting, solving: Solving, survey: Survey) -> FlowDynamics:
     """Return a flow's dynamics."""
-    first = surveys.first_stepper(flow, setting)
-    devices.ahead(first.warm_up)
-    survey = surveys.surveyed(flow, setting, first)
     (points, waits), local, stiff = _samples(flow, survey, setting.period), survey.local, survey.stepper.rule.method
     wait, trajectory = float(np.median(waits)), np.concatenate([track.late().points for track in survey.tracks])
     base = survey.stepper.retimed(
@@ -189,7 +188,8 @@ def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
     cheap_method = stiff if isinstance(stiff, Diagonal) and decay_times > _DECAY_TIMES[0] else method
 
     x = points[:: len(points) // base.width].T
-    own = _exact(flow, base, method, None if solving.method else solving.tolerance, x)
+    returning = x[:, :0] if survey.guessed else x
+    own = _exact(flow, base, method, None if solving.method else solving.tolerance, returning)
     own = _costed(own, x)[0]
     loose = own.cost * flow.dim > _COSTLIEST_TANGENTS and solving.tolerance is None
     if expensive := loose and flow.dim > _EXPENSIVE_DIM and solving.method is None:
@@ -198,7 +198,7 @@ def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
     base, own = _shorter(base, longest), _shorter(own, longest)
     if flow.dim > SMALL_DIM:
         own = replace(own, for_slopes=_with(own, method, max(_SLOPE_TOLERANCE, own.noise), exact=False))
-    exact = own if solving.method is None else _exact(flow, base, solving.method, solving.tolerance, x[:, :2])
+    exact = own if solving.method is None else _exact(flow, base, solving.method, solving.tolerance, returning[:, :2])
     cheap = _cheap(survey, base, cheap_method, points.T, own.advance(points.T)[0])
     patience = max(1, setting.patience / (_PATIENCE[0] * waits.max()))
     cheap = cheap.retimed(most=patience * cheap.args.timing.most)
@@ -213,6 +213,7 @@ def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
     pieces, resolved = _pieces(
         flow, solving.segments, _EXPENSIVE_PIECES if expensive else _MOST_PIECES, local.eigenvalues, wait
     )
+    stretching = np.maximum(local.eigenvalues.real.max(axis=1), 0).mean()
     return FlowDynamics(
         survey.space,
         cheap=cheap,
@@ -225,6 +226,7 @@ def prepared(flow: Model, setting: Setting, solving: Solving) -> FlowDynamics:
         trajectory=trajectory[:: 1 + len(trajectory) // 50_000] if flow.x0 is not None else trajectory[:0],
         crossings=[track.times for track in survey.crossed],
         wait=wait,
+        segments=int(np.clip(np.ceil(stretching * wait / _SEGMENT_RANGE), *_SEGMENTS)),
         resolved=resolved,
         loose=exact.for_slopes if loose else None,
     )

@@ -190,6 +190,11 @@ class FlowStepper(Stepper):
     def _step_cost(self) -> float:
         return self.rule.method.cost(self.args.timing.scheme, self.rule.cost, self.rule.dim)
 
+    @property
+    def usual_steps(self) -> float:
+        """About how many steps a return takes."""
+        return max(self.cost / self._step_cost, 8)
+
     def _turned(self, rows: np.ndarray, columns: int, steps: float, *how: Any) -> Any:
         """Return the rows and their records after one launch, in which a lane may take some `steps`."""
         static, *arguments = self._arguments(rows, columns, *how)
@@ -200,7 +205,7 @@ class FlowStepper(Stepper):
         )
 
     def _ended(self, rows: np.ndarray, columns: int) -> Flight:
-        usual, most = max(self.cost / self._step_cost, 8), max(1, _LANE_WORK // ((1 + columns) * self._step_cost))
+        usual, most = self.usual_steps, max(1, _LANE_WORK // ((1 + columns) * self._step_cost))
         rows = self._turned(rows, columns, min(usual, most), min(_LONGER * usual, most))[0]
         flight = self.unpacked(rows, columns)
         while len(going := np.flatnonzero(flight.control.status == GOING)):
@@ -230,7 +235,7 @@ class FlowStepper(Stepper):
 
     def recorded(self, rows: np.ndarray, stops: int, turns: float, stride: Any = 0.0) -> tuple[np.ndarray, Path]:
         """Return rows with no tangents after some stops, each after so many `turns` or at the end of a `stride`."""
-        steps, records, dim = min(turns, max(self.cost / self._step_cost / stops, 2)), [], self.rule.dim
+        steps, records, dim = min(turns, max(self.usual_steps / stops, 2)), [], self.rule.dim
         most = _STOPS if self._obstacle(0) else max(_STOPS, int(_LANE_WORK / (steps * self._step_cost)))
         for left in range(stops, 0, -most):
             rows, record = self._turned(rows, 0, min(left, most) * steps, turns, min(left, most), stride)
@@ -240,7 +245,8 @@ class FlowStepper(Stepper):
 
     def path(self, x: np.ndarray, t: Any, length: np.ndarray, pieces: int) -> Path:
         """Follow points (dim, n) over pieces of some lengths, whatever the section. A lane that fails is NaN."""
-        path = self.recorded(self.launched(x, t, t + length, np.inf, 0), pieces, np.inf, length)[1]
+        path = self.recorded(self.launched(x, t, t + length, np.inf, 0), max(pieces, 1), np.inf, length)[1]
+        path = Path(*(part[..., :pieces, :] for part in path))
         path.x[:, path.status != ELAPSED] = np.nan
         return path
 

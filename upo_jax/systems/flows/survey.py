@@ -11,14 +11,23 @@ from upo_jax.backend.lanes import Each
 from upo_jax.errors import InputError, UpoWarning
 from upo_jax.systems.conditions import claims
 from upo_jax.systems.conditions.linear import Action
-from upo_jax.systems.dynamics import SLOWING, UNSLOWED, drifting, escape_error, range_of, refuse_drift, size_of
+from upo_jax.systems.dynamics import (
+    SLOWING,
+    UNSLOWED,
+    NoAttractor,
+    drifting,
+    escape_error,
+    range_of,
+    refuse_drift,
+    size_of,
+)
 from upo_jax.systems.flows import sections
 from upo_jax.systems.flows.integrate import FAILED, GOING, SLIDING, Timing
 from upo_jax.systems.flows.methods import Diagonal, Implicit, Method, Midpoint
 from upo_jax.systems.flows.routes import field_jacobians, route_of
 from upo_jax.systems.flows.rules import AT_REST, FlowRule
 from upo_jax.systems.flows.stepper import FlowStepper
-from upo_jax.systems.flows.tracks import DENSITY, Track, Tracker, waits
+from upo_jax.systems.flows.tracks import DENSITY, Track, Tracker, approaches, waits
 from upo_jax.systems.model import Model
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import SMALL_DIM, Args
@@ -30,6 +39,8 @@ _SHAKE = 1e-3
 _STEPS = (32, 2**14)
 _RETURNS = (24, 300)
 _STEADY = 1.25
+# A guess stands for a trajectory that goes this often round its first turn.
+_LAPS = 8
 _FOREVER = 1e30
 # A trajectory this many extents outside the bounds has left for good, and so has one this many times as large as x0.
 FAR = 10
@@ -90,6 +101,7 @@ class Survey:
     box: np.ndarray
     section: str | None  # in words
     crossed: list[Track]
+    guessed: bool = False  # whether the tracks are turns of guesses, which trajectories need not stay near
 
 
 def starts_of(flow: Model) -> tuple[np.ndarray, np.ndarray]:
@@ -260,11 +272,42 @@ def _turns(survey: Survey, period: float) -> float:
     return max(len(track.times) for track in survey.crossed)
 
 
+def _paced(stepper: FlowStepper, starts: np.ndarray) -> FlowStepper:
+    rate = np.abs(_linearised(stepper, [Track(np.zeros(1), start[None]) for start in starts]).eigenvalues).max()
+    return stepper.retimed(step=min(1e-2 / (rate or 1), stepper.args.timing.longest))
+
+
+def _repeated(track: Track, space: Space, time: float | None, backwards: bool) -> Track | None:
+    """Return a track's first turn, or else its first `time`, gone round again and again; None if it has none."""
+    gaps = space.distance(track.points, track.points[0])
+    ends = [*approaches(gaps), *np.flatnonzero(track.times >= (time or np.inf))[:1]]
+    if not ends or not gaps[: (end := min(ends))].max() < FAR:
+        return None
+    times, points = track.part(slice(end + 1))
+    times, points = (times[-1] - times[::-1], points[::-1]) if backwards else (times, points)
+    laps = times[-1] * np.arange(_LAPS)[:, None]
+    return Track((times[:-1] + laps).ravel(), np.tile(points[:-1], (_LAPS, 1)))
+
+
+def round_guesses(flow: Model, setting: Setting, points: np.ndarray, time: float | None) -> Survey | None:
+    """Survey a flow along the turns that guesses (n, dim) make, forwards or backwards in time; None if none does."""
+    points, time = points[:_LANES], setting.period if setting.section is None else time
+    stepper, size = _paced(first_stepper(flow, setting), points), np.abs(points[0]).max() or 1
+    space, tracks = flow.geometry(size * np.array([[-1.0, 1.0]]))[0], list[Track]()
+    for sign in (1, -1):
+        tracker = Tracker(stepper, points, sign * _FOREVER)
+        tracker.extend(stepper, _STEPS[1] // 8)
+        tracks += filter(None, (_repeated(track, space, time, sign < 0) for track in tracker.tracks))
+    if not tracks:
+        return None
+    stepper, local = _adapted(flow, stepper, tracks)
+    survey = _examined(flow, setting, stepper, tracks, local)
+    return replace(survey, guessed=True) if survey.section is None or len(waits(survey.crossed)) else None
+
+
 def surveyed(flow: Model, setting: Setting, stepper: FlowStepper) -> Survey:
     """Follow a flow's trajectories for long enough, and refuse one that has no returns."""
-    starts = starts_of(flow)[0]
-    rate = np.abs(_linearised(stepper, [Track(np.zeros(1), start[None]) for start in starts]).eigenvalues).max()
-    stepper = stepper.retimed(step=min(1e-2 / (rate or 1), stepper.args.timing.longest))
+    stepper = _paced(stepper, starts := starts_of(flow)[0])
     tracker, steps = Tracker(stepper, starts, _FOREVER), 0
     while True:
         tracker.extend(stepper, more := max(steps, _STEPS[0]))
@@ -294,11 +337,11 @@ def _check(flow: Model, setting: Setting, survey: Survey, resting: bool, sliding
         fate = f"The trajectories of {flow.name} settle on {rest}, near {place}"
         remedy = "Change x0 or the parameters, or give bounds round the orbits that you seek."
         if not returns:
-            raise InputError(f"{fate}, and make no returns. {remedy}")
+            raise NoAttractor(f"{fate}, and make no returns. {remedy}")
         warnings.warn(f"{fate}, so only the region of their way there is searched. {remedy}", UpoWarning, stacklevel=2)
     if not returns:
         which = "The section" if survey.section == sections.GIVEN else "Any section"
-        raise InputError(
+        raise NoAttractor(
             f"{which} of {flow.name} is {'only once' if _turns(survey, 1) else 'never'} crossed from negative to "
             f"positive, by trajectories followed to t = {max(t.times[-1] for t in survey.tracks):.3g}. Give a section "
             "that cuts the attractor, or none, and an x0 or bounds where trajectories stay."

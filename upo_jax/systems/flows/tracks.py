@@ -47,11 +47,18 @@ def waits(crossed: list[Track]) -> np.ndarray:
     return np.concatenate([np.zeros(0), *(np.diff(track.times) for track in crossed)])
 
 
+def approaches(gaps: np.ndarray) -> np.ndarray:
+    """Return the places of the minima of a gap that has opened, and then closed by half."""
+    inner = gaps[1:-1]
+    return 1 + np.flatnonzero((inner < gaps[:-2]) & (inner <= gaps[2:]) & (inner < np.fmax.accumulate(inner) / 2))
+
+
 class Tracker:
-    """Follows starts (lanes, dim) from the time 0 until another."""
+    """Follows starts (lanes, dim) from the time 0 until another. Their tracks hold the times that have passed."""
 
     def __init__(self, stepper: FlowStepper, starts: np.ndarray, until: float) -> None:
         self._stepper, self._rows = stepper, stepper.launched(starts.T, 0, until, np.inf, 0)
+        self._sign = -1 if until < 0 else 1
         self.tracks = [Track(np.zeros(1), start[None]) for start in starts]
 
     @property
@@ -66,9 +73,11 @@ class Tracker:
         lanes = (np.concatenate(pair, axis=-2).T for pair in zip(firsts, path))
         for lane, (track, x, t, velocity) in enumerate(zip(self.tracks, *lanes)):
             moved = np.diff(t, prepend=-np.inf) != 0
-            more = Track(t[moved], x[moved])
+            more = Track(self._sign * t[moved], x[moved])
             # A stiff flow's velocity is mostly the error of its fast coordinates.
-            more = more.part(slice(1, None)) if stepper.rule.method.stiff else _dense(more, velocity[moved])
+            more = (
+                more.part(slice(1, None)) if stepper.rule.method.stiff else _dense(more, self._sign * velocity[moved])
+            )
             times, points = (np.concatenate(pair) for pair in zip(track, more))
             # A step may go past a switch, and the next one back to it.
             self.tracks[lane] = Track(times, points).part(times <= np.minimum.accumulate(times[::-1])[::-1])

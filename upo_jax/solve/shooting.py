@@ -1,0 +1,172 @@
+"""The multiple-shooting problem: segments round a candidate, each of which must end where the next begins.
+
+A map's segments are its steps. A flow's are its returns, or parts of them. The conditions act on a segment's two ends:
+it begins on the level; it ends on the section, at a time of the forcing, or else on the plane across the flow through
+the next point, which frees its duration; and a symmetry may carry its end to that point.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from upo_jax.backend import executor
+from upo_jax.backend.executor import Route
+from upo_jax.backend.lanes import Each, Length
+from upo_jax.solve import newton
+from upo_jax.solve.linear import solve_cyclic
+from upo_jax.solve.newton import GOING, NEAR, Limits, Marks
+from upo_jax.systems.conditions.quotient import composed
+from upo_jax.systems.flows.integrate import ELAPSED, RETURNED
+from upo_jax.systems.flows.stepper import FlowStepper
+from upo_jax.systems.routes import MOST_COORDINATES
+from upo_jax.systems.stepper import Stepper
+
+_USUAL_STEPS = 6
+# A duration changes by at most this share of the mean one in a step.
+_LONGEST_DELAY = 0.7
+
+
+class Links(NamedTuple):
+    """The linearisation of candidates' segments, in extents."""
+
+    jacobians: np.ndarray  # (dim, dim, segments, n)
+    defects: np.ndarray  # (dim, segments, n)
+    times: np.ndarray  # (segments, n)
+    delays: np.ndarray | None = None  # (dim, segments, n): the derivatives of free durations by their starts
+
+
+class Solution(NamedTuple):
+    """Where Newton's method has taken candidates."""
+
+    points: np.ndarray  # (n, segments, dim)
+    marks: Marks
+    times: np.ndarray  # (n, segments), if the host has linearised them
+    jacobians: np.ndarray | None  # (n, segments, dim, dim), if they were asked for
+
+
+def step_work(stepper: Stepper, period: int) -> float:
+    """Return about how many multiply-adds one Newton step of a candidate takes."""
+    return period * stepper.rule.dim * (stepper.cost + stepper.rule.dim**2)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The conditions under which a stepper's candidates are closed."""
+
+    stepper: Stepper
+    route: Route = field(default_factory=Route)
+    per_step: int = 1  # the segments of each of a flow's returns; 0 for a candidate that pays no heed to the section
+
+    def links(self, x: np.ndarray, times: np.ndarray) -> Links:
+        """Linearise candidates (dim, segments, n). Only segments that are no whole steps need their `times`."""
+        if self.per_step != 1:
+            assert isinstance(self.stepper, FlowStepper)
+            return self._of_parts(self.stepper, x, times)
+        image, times, jacobians = self.stepper.linked(x)
+        return Links(jacobians, self.stepper.space.difference(image, np.roll(x, -1, axis=1), axis=0), times)
+
+    def phases(self, times: np.ndarray) -> np.ndarray:
+        """Return the times (segments, n) at which segments begin, which only a forced flow feels."""
+        forced = isinstance(self.stepper, FlowStepper) and not self.stepper.rule.returns
+        return times * (np.arange(len(times))[:, None] % (self.per_step or len(times)) if forced else 0)
+
+    def _of_parts(self, flow: FlowStepper, x: np.ndarray, times: np.ndarray) -> Links:
+        dim, following, t = len(x), np.roll(x, -1, axis=1), self.phases(times)
+        joints = (np.arange(len(times)) + 1) % (self.per_step or len(times)) == 0
+        crossing = np.broadcast_to(joints[:, None] & bool(flow.rule.returns and self.per_step), times.shape)
+        until, after = np.where(crossing, flow.args.timing.horizon, t + times), np.where(crossing, 1e-300, np.inf)
+        starts, first = flow.quotient.started(x.reshape(dim, -1))
+        flight = flow.flown(starts, t.ravel(), until.ravel(), after.ravel(), flow.columns if self.per_step else dim)
+        arrived = flight.control.status == np.where(crossing, RETURNED, ELAPSED).ravel()
+        image, times = np.where(arrived, flight.place.x, np.nan).reshape(x.shape), flight.place.t.reshape(t.shape) - t
+        velocity = flight.control.velocity / flow.args.extent[:, None]
+        tangents = np.concatenate([composed(flow.tangents(flight), first), velocity[:, None]], axis=1)
+        tangents = tangents.reshape(dim, dim + 1, *times.shape)
+        image[:, joints], turn = flow.quotient.joined(image[:, joints], following[:, joints])
+        tangents[:, :, joints] = composed(turn, tangents[:, :, joints])
+        jacobians, defects = tangents[:, :dim], flow.space.difference(image, following, axis=0)
+        if not flow.rule.returns:
+            return Links(jacobians, defects, times)
+        velocity = tangents[:, dim]
+        lag = np.where(crossing, 0, -velocity / np.maximum((velocity**2).sum(axis=0), np.finfo(float).tiny))
+        delays, most = np.einsum("i...,ij...->j...", lag, jacobians), _LONGEST_DELAY * np.abs(times).mean(axis=0)
+        delay = np.clip((lag * defects).sum(axis=0), -most, most)
+        return Links(jacobians + velocity[:, None] * delays, defects + velocity * delay, times + delay, delays)
+
+    def solved(
+        self,
+        candidates: np.ndarray,
+        limits: Limits,
+        *,
+        times: np.ndarray | None = None,
+        kicks: np.ndarray | None = None,
+        between: Callable[[np.ndarray, np.ndarray, Marks], None] | None = None,
+        linearised: bool = False,
+    ) -> Solution:
+        """Take candidates (n, segments, dim) through Newton's method, until each is closed or dropped.
+
+        `between(rows, candidates, marks)` sees those that are stepped one step at a time, and may drop some.
+        """
+        dtype, rule, (count, segments, dim) = self.stepper.dtype, self.stepper.rule, candidates.shape
+        every, limits = executor.typed(candidates, dtype), Limits(*np.array(limits, dtype))
+        kicks = np.asarray(np.zeros((count, dim)) if kicks is None else kicks, dtype)
+        marks, times = newton.begun(kicks), np.zeros((count, segments)) if times is None else times.copy()
+        jacobians = np.empty((count, segments, dim, dim)) if linearised else None
+        # Unfused steps are linearised for all points at once, except in float32, where an accelerator can take part.
+        in_lanes = not (rule.integrates or linearised or (self.route.obstacle() and dtype == np.float64))
+        if in_lanes:
+            every, marks = self._in_lanes(every, marks, kicks, limits)
+        else:
+            every = np.array(every)
+        while len(rows := np.flatnonzero((marks[:, 0] == GOING) | (marks[:, 0] == NEAR))):
+            old = every[rows]
+            if in_lanes:
+                new, some = self._in_lanes(old, marks[rows], kicks[rows], limits)
+            else:
+                links = self.links(np.asarray(old, float).T, times[rows].T)
+                new, some = self._stepped(old, marks[rows], kicks[rows], links, limits, linearised)
+                times[rows] = self.delayed(links, self.stepper.space.difference(new, old).T).T
+                if jacobians is not None:
+                    jacobians[rows] = links.jacobians.transpose(3, 2, 0, 1)
+            if between is not None:
+                between(rows, new, Marks(*some.T))
+            every[rows], marks[rows] = np.asarray(new), some
+        return Solution(every, Marks(*marks.T), times, jacobians)
+
+    @staticmethod
+    def delayed(links: Links, shifts: np.ndarray) -> np.ndarray:
+        """Return the durations (segments, n) once the segments' starts have moved by shifts (dim, segments, n)."""
+        if links.delays is None:
+            return links.times
+        most = _LONGEST_DELAY * np.abs(links.times).mean(axis=0)
+        return links.times + np.clip((links.delays * shifts).sum(axis=0), -most, most)  # type: ignore[no-any-return]
+
+    def _in_lanes(self, candidates: np.ndarray, marks: np.ndarray, kicks: np.ndarray, limits: Limits) -> Any:
+        """Return a map's candidates and their marks after all their steps if those are fused, and else after one."""
+        stepper, period, fused = self.stepper, Length("period", candidates.shape[1]), not self.route.obstacle()
+        steps = candidates.dtype.type(newton.MOST_STEPS + 1 if fused else 1)
+        given = Each(candidates, ("period",)), Each(marks), Each(kicks), period, stepper.args, limits, steps
+        work = 8 * min(steps, _USUAL_STEPS) * step_work(stepper, period.count)
+        return self.route.mapped(newton.closed, stepper.rule, len(marks), *given, work=work, stay=fused)
+
+    def _stepped(
+        self, x: np.ndarray, marks: np.ndarray, kicks: np.ndarray, links: Links, limits: Limits, few: bool
+    ) -> Any:
+        """NumPy solves for a wide state, and for a `few` of a map's candidates, which would not repay compiling."""
+        rule, (count, segments, dim) = self.stepper.rule, x.shape
+        self.route.note(self.route.obstacle())
+        given, rest = (Each(x, ("period",)), Each(marks), Each(kicks)), (self.stepper.args.geometry, limits)
+        rest, work = (Length("period", segments), *rest), 8 * segments * dim  # type: ignore[assignment]
+        if dim <= MOST_COORDINATES and (rule.integrates or not few):
+            both = np.empty((count, segments, dim, dim + 1), x.dtype)
+            both[..., :dim], both[..., dim] = links.jacobians.transpose(3, 2, 0, 1), links.defects.T
+            linear = Each(both, ("period",)), Each(np.asarray(links.times.T, x.dtype), ("period",))
+            return executor.mapped(newton.stepped, rule.angles, count, *given, linear, *rest, work=work * dim**2)
+        push = kicks.T[:, None] * ((Marks(*marks.T).steps < 0) & (np.arange(segments)[:, None] < newton.KICKED_STEPS))
+        shifts = solve_cyclic(links.jacobians, links.defects + push, float(limits.damping), float(limits.growth))
+        residual, slope, size = (np.abs(a).reshape(-1, count).max(axis=0) for a in (links[1], links[0], shifts))
+        sizes = Each(np.stack([residual, 1 + slope, links.times.sum(axis=0), size], axis=1).astype(x.dtype))
+        shifts = Each(np.asarray(shifts.T, x.dtype), ("period",))  # type: ignore[assignment]
+        return executor.mapped(newton.moved, rule.angles, count, *given, shifts, sizes, *rest, work=work)
