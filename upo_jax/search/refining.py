@@ -259,7 +259,7 @@ class _Refinement:
         candidates[rough.source] = dynamics.quotient.folded(rough.points)
         radius, listed = np.full(len(rows), identity.LARGEST_RADIUS), np.zeros(len(rows), bool)
         listed[intakes.recognisable(space, intake.orbit_set).matches(candidates, radius)[0]] = True
-        if one is not None and not listed.all() and dynamics.group is None and (found := steep.verified(dynamics, one)):
+        if one is not None and dynamics.group is None and (found := steep.verified(dynamics, one)):
             intake = intakes.including(space, intake._replace(doubts=intake.doubts[:0]), [found.orbit])
             listed[:] = len(found.orbit)
         self._tasks[peaks, period] = Task(intake.orbit_set, task.tally.noting(intake, space))

@@ -17,6 +17,9 @@ from upo_jax.systems.dynamics import Dynamics
 
 # Exponents, and points in extents, that float64 cannot hold to this are taken from many digits.
 ACCURACY = 1e-9
+# Where a step takes more multiply-adds than this, as an integration does, many digits take seconds for each orbit. They
+# are then kept for orbits with a multiplier near the unit circle.
+_COSTLIEST = 5e4
 # No log multiplier is claimed more finely, as a system's constants are themselves rounded.
 _ROUNDING = 16 * np.finfo(float).eps
 # A function may be noisier than it seems. Then harder kicks are answered linearly, which near a fold they are not.
@@ -79,6 +82,8 @@ def verify(
     if contest is not None and len(rows := np.flatnonzero(~exists & placed)):
         moved = _probed(dynamics, closed[rows], (_GENTLE,)).error * closed.time[rows]
         lowest[rows] = closed.lyapunov[rows] - np.where(moved < 1, moved, np.log(_LUCK)) / closed.time[rows]
+    costly = (dynamics.exact.cost > _COSTLIEST) & (np.abs(closed.log_modulus).min(axis=1, initial=np.inf) > 1)
+    sound |= exists & costly
     isolated = np.flatnonzero(~sound & ~unplaced)
     candidates = OrbitSet.joined([closed, orbit_sets.unmeasured(dynamics, flat)])
     exists, kept, doubted = (np.append(mask, np.zeros(len(flat), bool)) for mask in (exists, sound, sound & False))
@@ -91,6 +96,9 @@ def verify(
             if lost or (not exists[row] and _among(dynamics, candidates[row : row + 1], found[-1:])):
                 continue
         if most is not None and len(unlisted) >= _FRUITLESS and not exists[row]:
+            continue
+        if row < len(closed) and costly[row]:
+            doubted[row] = True
             continue
         try:
             found.append(_settled(dynamics, candidates[row : row + 1], crowded=not exists[row]))
