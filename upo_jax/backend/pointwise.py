@@ -14,11 +14,13 @@ def _lanes(static: Any, numbers: Any, *arrays: jax.Array) -> Any:
     return jax.vmap(lambda *lane: tuple(static[0](static[1], numbers, *lane)), in_axes=-1, out_axes=-1)(*arrays)
 
 
-def each(function: Callable[..., Any], static: Any, numbers: Any, x: np.ndarray, *more: np.ndarray) -> list[np.ndarray]:
-    """Return the results of `function(static, numbers, point, ...)` for points (dim, ...)."""
+def each(
+    function: Callable[..., Any], static: Any, numbers: Any, x: np.ndarray, *more: np.ndarray, most: int = 512
+) -> list[np.ndarray]:
+    """Return the results of `function(static, numbers, point, ...)` for points (dim, ...), the `most` at a time."""
     lanes, kernel = x.shape[1:], devices.compiled(_lanes)
     arrays = (a.reshape(*a.shape[: a.ndim - len(lanes)], x[0].size).astype(float) for a in (x, *more))
-    width = 2 ** int(np.clip(np.log2(2**14 / len(x) ** 2), 3, 9))
+    width = 2 ** int(np.clip(np.log2(2**14 / len(x) ** 2), 3, np.log2(most)))
     with devices.on_host():
         results = devices.in_chunks(lambda *chunks: kernel((function, static), numbers, *chunks), width, *arrays)
     return [result.reshape(*result.shape[:-1], *lanes) for result in results]

@@ -24,4 +24,5 @@ def curve(system: System, orbit: Orbit, samples: int = 500) -> np.ndarray:
     samples = whole_number(samples, "samples", MAX_SAMPLES // system.dim, least=2)
     legs = check_orbit(system := holding(system, orbit), orbit)
     dynamics: Any = model_of(system).dynamics
-    return devices.spread(lambda legs: dynamics.curve(legs, samples), [legs], on_host=True)[0]
+    times = np.linspace(0, legs.times.sum(), samples)
+    return devices.spread(lambda legs: dynamics.curve(legs, times), [legs], on_host=True)[0]

@@ -152,6 +152,8 @@ def _verdict(hits: np.ndarray, tally: Tally, suspicion: int, rounds: int) -> str
     if tally.quiet_rounds >= _QUIET_ROUNDS and tally.quiet >= quiet and not (hits == 1).any():
         return CONVERGED
     spent = tally.candidates >= _MOST_CANDIDATES_PER_ORBIT * found or tally.quiet_rounds >= rounds
+    # Where most orbits are still met only once, they go on without end, as among the poles of a function.
+    spent |= 2 * (hits == 1).sum() > found
     return WORK_LIMIT if tally.rounds >= rounds and spent else None
 
 

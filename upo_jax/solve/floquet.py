@@ -15,8 +15,8 @@ NARROW = 7.0
 MOST_PASSES = 64
 # After this many passes, what still couples directions across a gap of that range is rounding.
 PARTING_PASSES = 6
-# Larger matrices than this are quicker one at a time, in LAPACK.
-_SMALL = 16
+# Larger matrices than this, or fewer, are quicker one at a time, in LAPACK.
+_SMALL, _FEW = 8, 32
 _TINY = np.finfo(float).tiny
 
 
@@ -46,7 +46,7 @@ def _pass(jacobians: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndar
     dim, _, steps, count = jacobians.shape
     triangles = np.empty_like(jacobians)
     for i in range(steps):
-        if dim > _SMALL:
+        if dim > _SMALL or count < _FEW:
             q, r = np.linalg.qr(np.moveaxis(jacobians[:, :, i], -1, 0) @ np.moveaxis(basis, -1, 0))
             triangles[:, :, i], basis = np.moveaxis(r, 0, -1), np.moveaxis(q, 0, -1)
             continue

@@ -34,8 +34,7 @@ class Segments(Batch):
 
     def legs(self, flow: FlowStepper) -> Legs:
         """Return the segments of all candidates, those of the first first."""
-        ends = np.cumsum(self.times, axis=1) * (not flow.rule.returns)
-        phases = np.concatenate([0 * ends[:, :1], ends[:, :-1]], axis=1)
+        phases = (np.cumsum(self.times, axis=1) - self.times) * (not flow.rule.returns)
         return Legs(self.points.reshape(-1, flow.rule.dim).T, phases.ravel(), self.times.ravel())
 
 
@@ -45,14 +44,18 @@ def along(flow: FlowStepper, x: np.ndarray, lengths: np.ndarray, count: int) -> 
     return Segments(np.concatenate([x[:, None], later], axis=1).T, np.tile(lengths[:, None], count))
 
 
+def parts_for(slope: float, count: int) -> int:
+    """Return into how many parts each of `count` segments should be cut, if the steepest has some slope."""
+    return max(1, min(int(np.ceil(np.log(slope) / _STRETCHING)), _MOST // count))
+
+
 def cut(flow: FlowStepper, segments_of: Callable[[int], Segments], fewest: int) -> Segments:
     """Return `segments_of(count)`, for the multiple of `fewest` at which none of them stretches much."""
     count = fewest
     while True:
         segments = segments_of(count)
         slopes = np.abs(Problem(flow, per_step=0).links(segments.points.T, segments.times.T).jacobians)
-        worst = np.log(slopes[np.isfinite(slopes)].max(initial=1))
-        if (factor := min(int(np.ceil(worst / _STRETCHING)), _MOST // count)) <= 1:
+        if (factor := parts_for(slopes[np.isfinite(slopes)].max(initial=1), count)) == 1:
             return segments
         count *= factor
 

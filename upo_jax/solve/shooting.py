@@ -31,10 +31,19 @@ _LONGEST_DELAY = 0.7
 class Links(NamedTuple):
     """The linearisation of candidates' segments, in extents."""
 
-    jacobians: np.ndarray  # (dim, dim, segments, n)
+    jacobians: np.ndarray  # (dim, columns, segments, n)
     defects: np.ndarray  # (dim, segments, n)
     times: np.ndarray  # (segments, n)
-    delays: np.ndarray | None = None  # (dim, segments, n): the derivatives of free durations by their starts
+    delays: np.ndarray | None = None  # (columns, segments, n): the derivatives of free durations
+    ends: np.ndarray | None = None  # (dim, segments, n), before any symmetry
+    velocity: np.ndarray | None = None  # there, of an autonomous flow
+
+
+class Change(NamedTuple):
+    """The direction in which a system changes along a branch."""
+
+    params: np.ndarray
+    period: float = 0.0  # of the forcing, as a share of itself
 
 
 class Solution(NamedTuple):
@@ -58,42 +67,58 @@ class Problem:
     stepper: Stepper
     route: Route = field(default_factory=Route)
     per_step: int = 1  # the segments of each of a flow's returns; 0 for a candidate that pays no heed to the section
+    # With this, a candidate is one true stretch of trajectory, and derivatives have a last column by the change.
+    change: Change | None = None
 
     def links(self, x: np.ndarray, times: np.ndarray) -> Links:
         """Linearise candidates (dim, segments, n). Only segments that are no whole steps need their `times`."""
-        if self.per_step != 1:
-            assert isinstance(self.stepper, FlowStepper)
-            return self._of_parts(self.stepper, x, times)
+        if self.per_step != 1 or self.change is not None:
+            return self._of_stretches(x, times)
         image, times, jacobians = self.stepper.linked(x)
         return Links(jacobians, self.stepper.space.difference(image, np.roll(x, -1, axis=1), axis=0), times)
 
-    def phases(self, times: np.ndarray) -> np.ndarray:
-        """Return the times (segments, n) at which segments begin, which only a forced flow feels."""
-        forced = isinstance(self.stepper, FlowStepper) and not self.stepper.rule.returns
-        return times * (np.arange(len(times))[:, None] % (self.per_step or len(times)) if forced else 0)
+    def _places(self, times: np.ndarray) -> np.ndarray:
+        """Return how many segments (segments, 1) come before each in its return."""
+        return np.arange(len(times))[:, None] % (self.per_step or len(times))
 
-    def _of_parts(self, flow: FlowStepper, x: np.ndarray, times: np.ndarray) -> Links:
-        dim, following, t = len(x), np.roll(x, -1, axis=1), self.phases(times)
-        joints = (np.arange(len(times)) + 1) % (self.per_step or len(times)) == 0
-        crossing = np.broadcast_to(joints[:, None] & bool(flow.rule.returns and self.per_step), times.shape)
-        until, after = np.where(crossing, flow.args.timing.horizon, t + times), np.where(crossing, 1e-300, np.inf)
-        starts, first = flow.quotient.started(x.reshape(dim, -1))
-        flight = flow.flown(starts, t.ravel(), until.ravel(), after.ravel(), flow.columns if self.per_step else dim)
+    def _flown(self, flow: FlowStepper, x: np.ndarray, times: np.ndarray, crossing: np.ndarray) -> list[np.ndarray]:
+        """Return the ends of segments, their durations, and their derivatives, last that by the duration."""
+        t = times * self._places(times) * (not flow.rule.returns)
+        until = np.where(crossing, flow.args.timing.horizon, t + times)
+        # A return's only segment begins on the section, and any other before it.
+        after = np.where(crossing, 0 if self.per_step == 1 else np.finfo(float).tiny, np.inf)
+        (starts, first), clock = flow.quotient.started(x), (t.ravel(), until.ravel(), after.ravel())
+        flight, tangents = flow.sloped(starts, *clock, whole=self.per_step == 0 or self.change is not None)
+        columns = [composed(tangents, first), flight.control.velocity[:, None] / flow.args.extent[:, None, None]]
+        if self.change is not None:
+            moved = flow.quotient.drift(x, self.change.params)
+            columns.insert(1, flow.drift(starts, moved, *clock, *self.change)[:, None])
         arrived = flight.control.status == np.where(crossing, RETURNED, ELAPSED).ravel()
-        image, times = np.where(arrived, flight.place.x, np.nan).reshape(x.shape), flight.place.t.reshape(t.shape) - t
-        velocity = flight.control.velocity / flow.args.extent[:, None]
-        tangents = np.concatenate([composed(flow.tangents(flight), first), velocity[:, None]], axis=1)
-        tangents = tangents.reshape(dim, dim + 1, *times.shape)
-        image[:, joints], turn = flow.quotient.joined(image[:, joints], following[:, joints])
+        return [np.where(arrived, flight.place.x, np.nan), flight.place.t - clock[0], np.concatenate(columns, axis=1)]
+
+    def _of_stretches(self, x: np.ndarray, times: np.ndarray) -> Links:
+        stepper, flat, following = self.stepper, x.reshape(len(x), -1), np.roll(x, -1, axis=1)
+        free = isinstance(stepper, FlowStepper) and stepper.rule.returns
+        last = np.roll(self._places(times), -1) == 0
+        crossing = np.broadcast_to(last & bool(free and self.per_step), times.shape)
+        if isinstance(stepper, FlowStepper):
+            parts = self._flown(stepper, flat, times, crossing)
+        else:
+            assert self.change is not None
+            parts = stepper.whole().varied(flat, self.change.params)
+        ends, times, tangents = (part.reshape(*part.shape[:-1], *times.shape) for part in parts)
+        image, joints = ends.copy(), last[:, 0] if self.change is None else np.arange(len(times)) == len(times) - 1
+        image[:, joints], turn = stepper.quotient.joined(image[:, joints], following[:, joints])
         tangents[:, :, joints] = composed(turn, tangents[:, :, joints])
-        jacobians, defects = tangents[:, :dim], flow.space.difference(image, following, axis=0)
-        if not flow.rule.returns:
-            return Links(jacobians, defects, times)
-        velocity = tangents[:, dim]
+        jacobians, velocity = tangents[:, : len(x) + (self.change is not None)], tangents[:, -1]
+        defects = stepper.space.difference(image, following, axis=0)
+        if not free:
+            return Links(jacobians, defects, times, None, ends)
         lag = np.where(crossing, 0, -velocity / np.maximum((velocity**2).sum(axis=0), np.finfo(float).tiny))
         delays, most = np.einsum("i...,ij...->j...", lag, jacobians), _LONGEST_DELAY * np.abs(times).mean(axis=0)
         delay = np.clip((lag * defects).sum(axis=0), -most, most)
-        return Links(jacobians + velocity[:, None] * delays, defects + velocity * delay, times + delay, delays)
+        slid = jacobians + velocity[:, None] * delays, defects + velocity * delay, times + delay
+        return Links(*slid, delays, ends, velocity)
 
     def solved(
         self,
@@ -137,7 +162,7 @@ class Problem:
 
     @staticmethod
     def delayed(links: Links, shifts: np.ndarray) -> np.ndarray:
-        """Return the durations (segments, n) once the segments' starts have moved by shifts (dim, segments, n)."""
+        """Return the durations (segments, n) after some shifts (columns, segments, n)."""
         if links.delays is None:
             return links.times
         most = _LONGEST_DELAY * np.abs(links.times).mean(axis=0)

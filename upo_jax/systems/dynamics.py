@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from upo_jax.backend.executor import Route
+from upo_jax.backend.function import Traced
 from upo_jax.errors import InputError
 from upo_jax.systems.conditions.group import Group
-from upo_jax.systems.conditions.quotient import Quotient
+from upo_jax.systems.conditions.quotient import Conditions, Quotient
 from upo_jax.systems.routes import route_of
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import Stepper
@@ -93,6 +94,12 @@ class Dynamics:
     def whole(self) -> Self:
         """Return these dynamics with no symmetries, whose steps are true stretches of trajectory."""
         return self if self.group is None else self._without_group
+
+    def changed(self, f: Traced, conditions: Conditions, params: np.ndarray, horizon: float | None) -> Self:
+        """Return these dynamics at other parameters, with the scales that the survey showed."""
+        parts: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(self)}
+        steppers: dict[str, Any] = {name: part for name, part in parts.items() if isinstance(part, Stepper)}
+        return replace(self, **{name: part.changed(f, conditions, params, horizon) for name, part in steppers.items()})
 
     def pilot(self) -> "Dynamics":
         """Return these dynamics with the cheap stepper taken as exact, for orbits that only seed others."""

@@ -13,6 +13,7 @@ import numpy as np
 from upo_jax.backend import devices
 from upo_jax.backend.executor import Route
 from upo_jax.backend.function import Traced
+from upo_jax.backend.pointwise import each
 from upo_jax.systems.conditions.quotient import Conditions, Quotient, composed
 from upo_jax.systems.space import Space
 
@@ -134,6 +135,13 @@ def _linearise(rule: Rule, args: Args, x: jax.Array) -> tuple[jax.Array, jax.Arr
     return image, time, jacobian * (args.extent / args.extent[:, None])[..., None]
 
 
+def _varied(rule: Rule, numbers: tuple[Args, jax.Array], x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    args, change = numbers
+    image, time, jacobian = rule.linearised(x, args)
+    drift = jax.jvp(lambda params: rule.step(x, args._replace(params=params))[0], (args.params,), (change,))[1]
+    return image, time, jnp.column_stack([jacobian * args.extent, drift]) / args.extent[:, None]
+
+
 def _advance(rule: Rule, args: Args, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(lambda x: rule.step(x, args), in_axes=-1, out_axes=-1)(x)
 
@@ -157,6 +165,10 @@ class Stepper:
         image, time, jacobian = self.call(_linearise, self.rule, self.rule.width, x.reshape(dim, -1))
         return image.reshape(x.shape), time.reshape(x.shape[1:]), jacobian.reshape(dim, *x.shape)
 
+    def varied(self, x: np.ndarray, change: np.ndarray) -> list[np.ndarray]:
+        """Linearise a map at points (dim, n), with one more column: the derivative by a change of the parameters."""
+        return each(_varied, self.rule, (self.args, change), x, most=8)
+
     def linked(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Linearise candidates (dim, period, ...). Each step ends on the symmetric image nearest to the next point.
 
@@ -175,6 +187,12 @@ class Stepper:
     def whole(self) -> Self:
         """Return this stepper with no symmetries."""
         return replace(self, rule=replace(self.rule, conditions=replace(self.rule.conditions, group=None)))
+
+    def changed(self, f: Traced, conditions: Conditions, params: np.ndarray, horizon: float | None) -> Self:
+        """Return this stepper for a function with other parameters. A flow also gets another `horizon`."""
+        return replace(
+            self, rule=replace(self.rule, f=f, conditions=conditions), args=self.args._replace(params=params)
+        )
 
     def routed(self, route: Route) -> Self:
         """Return this stepper with any stages of its own on a route."""

@@ -1,32 +1,41 @@
-"""Points of a branch: closing a loop with one parameter free, and interpolating between closed ones.
+"""Points of a branch: the multiple-shooting problem with one parameter free, and one more condition, on the step.
 
-A point is a flat vector: the loop in units of the extents and divided by sqrt(period), so that lengths mean
-the same at every period, and last the parameter, in units of the range that it is followed over.
-Angles are not reduced, so that a branch stays continuous.
+A point is a flat vector. First comes the loop, in units of the extents and divided by sqrt(period), so that lengths
+mean the same at every period. Then come a flow's other segments and all durations, in so large a unit that they add no
+length. Last is the parameter, in units of the range that it is followed over. Angles are not reduced, so that a branch
+stays continuous.
 """
 
-import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from upo_jax.analysis.continuation import spectrum
-from upo_jax.analysis.continuation.family import family_of, twist_of
-from upo_jax.analysis.continuation.step import Family, Step, factors
+from upo_jax.analysis.continuation.family import family_of
+from upo_jax.analysis.continuation.spectrum import UNDAMPED
+from upo_jax.analysis.continuation.step import Twist
 from upo_jax.backend import devices
+from upo_jax.orbits.membership import check_orbit, on_section
 from upo_jax.orbits.orbit import Orbit
+from upo_jax.solve import floquet
 from upo_jax.solve.linear import solve_cyclic
+from upo_jax.solve.segments import Segments, parts_for
+from upo_jax.solve.shooting import Change, Links, Problem
 from upo_jax.systems.base import System, model_of
 from upo_jax.systems.dynamics import Legs
-from upo_jax.systems.stepper import Args
+from upo_jax.systems.flows.dynamics import FlowDynamics
 
-# One kernel of this width serves every period.
-_LANES = 4
 _MOST_CORRECTIONS = 10
 # A residual within this factor of the noise may be all that can be had.
 _SLACK = 1e3
+_WEIGHTLESS = 2.0**60
+# A flow's segments are cut anew once one stretches by this factor, or lasts this share of the mean in its return.
+_STEEP = 1e3
+_SHORT = 0.2
+# The times at which a steep orbit passes its points are found from this many samples of each segment.
+_SAMPLES = 16
+# Points that closing moves by less than this, in extents, were on the section.
+_ON_SECTION = 1e-6
 
 
 class Node(NamedTuple):
@@ -40,67 +49,86 @@ class Node(NamedTuple):
     residual: float
     travel: float  # roughly how far a flow's orbit moves, in extents; infinite for other systems
     shift: float
-
-
-def _lanes(family: Family, args: Args, x: jax.Array, planes: jax.Array, links: jax.Array) -> list[jax.Array]:
-    def lane(x: jax.Array, plane: jax.Array, link: jax.Array) -> list[jax.Array]:
-        direction = np.eye(len(args.params))[family.moving[0]]
-        step, change = jax.jvp(
-            lambda params: family.step(x, args._replace(params=params), plane, link), (args.params,), (direction,)
-        )
-        # Chunks hold arrays only, so a field that this kind of system lacks travels as an empty one.
-        return [change.image / args.extent, *(change.image[:0] if part is None else part for part in step)]
-
-    return jax.vmap(lane, in_axes=-1, out_axes=-1)(x, planes, links)
+    slope: float  # of its steepest segment
 
 
 class Curve:
     """The closing condition of one period, as a curve through the space of loops and one parameter."""
 
-    def __init__(self, system: System, parameter: str, orbit: Orbit, planes: np.ndarray, unit: float) -> None:
-        twist, self._links = twist_of(system, orbit)
-        self._family_of = functools.cache(functools.partial(family_of, system, (parameter,), twist))
+    def __init__(self, system: System, parameter: str, orbit: Orbit, unit: float) -> None:
+        self._family, self._args, _ = family_of(system, (parameter,), Twist(), free=False)
         self._dynamics: Any = model_of(system).dynamics
-        self._planes, self._unit, period = planes, unit, len(planes)
-        self._period, (self._family, self._args, _) = period, self._family_of(self.free)
-        self.space = model_of(system).dynamics.space
-        self._loop_unit = self.space.extent * np.sqrt(period)
+        self._system, self._orbit, self._period, self._unit = system, orbit, orbit.period, unit
+        self.space, self.free = self._dynamics.space, False  # whether a flow's points have left its section
+        self._loop_unit, self._size = self.space.extent * np.sqrt(orbit.period), orbit.period * system.dim
 
-    @property
-    def free(self) -> bool:
-        """Whether a flow's steps end on planes of their own."""
-        return self._planes.size > 0
+    def first(self, value: float) -> Node | None:
+        """Return the node of the orbit that was given, at the parameter's own value."""
+        legs, loop = check_orbit(self._system, self._orbit), np.asarray(self._orbit.points)
+        steep = len(legs.times) != self._period
+        segments = Segments(loop[None], legs.times[None])
+        if steep:
+            times = np.linspace(0, legs.times.sum(), _SAMPLES * len(legs.times))
+            passed = times[self.space.distance(self._dynamics.curve(legs, times)[:-1], loop[:, None]).argmin(axis=1)]
+            durations = np.diff([0, *passed[1:], times[-1]])
+            segments = self._cut(self._dynamics, legs, loop, durations, -(-len(legs.times) // self._period))
+        point = self._point(segments, value)
+        self.free = self._dynamics.section is not None and not (steep or on_section(self._system, self._orbit))
+        node = self.corrected(point, onward(point), onward(point))
+        if steep and (node is None or self.space.distance(self.loop(node.point), loop).max() > _ON_SECTION):
+            self.free = self._dynamics.section is not None
+            node = self.corrected(point, onward(point), onward(point))
+        return node and self.recut(node)
 
-    def anchored(self, node: Node) -> Node | None:
-        """Let a flow's steps end on planes across it at a node's points. Return the node if it closes then."""
-        if self._dynamics.section is None:
-            return None
-        before, loop = (self._planes, self._family), self.space.reduced(self.loop(node.point))
-        there = replace(self._dynamics, exact=(stepper := self._flow_at(node.point)), fine=stepper)
-        self._planes = there.planes_of(Legs(loop.T, 0 * node.times, node.times))
-        self._family = self._family_of(True)[0]
-        heading = np.append(0 * node.point[:-1], node.tangent[-1]) if before[0].size == 0 else node.tangent
-        if (anchored := self.corrected(node.point, heading, heading)) is None:
-            self._planes, self._family = before
-        return anchored
+    def freed(self, node: Node) -> Node | None:
+        """Let a flow's points leave its section, and move with the orbit. Return the node if it closes then."""
+        self.free = self._dynamics.section is not None
+        heading = onward(node.point) * node.tangent[-1]
+        freed = self.corrected(node.point, heading, heading) if self.free else None
+        self.free = freed is not None
+        return freed
 
-    def _params_at(self, point: np.ndarray) -> np.ndarray:
-        params = self._args.params.copy()
-        params[self._family.moving[0]] = self.value(point)
-        return params
+    def recut(self, node: Node) -> Node:
+        """Return a flow's node in other segments, if its own have grown steep or uneven."""
+        old = self._segments(node.point)
+        times = old.times.reshape(self._period, -1)
+        parts = parts_for(node.slope, old.times.size) if node.slope > _STEEP else 1
+        if not isinstance(self._dynamics, FlowDynamics) or (
+            parts == 1 and (_SHORT * times.mean(axis=1) < times.T).all()
+        ):
+            return node
+        there = self._at(node.point)[0]
+        segments = self._cut(there, old.legs(there.exact), self.loop(node.point), node.times, parts * times.shape[1])
+        point = self._point(segments, self.value(node.point))
+        heading = self.like(point, node.tangent)
+        return self.corrected(point, heading, heading) or node
 
-    def _flow_at(self, point: np.ndarray) -> Any:
-        exact = self._dynamics.exact
-        rule = replace(exact.rule, f=self._family.rule.f)
-        return replace(exact, rule=rule, args=exact.args._replace(params=self._params_at(point)))
+    def _cut(self, dynamics: Any, legs: Legs, loop: np.ndarray, durations: np.ndarray, parts: int) -> Segments:
+        """Return an orbit with each step from one point of its loop to the next in equal parts."""
+        times = np.repeat(durations / parts, parts)
+        points = dynamics.whole().curve(legs, np.cumsum(times) - times)
+        points[::parts] = loop
+        return Segments(points[None], times[None])
 
-    def point(self, loop: np.ndarray, value: float) -> np.ndarray:
-        """Return the point for a loop (period, dim) and a value of the parameter."""
-        return np.append(loop / self._loop_unit, value / self._unit)
+    def _point(self, segments: Segments, value: float) -> np.ndarray:
+        points = segments.points.reshape(self._period, -1, len(self._loop_unit))
+        rest = np.append(points[:, 1:] / self.space.extent, segments.times / self._orbit.time) / _WEIGHTLESS
+        return np.concatenate([(points[:, 0] / self._loop_unit).ravel(), rest, [value / self._unit]])
+
+    def _segments(self, point: np.ndarray) -> Segments:
+        dim, rest = len(self._loop_unit), point[self._size : -1] * _WEIGHTLESS
+        count = (len(point) - 1) // (dim + 1)
+        inner = rest[:-count].reshape(self._period, count // self._period - 1, dim) * self.space.extent
+        points = np.concatenate([self.loop(point)[:, None], inner], axis=1).reshape(1, count, dim)
+        return Segments(self.space.reduced(points), rest[None, -count:] * self._orbit.time)
+
+    def like(self, point: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """Return the loop and the parameter of another vector, in one as long as a point."""
+        return np.concatenate([other[: self._size], 0 * point[self._size : -1], other[-1:]])
 
     def loop(self, point: np.ndarray) -> np.ndarray:
         """Return a point's loop (period, dim)."""
-        return point[:-1].reshape(self._period, -1) * self._loop_unit
+        return point[: self._size].reshape(self._period, -1) * self._loop_unit
 
     def asymmetry(self, node: Node) -> np.ndarray:
         """Return how a loop differs from itself half a period later."""
@@ -121,7 +149,7 @@ class Curve:
         multipliers.imag = np.where(node.phase.imag == 0, 0, modulus * node.phase.imag)
         points = self.space.reduced(self.loop(node.point))
         time = float(node.times.sum())
-        twist: Any = {"symmetry": self._family.twist.forth, "shift": node.shift}
+        twist: Any = {"symmetry": tuple(self._orbit.symmetry), "shift": node.shift}
         return Orbit(points, self._period, time, multipliers, node.log_modulus / time, node.residual, **twist)
 
     def corrected(self, guess: np.ndarray, normal: np.ndarray, heading: np.ndarray) -> Node | None:
@@ -131,19 +159,18 @@ class Curve:
         """
         point, last = guess, np.inf
         for _ in range(_MOST_CORRECTIONS):
-            steps, defects, drift = self._linearised(point)
-            residual = np.abs(defects).max()
-            if not (np.isfinite(residual) and np.isfinite(steps.jacobian).all() and np.isfinite(drift).all()):
+            point, links = self._linearised(point)
+            residual, slope = np.abs(links.defects).max(), np.abs(links.jacobians).max()
+            if not np.isfinite(residual + slope):
                 return None
             # The bordered system, by elimination: any multiple of `along` may be added to the plain step.
-            plain, along = self._solved(steps.jacobian, defects, drift)
+            plain, along = self._solved(links)
             shift = plain - along * (normal @ plain) / (normal @ along)
             size = float(np.linalg.norm(shift))
             noise = max(self._family.noise, np.finfo(float).eps * np.abs(self.loop(point) / self.space.extent).max())
             stalled = not size <= last / 2
-            slack = _SLACK * (1 + np.abs(steps.jacobian).max() + np.abs(drift).max()) if stalled else 2
-            if residual <= slack * noise:
-                return self._node(point, along * np.copysign(1, along @ heading), steps, residual)
+            if residual <= (_SLACK * (1 + slope) if stalled else 2) * noise:
+                return self._node(point, along * np.copysign(1, along @ heading), links)
             if stalled:
                 return None
             point, last = point + shift, size
@@ -152,32 +179,63 @@ class Curve:
     def between(self, a: Node, b: Node, share: float) -> Node:
         """Return the node that lies a share of the way from a to b, by interpolation alone."""
         point, tangent = interpolated(a, b, share)
-        steps, defects, _ = self._linearised(point)
-        return self._node(point, tangent, steps, np.abs(defects).max())
+        point, links = self._linearised(point)
+        return self._node(point, tangent, links)
 
-    def _linearised(self, point: np.ndarray) -> tuple[Step, np.ndarray, np.ndarray]:
-        """Return a loop's steps, its defects (period, dim), and their derivatives by the parameter."""
-        params, loop = self._params_at(point), self.space.reduced(self.loop(point))
-        kernel, args = devices.compiled(_lanes), self._args._replace(params=params)
-        columns = loop.T, self._planes.T, self._links.T
-        parts = devices.in_chunks(lambda *lanes: kernel(self._family, args, *lanes), _LANES, *columns)
-        drift, *leaves = (np.moveaxis(part, -1, 0) for part in parts)
-        steps = Step(*(leaf if leaf.size else None for leaf in leaves))
-        return steps, self.space.difference(steps.image, np.roll(loop, -1, axis=0)), drift * self._unit
+    def _at(self, point: np.ndarray) -> tuple[Any, Change]:
+        """Return the dynamics at a point's value of the parameter, and how they change along the branch."""
+        direction = self._unit * np.eye(len(self._args.params))[self._family.moving[0]]
+        params = np.where(direction != 0, self.value(point), self._args.params)
+        period, pace = self._family.period(self._args._replace(params=params), direction)
+        rule = self._family.rule
+        return self._dynamics.changed(rule.f, rule.conditions, params, period), Change(direction, pace)
 
-    def _solved(self, jacobians: np.ndarray, defects: np.ndarray, drift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _linearised(self, point: np.ndarray) -> tuple[np.ndarray, Links]:
+        """Return a point with the durations that its segments turn out to have, and their links."""
+        devices.check_time()
+        (there, change), (x, times) = self._at(point), self._segments(point).columns()
+        per_step = times.size // self._period
+        if isinstance(there, FlowDynamics) and there.section is None:
+            times = np.full(times.shape, there.exact.args.timing.horizon / per_step)
+        links = Problem(there.exact, per_step=per_step * (not self.free), change=change).links(x.T, times.T)
+        point = point.copy()
+        point[-1 - times.size : -1] = links.times[:, 0] / self._orbit.time / _WEIGHTLESS
+        return point, links
+
+    def _solved(self, links: Links) -> tuple[np.ndarray, np.ndarray]:
         """Return Newton's step at a fixed parameter, and the direction in which the defects stay as they are."""
-        twice = np.stack([np.moveaxis(jacobians, 0, -1)] * 2, axis=-1)
-        shifts = solve_cyclic(twice, np.stack([defects, drift]).T, spectrum.UNDAMPED).T / np.sqrt(self._period)
-        return np.append(shifts[0], 0), np.append(shifts[1], 1)
+        jacobians, pushes = links.jacobians[:, :-1], np.concatenate([links.defects, links.jacobians[:, -1]], axis=-1)
+        shifts = solve_cyclic(np.repeat(jacobians, 2, axis=-1), pushes, UNDAMPED)
+        both = np.concatenate([shifts, np.broadcast_to([0.0, 1.0], (1, *shifts.shape[1:]))])
+        delays = 0 * shifts[0] if links.delays is None else (links.delays * both).sum(axis=0)
+        plain, along = (
+            self._point(Segments(shifts[..., k].T * self.space.extent, delays[:, k]), k * self._unit) for k in (0, 1)
+        )
+        return plain, along
 
-    def _node(self, point: np.ndarray, tangent: np.ndarray, steps: Step, residual: float) -> Node:
-        log_volume = None if steps.log_volume is None else steps.log_volume.sum()
-        log_modulus, phase = spectrum.multipliers_of(np.asarray(factors(steps)), log_volume)
-        time = float(steps.time.sum())
-        travel = np.inf if steps.velocity is None else time * np.abs(steps.velocity).max()
-        tangent, shift = tangent / np.linalg.norm(tangent), float(self._family.shift(self.loop(point), steps))
-        return Node(point, tangent, log_modulus, phase, steps.time, float(residual), travel, shift)
+    def _node(self, point: np.ndarray, tangent: np.ndarray, links: Links) -> Node:
+        there, segments, shift = self._at(point)[0], self._segments(point), 0.0
+        if isinstance(there, FlowDynamics):
+            short = replace(there, pieces=-(-there.pieces * self._period // segments.times.size))
+            factors = short.tangents_of(segments.legs(there.exact), 1)
+        else:
+            factors = there.tangent_maps(
+                there.quotient.folded(segments.points), segments.times, links.jacobians[:, :-1]
+            )
+        if there.exact.rule.conditions.shifts and links.ends is not None:
+            image = there.quotient.applied(segments.points[:, 0].T, tuple(self._orbit.symmetry), np.zeros(1))
+            turn = there.quotient.phases(links.ends[:, -1]) - there.quotient.phases(image)
+            shift = float(np.angle(np.exp(1j * turn[0])))
+        (log_modulus,), (phase,) = floquet.multipliers(*factors)
+        times = links.times.reshape(self._period, -1).sum(axis=1)
+        travel = np.inf if links.velocity is None else times.sum() * np.abs(links.velocity).max()
+        residual, slope = (float(np.abs(part).max()) for part in (links.defects, links.jacobians[:, :-1]))
+        return Node(point, tangent / np.linalg.norm(tangent), log_modulus, phase, times, residual, travel, shift, slope)
+
+
+def onward(point: np.ndarray) -> np.ndarray:
+    """Return the direction in which only the parameter changes."""
+    return np.append(np.zeros(len(point) - 1), 1)
 
 
 def interpolated(a: Node, b: Node, share: float) -> tuple[np.ndarray, np.ndarray]:

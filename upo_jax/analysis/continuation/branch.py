@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from upo_jax.orbits.orbit import Orbit
+from upo_jax.orbits.records import INTERRUPTED, TIME_LIMIT
 
 FOLD = "fold"
 BRANCH_POINT = "branch point"
@@ -32,6 +33,8 @@ _ENDINGS = {
     STALLED: "no step, however short, led on; the system is not smooth there, or the orbit is not isolated, "
     "grazes the section, or nears a homoclinic loop",
     STEP_LIMIT: "it used up its steps; raise max_steps",
+    TIME_LIMIT: "it stopped at the time limit; allow more time, or follow on from the last orbit",
+    INTERRUPTED: "it was interrupted",
 }
 
 
@@ -62,7 +65,7 @@ class Branch:
         orbits: The orbit at each value. The bifurcations are among them.
         bifurcations: In the order of the branch.
         ended: "reached stop", "turned back", "closed loop", "merged", "equilibrium", "left the bounds",
-            "unbounded", "stalled" or "step limit". Printing the branch explains it.
+            "unbounded", "stalled", "step limit", "time limit" or "interrupted". Printing the branch explains it.
         wrap: Each coordinate's modulus, or None.
     """
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from upo_jax.analysis.continuation.step import Family, Step
+from upo_jax.backend import devices
 from upo_jax.backend.function import Traced
 from upo_jax.systems.flows import integrate, quadrature
 from upo_jax.systems.flows.integrate import ELAPSED
@@ -22,6 +23,10 @@ def _one_lane(rule: FlowRule, args: Args, place: Place, until: Any, after: Any, 
     return integrate.solved(rule, args, place, Given(args.params, jnp.asarray(until)), lax.stop_gradient(control))
 
 
+def _period(period: Traced, x: jax.Array, params: jax.Array, change: jax.Array) -> Any:
+    return jax.jvp(lambda params: period(x, 0, params), (params,), (change,))
+
+
 @dataclass(frozen=True)
 class FlowFamily(Family):
     """A flow's return map at tight tolerance, in the pieces that its multipliers need."""
@@ -29,6 +34,12 @@ class FlowFamily(Family):
     pieces: int
     resolved: bool
     forcing_period: Traced | None  # None if the flow has none, or a fixed one
+
+    def period(self, args: Args, change: np.ndarray) -> tuple[float | None, float]:
+        if self.forcing_period is None:
+            return args.timing.horizon, 0.0
+        period, slope = devices.compiled(_period)(self.forcing_period, args.extent, args.params, change)
+        return float(period), float(slope / period)
 
     def moved(self, x: jax.Array, args: Args, plane: jax.Array) -> Step:
         rule, zero = self.rule, jnp.zeros(())

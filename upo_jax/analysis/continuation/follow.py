@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from upo_jax.analysis.continuation import bifurcations, branch
-from upo_jax.analysis.continuation.arclength import Curve, Node
+from upo_jax.analysis.continuation.arclength import Curve, Node, onward
 from upo_jax.analysis.continuation.bifurcations import Event
 from upo_jax.analysis.continuation.branch import Bifurcation, Branch
-from upo_jax.analysis.continuation.family import check_names, first_planes
+from upo_jax.analysis.continuation.family import check_names
 from upo_jax.backend import devices
 from upo_jax.errors import InputError
-from upo_jax.orbits.membership import holding
+from upo_jax.orbits.membership import check_orbit, holding
 from upo_jax.orbits.orbit import Orbit
+from upo_jax.search.settings import seconds_of
 from upo_jax.systems import checks
 from upo_jax.systems.base import System, along, checked, model_of
 
@@ -40,7 +41,14 @@ _SAME = 1e-4
 
 
 def follow(
-    system: System, orbit: Orbit, parameter: str, stop: float, *, back: float | None = None, max_steps: int = 2000
+    system: System,
+    orbit: Orbit,
+    parameter: str,
+    stop: float,
+    *,
+    back: float | None = None,
+    max_steps: int = 2000,
+    time_limit: float | None = None,
 ) -> Branch:
     """Return the branch through an orbit as one parameter moves towards `stop`, with its bifurcations.
 
@@ -56,6 +64,7 @@ def follow(
         back: The value at which to give up a branch that has turned back. By default it lies as far
             behind the start as `stop` lies ahead.
         max_steps: The most steps to take.
+        time_limit: Seconds after which to return the branch so far. Ctrl-C does the same.
 
     Example:
         >>> import upo_jax as upo
@@ -67,24 +76,27 @@ def follow(
     check_names(checked(system), [parameter])
     start, stop, back = _limits(system, parameter, stop, back)
     max_steps = checks.whole_number(max_steps, "max_steps", MAX_STEPS)
-    planes = first_planes(system := holding(system, orbit), orbit)
-    system = holding(along(system, (parameter,)), orbit)
-    with devices.on_host(), np.errstate(all="ignore"):
-        # A signed unit makes the last coordinate rise towards `stop`.
-        curve = Curve(system, parameter, orbit, planes, stop - start)
-        point = curve.point(np.asarray(orbit.points), start)
-        first = curve.corrected(point, _onward(point), _onward(point))
-        if first is None:
-            raise InputError(
-                f"The orbit cannot be followed from {parameter} = {start:g}: it is at a bifurcation, or "
-                f"{system.name} has no derivative by {parameter} there. Start from a value close by."
-            )
-        walk = _Walk(curve, back / (stop - start), stop / (stop - start), [first])
-        ended = walk.run(max_steps)
-        values, orbits = np.array([curve.value(n.point) for n in walk.nodes]), tuple(map(curve.orbit, walk.nodes))
+    seconds, walk, nodes = seconds_of(time_limit), None, []
+    with devices.time_limit(seconds), devices.on_host(), np.errstate(all="ignore"):
+        try:
+            check_orbit(system := holding(system, orbit), orbit)
+            # A signed unit makes the last coordinate rise towards `stop`.
+            curve = Curve(system := holding(along(system, (parameter,)), orbit), parameter, orbit, stop - start)
+            if (first := curve.first(start)) is None:
+                raise InputError(
+                    f"The orbit cannot be followed from {parameter} = {start:g}: it is at a bifurcation, or "
+                    f"{system.name} has no derivative by {parameter} there. Start from a value close by."
+                )
+            walk = _Walk(curve, back / (stop - start), stop / (stop - start), nodes := [first])
+            ended = walk.run(max_steps)
+        except (devices.OutOfTime, KeyboardInterrupt) as cause:
+            ended = branch.INTERRUPTED if isinstance(cause, KeyboardInterrupt) else branch.TIME_LIMIT
+        values = np.array([curve.value(node.point) for node in nodes] or [start])
+        orbits = tuple(curve.orbit(node) for node in nodes) or (orbit,)
+    kinds = {} if walk is None else {index: kind for index, kind in walk.kinds.items() if index < len(nodes)}
     values[0], values[-1] = start, {branch.REACHED: stop, branch.TURNED_BACK: back}.get(ended, values[-1])
     values.flags.writeable = False
-    found = tuple(Bifurcation(kind, float(values[index]), orbits[index]) for index, kind in walk.kinds.items())
+    found = tuple(Bifurcation(kind, float(values[index]), orbits[index]) for index, kind in kinds.items())
     return Branch(
         system.name, parameter, values, orbits, found, ended, tuple(m or None for m in model_of(system).modulus)
     )
@@ -107,11 +119,6 @@ def _number(value: Any, name: str) -> float:
     if array.ndim:
         raise InputError(f"{name} must be one number, but is {value!r:.60}.")
     return float(array)
-
-
-def _onward(point: np.ndarray) -> np.ndarray:
-    """Return the direction in which only the parameter changes."""
-    return np.append(np.zeros(len(point) - 1), 1)
 
 
 def _change(a: Node, b: Node) -> float:
@@ -146,7 +153,7 @@ class _Walk:
             found = self._events(last, node) if node is not None and change <= 1 else None
             if node is None or found is None:
                 length /= 2
-                if length < _OFF_SECTION <= 2 * length and not self.curve.free and self._anchor():
+                if length < _OFF_SECTION <= 2 * length and not self.curve.free and self._freed():
                     length = _FIRST_STEP
                 if length < _SHORTEST_STEP:
                     return branch.STALLED
@@ -154,16 +161,15 @@ class _Walk:
             if ended := self._taken(found, node) or limit:
                 return ended
             steps += 1
-            if self.curve.free:
-                self._anchor()
+            self.nodes[-1] = self.curve.recut(node)
             # Far from the first orbit, the loop may take steps in proportion; the parameter may not.
             longest = _LONGEST_STEP / max(abs(node.tangent[-1]), 1 / max(1, self._distance(node)))
             length = min(length * (_GROWTH if change < 1 / _GROWTH else 1), longest)
         return branch.STEP_LIMIT
 
-    def _anchor(self) -> bool:
-        """Cut a flow's orbit by planes at its latest points. Return whether that could be done."""
-        if (node := self.curve.anchored(self.nodes[-1])) is not None:
+    def _freed(self) -> bool:
+        """Let a flow's points leave its section. Return whether that could be done."""
+        if (node := self.curve.freed(self.nodes[-1])) is not None:
             self.nodes[-1] = node
         return node is not None
 
@@ -173,9 +179,13 @@ class _Walk:
         for limit, sign, ended in ((self.high, 1, branch.REACHED), (self.low, -1, branch.TURNED_BACK)):
             if sign * (guess[-1] + _SAME * length * last.tangent[-1] - limit) >= 0:
                 guess = last.point + last.tangent * (limit - last.point[-1]) / last.tangent[-1]
-                return self.curve.corrected(guess, _onward(guess), last.tangent), ended
+                return self.curve.corrected(guess, onward(guess), last.tangent), ended
         home = self._gap(first, last)
-        if home @ last.tangent > 0 and first.tangent @ last.tangent > 0 and np.linalg.norm(home) <= length:
+        if (
+            home @ last.tangent > 0
+            and self.curve.like(last.point, first.tangent) @ last.tangent > 0
+            and np.linalg.norm(home) <= length
+        ):
             node = self.curve.corrected(last.point + (home @ last.tangent) * last.tangent, last.tangent, last.tangent)
             if node is not None and np.linalg.norm(self._gap(first, node)) <= _SAME * length:
                 return node, branch.CLOSED_LOOP
@@ -209,7 +219,7 @@ class _Walk:
     def _gap(self, a: Node, b: Node) -> np.ndarray:
         """Return a - b, the short way round angles."""
         loop = self.curve.space.difference(self.curve.loop(a.point), self.curve.loop(b.point))
-        return np.append(loop / np.sqrt(len(loop)), a.point[-1] - b.point[-1])
+        return self.curve.like(b.point, np.append(loop / np.sqrt(len(loop)), a.point[-1] - b.point[-1]))
 
     def _distance(self, node: Node) -> float:
         return float(np.linalg.norm(self._gap(node, self.nodes[0])[:-1]))

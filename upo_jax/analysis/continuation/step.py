@@ -43,6 +43,10 @@ class Family:
     noise: float
     twist: Twist = field(default_factory=Twist, kw_only=True)
 
+    def period(self, args: Args, change: np.ndarray) -> tuple[float | None, float]:
+        """Return a flow's horizon, and by what share of itself that changes with the parameters."""
+        return None, 0.0
+
     def moved(self, x: jax.Array, args: Args, plane: jax.Array) -> Step:
         """Return the step with no regard to the conditions, but for their neutral directions."""
         image, time, jacobian = replace(self.rule, conditions=Conditions()).linearised(x, args)

@@ -80,6 +80,11 @@ def _started(conditions: Conditions, numbers: Numbers, x: jax.Array) -> Any:
     return with_jacobian(lambda x: conditions.started(x, numbers), x, numbers.extent)
 
 
+def _drift(conditions: Conditions, numbers: tuple[Numbers, jax.Array], x: jax.Array) -> Any:
+    own, change = numbers
+    return jax.jvp(lambda params: conditions.started(x, own._replace(params=params)), (own.params,), (change,))[1:]
+
+
 def _ended(conditions: Conditions, numbers: Numbers, x: jax.Array, like: jax.Array | None = None) -> Any:
     return with_jacobian(lambda x: conditions.ended(x, numbers, like), x, numbers.extent)
 
@@ -144,6 +149,12 @@ class Quotient:
             return x, None
         x, jacobians = self._each(_started, self.conditions, x)
         return x, jacobians
+
+    def drift(self, x: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """Return how the `started` points move as the parameters change."""
+        if self.conditions.level is None:
+            return np.zeros(x.shape)
+        return each(_drift, self.conditions, (Numbers(self.params, self.space.extent), change), x)[0]
 
     def ended(self, x: np.ndarray, *like: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         if self.conditions.group is None:

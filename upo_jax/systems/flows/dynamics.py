@@ -143,7 +143,7 @@ class FlowDynamics(Dynamics):
         starts, before, joints = np.roll(ends, 1, axis=1), np.roll(after, 1, axis=2), np.zeros(count)
         if self.group is not None:  # a symmetry carries each leg's end to the next one's start
             last, first = starts[:, :: self.pieces], legs.starts.reshape(self.dim, -1, count)
-            turn, drifts = self.quotient.ended(last, first)[1], map(self.quotient.neutral, (last, first))
+            turn, drifts = self.quotient.joined(last, first)[1], map(self.quotient.neutral, (last, first))
             joints = log_volume_of(self.exact.rule.conditions, turn, *drifts).sum(axis=0)
             before[:, :, :: self.pieces], last[:] = composed(turn, before[:, :, :: self.pieces]), first
         if self.resolved:
@@ -232,12 +232,11 @@ class FlowDynamics(Dynamics):
         times = np.concatenate([[times[-1] - time[k]], times[:-1], [time[k]]])
         return Legs(np.column_stack([point, starts]), 0 * times, times)
 
-    def curve(self, legs: Legs, samples: int) -> np.ndarray:
-        """Return (samples, dim) at even times round the legs of one orbit, ends included."""
+    def curve(self, legs: Legs, wanted: np.ndarray) -> np.ndarray:
+        """Return the points (n, dim) that the legs of one orbit come to at some times."""
         ends, times = self.pieces_of(legs, _NODES, 0)[0], legs.times
         nodes = np.concatenate([legs.starts[:, None], ends[:, :-1]], axis=1).swapaxes(1, 2).reshape(self.dim, -1)
         within = times[:, None] * np.arange(_NODES) / _NODES
         phases, node_times = ((first[:, None] + within).ravel() for first in (legs.phases, np.cumsum(times) - times))
-        wanted = np.linspace(0, times.sum(), samples)
         node = np.searchsorted(np.maximum.accumulate(node_times), wanted, side="right") - 1
         return self.space.reduced(self.exact.carried(nodes[:, node], phases[node], wanted - node_times[node]).place.x.T)

@@ -17,6 +17,7 @@ from jax import lax
 
 from upo_jax.backend import devices, lanes
 from upo_jax.backend.executor import Route
+from upo_jax.backend.function import Traced
 from upo_jax.backend.lanes import Axis, Each, Length, Table
 from upo_jax.systems.conditions.quotient import Conditions, composed
 from upo_jax.systems.flows import integrate
@@ -104,6 +105,15 @@ def _flown(
         record = lanes.empty((stops.size, 2 * rule.dim + 2), row.dtype)
         place, until, control, record = lanes.repeated(stops.count, stop, (place, until, control, record))
     return lax.concatenate([leaf.ravel() for leaf in jax.tree.leaves((place, slopes, until, control))], 0), record
+
+
+def _drift(
+    static: tuple[FlowRule, _Layout], _: jax.Array, place: Place, given: Given, after: jax.Array, numbers: jax.Array
+) -> jax.Array:
+    """Return the derivative of a segment's end, given those of its start and of what stays."""
+    rule, args = static[0], static[1].views(numbers)
+    control = integrate.fresh(rule, args.timing, place.x[0], after)
+    return integrate.advanced(rule, args, place, given, control)[0].x[1] / args.extent  # type: ignore[no-any-return]
 
 
 class Path(NamedTuple):
@@ -250,6 +260,21 @@ class FlowStepper(Stepper):
         path.x[:, path.status != ELAPSED] = np.nan
         return path
 
+    def sloped(self, x: np.ndarray, t: Any, until: Any, after: Any, whole: bool) -> tuple[Flight, np.ndarray]:
+        """Follow points (dim, n). Return their tangent maps too: `whole`, or else of the coordinates that are felt."""
+        flight = (self.for_slopes or self).flown(x, t, until, after, self.rule.dim if whole else self.columns)
+        return flight if self.for_slopes is None else self.flown(x, t, until, after, 0), self.tangents(flight)
+
+    def drift(
+        self, x: np.ndarray, dx: np.ndarray, t: Any, until: Any, after: Any, change: Any, pace: float
+    ) -> np.ndarray:
+        """Return how the ends of segments move, in extents, as their starts, the parameters and the clock's pace do."""
+        rule, layout, numbers = self._numbers
+        place = Place(Each(np.stack([x.T, dx.T], axis=1)), Each(np.outer(t, [1, pace])))
+        given = Given(np.stack([self.args.params, change]), Each(np.outer(until, [1, pace])))
+        arguments = (rule, layout), len(t), place, given, Each(after), numbers
+        return self.route.mapped(_drift, *arguments, work=3 * self.cost, width=rule.width).T  # type: ignore[no-any-return]
+
     def _returned(self, x: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray, Any]:
         """Do what the rule's step does. Return the images, the times, and with `columns` the Jacobians."""
         quotient = self.quotient
@@ -264,6 +289,11 @@ class FlowStepper(Stepper):
     def whole(self) -> Self:
         for_slopes, for_closing = (part and part.whole() for part in (self.for_slopes, self.for_closing))
         return replace(super().whole(), for_slopes=for_slopes, for_closing=for_closing)
+
+    def changed(self, f: Traced, conditions: Conditions, params: np.ndarray, horizon: float | None) -> Self:
+        for_slopes = self.for_slopes and self.for_slopes.changed(f, conditions, params, horizon)
+        changed = super().changed(f, conditions, params, horizon).retimed(horizon=horizon)
+        return replace(changed, for_slopes=for_slopes, for_closing=None)
 
     def linked(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return Stepper.linked(replace(self, for_slopes=self.for_closing) if self.for_closing else self, x)
