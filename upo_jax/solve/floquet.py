@@ -4,9 +4,13 @@ The Jacobians' product would have lost every contracting multiplier to rounding.
 is kept as the logarithm of its modulus and a phase, so none under- or overflows.
 """
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from upo_jax.solve.linear import identity, product, triangularise
+from upo_jax.backend import executor, lanes
+from upo_jax.backend.lanes import Axis, Each, Length
+from upo_jax.solve.linear import product
 
 # Two groups of directions that couple less than this are treated separately.
 DECOUPLED = 1e-13
@@ -15,8 +19,8 @@ NARROW = 7.0
 MOST_PASSES = 64
 # After this many passes, what still couples directions across a gap of that range is rounding.
 PARTING_PASSES = 6
-# Larger matrices than this, or fewer, are quicker one at a time, in LAPACK.
-_SMALL, _FEW = 8, 32
+# Larger matrices than this are left to LAPACK, as their kernel would take seconds to compile.
+_SMALL = 16
 _TINY = np.finfo(float).tiny
 
 
@@ -41,19 +45,39 @@ def eigenvalues_of_product(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return log_size[:, None] + np.log(np.maximum(modulus, _TINY)), phase
 
 
+def _carried(
+    _: None, lane: jax.Array, factors: jax.Array, basis: jax.Array, steps: Axis
+) -> tuple[jax.Array, jax.Array]:
+    """Do what `_pass` does for one lane's factors (steps, dim, dim), by Householder's reflections."""
+    dim, places = len(basis), np.arange(len(basis), dtype=np.int32)
+
+    def reflected(k: jax.Array, both: jax.Array) -> jax.Array:
+        """The rows of `both` are the columns of the product, and then those of the identity."""
+        v = jnp.where(places >= k, column := lanes.at(both, k), 0)
+        norm = jnp.copysign(jnp.sqrt(lanes.product(v, v)), first := lanes.at(column, k))
+        v += jnp.where(places == k, norm, 0)
+        return both - (lanes.product(both, v) / jnp.maximum(norm * (norm + first), _TINY))[:, None] * v
+
+    def carried(i: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        both = jnp.vstack([lanes.product(lanes.at(factors, i), state[1]).T, np.eye(dim)])
+        both = lanes.repeated(dim - 1, reflected, both)
+        return lanes.put(state[0], i, jnp.triu(both[:dim].T)), both[dim:]
+
+    return lanes.repeated(steps.count, carried, (lanes.empty(factors.shape, float), basis))  # type: ignore[no-any-return]
+
+
 def _pass(jacobians: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Carry orthonormal bases round the orbits. Return the triangular factors and the final bases."""
     dim, _, steps, count = jacobians.shape
-    triangles = np.empty_like(jacobians)
-    for i in range(steps):
-        if dim > _SMALL or count < _FEW:
-            q, r = np.linalg.qr(np.moveaxis(jacobians[:, :, i], -1, 0) @ np.moveaxis(basis, -1, 0))
-            triangles[:, :, i], basis = np.moveaxis(r, 0, -1), np.moveaxis(q, 0, -1)
-            continue
-        both = np.concatenate([product(jacobians[:, :, i], basis), identity(dim, (count,))], axis=1)
-        triangularise(both, dim)
-        triangles[:, :, i], basis = both[:, :dim], both[:, dim:].swapaxes(0, 1)
-    return triangles, basis
+    factors, basis = jacobians.transpose(3, 2, 0, 1), np.moveaxis(basis, -1, 0)
+    if dim <= _SMALL:
+        given = Each(factors, ("steps",)), Each(basis), Length("steps", steps)
+        triangles, basis = executor.mapped(_carried, None, count, *given, work=6 * steps * dim**3)
+    else:
+        triangles = np.empty(factors.shape)
+        for i in range(steps):
+            basis, triangles[:, i] = np.linalg.qr(factors[:, i] @ basis)
+    return triangles.transpose(2, 3, 1, 0), np.moveaxis(basis, 0, -1)
 
 
 def _groups(turn: np.ndarray, parted: np.ndarray) -> np.ndarray:

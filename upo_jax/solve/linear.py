@@ -29,7 +29,7 @@ def identity(dim: int, batch: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(np.eye(dim).reshape(dim, dim, *(1 for _ in batch)), (dim, dim, *batch))
 
 
-def triangularise(a: np.ndarray, columns: int) -> np.ndarray:
+def _triangularise(a: np.ndarray, columns: int) -> np.ndarray:
     """Zero the first columns of a (rows, cols, ...) below the diagonal by Householder reflections, in place."""
     for k in range(min(columns, len(a) - 1)):
         v = a[k:, k].copy()
@@ -59,14 +59,14 @@ def _solve_ring(links: np.ndarray, damping: float) -> np.ndarray:
         system = np.zeros((2 * dim, dim + 1, 1, count), links.dtype)
         system[:dim, :dim], system[:dim, dim] = links[:, :dim] + links[:, dim:-1], links[:, -1]
         system[dim:, :dim] = damping * identity(dim, (1, count))
-        triangularise(system, dim)
+        _triangularise(system, dim)
         return _back_substitute(system[:dim, :dim], system[:dim, dim])
     pairs = length // 2
     left, right = links[:, :, 0 : 2 * pairs : 2], links[:, :, 1::2]
     merged = np.zeros((2 * dim, 3 * dim + 1, pairs, count), links.dtype)  # columns: shared, first, last, c
     merged[:dim, :dim], merged[:dim, dim : 2 * dim], merged[:dim, -1] = (left[:, dim:-1], left[:, :dim], left[:, -1])
     merged[dim:, :dim], merged[dim:, 2 * dim :] = right[:, :dim], right[:, dim:]
-    triangularise(merged, dim)
+    _triangularise(merged, dim)
     even = _solve_ring(np.concatenate([merged[dim:, dim:], links[:, :, 2 * pairs :]], axis=2), damping)
     ends = np.concatenate([even[:, :pairs], even[:, np.arange(1, pairs + 1) % even.shape[1]]])
     x = np.empty((dim, length, count), links.dtype)
