@@ -25,6 +25,8 @@ _NOISES = 100
 _BATCH_WORK = 2e7
 _BATCH_NUMBERS = 2**19
 _FEWEST = 16
+# Where it converges quadratically, a flow's candidate is looked up from this far, if among about so many orbits.
+_REACH, _COMPARED = 3e-3, 30
 
 
 class Outcome(NamedTuple):
@@ -78,13 +80,15 @@ class Closer:
         met = [np.zeros(0, int)]
 
         def recognised(rows: np.ndarray, candidates: np.ndarray, marks: Marks, status: int = NEAR) -> None:
-            sought = (marks.status == status) & (marks.radius <= LARGEST_RADIUS)
+            sought = (marks.status == status) & (marks.radius <= (reach if status == NEAR else LARGEST_RADIUS))
             if self.known is not None and sought.any():
                 radius = np.minimum(marks.radius, widest) if status == CLOSED else marks.radius
                 ours, theirs = self.known.matches(candidates, np.where(sought, radius, np.nan).astype(float))
                 marks.status[ours] = DROPPED
                 met.append(theirs[theirs != origins[rows[ours]]])
 
+        # A flow's step is expensive enough to be worth comparing a candidate with a few more orbits.
+        reach = max(LARGEST_RADIUS, stepper.rule.integrates * min(_REACH, _COMPARED / (1 + len(self.known or ()))))
         widest = max(NEAR_ENOUGH, _NOISES * max(stepper.noise, 3 * eps))
         between = recognised if self.hasty else None
         candidates, marks, *_ = Problem(stepper, self.route).solved(candidates, limits, kicks=kicks, between=between)

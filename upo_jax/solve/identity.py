@@ -141,6 +141,9 @@ class Index:
         self._copies: dict[np.dtype, np.ndarray] = {}
         self._rest = np.stack([lowest, key, radius, self._order], axis=1)
 
+    def __len__(self) -> int:
+        return len(self._order)
+
     def points_in(self, dtype: np.dtype) -> np.ndarray:
         """Return its candidates in a precision."""
         if dtype not in self._copies:

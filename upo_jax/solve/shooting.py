@@ -24,6 +24,9 @@ from upo_jax.systems.routes import MOST_COORDINATES
 from upo_jax.systems.stepper import Stepper
 
 _USUAL_STEPS = 6
+# Jacobians are stale once a candidate has moved this far, in extents, or once a step is this share of the last.
+_STALE = 3e-3
+_SLOW = 0.2
 # A duration changes by at most this share of the mean one in a step.
 _LONGEST_DELAY = 0.7
 
@@ -58,6 +61,12 @@ class Solution(NamedTuple):
 def step_work(stepper: Stepper, period: int) -> float:
     """Return about how many multiply-adds one Newton step of a candidate takes."""
     return period * stepper.rule.dim * (stepper.cost + stepper.rule.dim**2)
+
+
+def _delayed(links: Links, shifts: np.ndarray) -> np.ndarray:
+    """Return free durations (segments, n) after shifts (dim, segments, n)."""
+    most = _LONGEST_DELAY * np.abs(links.times).mean(axis=0)
+    return links.times + np.clip((links.delays * shifts).sum(axis=0), -most, most)  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +147,9 @@ class Problem:
         every, limits = executor.typed(candidates, dtype), Limits(*np.array(limits, dtype))
         kicks = np.asarray(np.zeros((count, dim)) if kicks is None else kicks, dtype)
         marks, times = newton.begun(kicks), np.zeros((count, segments)) if times is None else times.copy()
-        jacobians = np.empty((count, segments, dim, dim)) if linearised else None
+        # Tangents are most of a flow's work, so a candidate keeps its Jacobians for as long as it hardly moves.
+        keeping, travelled = rule.integrates and self.per_step == 1, np.full(count, np.inf)
+        jacobians = np.empty((count, segments, dim, dim)) if linearised or keeping else None
         # Unfused steps are linearised for all points at once, except in float32, where an accelerator can take part.
         in_lanes = not (rule.integrates or linearised or (self.route.obstacle() and dtype == np.float64))
         if in_lanes:
@@ -150,23 +161,43 @@ class Problem:
             if in_lanes:
                 new, some = self._in_lanes(old, marks[rows], kicks[rows], limits)
             else:
-                links = self.links(np.asarray(old, float).T, times[rows].T)
+                x = np.asarray(old, float).T
+                if keeping and jacobians is not None:
+                    links = self._kept(x, jacobians, rows, anew := ~(travelled[rows] < _STALE))
+                    travelled[rows[anew]] = 0
+                else:
+                    links = self.links(x, times[rows].T)
+                    if jacobians is not None:
+                        jacobians[rows] = links.jacobians.transpose(3, 2, 0, 1)
                 new, some = self._stepped(old, marks[rows], kicks[rows], links, limits, linearised)
-                times[rows] = self.delayed(links, self.stepper.space.difference(new, old).T).T
-                if jacobians is not None:
-                    jacobians[rows] = links.jacobians.transpose(3, 2, 0, 1)
+                before, after = Marks(*marks[rows].T), Marks(*some.T)
+                slow = (after.size > _SLOW * before.size) & (after.size > limits.error)
+                travelled[rows] += np.where(slow, np.inf, after.size)
+                times[rows] = (
+                    links.times.T
+                    if links.delays is None
+                    else _delayed(links, self.stepper.space.difference(new, old).T).T
+                )
             if between is not None:
                 between(rows, new, Marks(*some.T))
             every[rows], marks[rows] = np.asarray(new), some
         return Solution(every, Marks(*marks.T), times, jacobians)
 
-    @staticmethod
-    def delayed(links: Links, shifts: np.ndarray) -> np.ndarray:
-        """Return the durations (segments, n) after some shifts (columns, segments, n)."""
-        if links.delays is None:
-            return links.times
-        most = _LONGEST_DELAY * np.abs(links.times).mean(axis=0)
-        return links.times + np.clip((links.delays * shifts).sum(axis=0), -most, most)  # type: ignore[no-any-return]
+    def _kept(self, x: np.ndarray, jacobians: np.ndarray, rows: np.ndarray, anew: np.ndarray) -> Links:
+        """Return the links of some rows, with the Jacobians (n, segments, dim, dim) that are kept, or made `anew`."""
+        stepper, image, times = self.stepper, np.empty(x.shape), np.empty(x.shape[1:])
+        if anew.any():
+            image[..., anew], times[:, anew], new = stepper.linked(x[..., anew])
+            jacobians[rows[anew]] = new.transpose(3, 2, 0, 1)
+        if not anew.all():
+            ends, times[:, ~anew] = stepper.advance(old := x[..., ~anew])
+            image[..., ~anew] = (
+                ends
+                if stepper.rule.conditions.group is None
+                else stepper.quotient.ended(ends, np.roll(old, -1, axis=1))[0]
+            )
+        defects = stepper.space.difference(image, np.roll(x, -1, axis=1), axis=0)
+        return Links(jacobians[rows].transpose(2, 3, 1, 0), defects, times)
 
     def _in_lanes(self, candidates: np.ndarray, marks: np.ndarray, kicks: np.ndarray, limits: Limits) -> Any:
         """Return a map's candidates and their marks after all their steps if those are fused, and else after one."""

@@ -16,7 +16,7 @@ from jax import lax
 from upo_jax.backend import devices
 from upo_jax.backend.lanes import chosen, size_of
 from upo_jax.systems.flows.jets import Given, Place, lifted, value_of
-from upo_jax.systems.flows.methods import Field, Method, Scheme
+from upo_jax.systems.flows.methods import Field, Method, Polynomial, Scheme, Stepwise, Taylor
 from upo_jax.systems.stepper import Args
 
 NEW, GOING, RETURNED, ELAPSED, FAILED, SLIDING = map(float, range(6))
@@ -26,6 +26,11 @@ RISING, ABOVE, BELOW, HEEDLESS = map(float, range(4))
 # A step is this share of the longest that its error suggests, and within these factors of the last.
 _SAFETY = 0.7
 _CHANGE = (0.15, 3.0)
+# A series is taken over this many times as long, and is then cut to this share of the error that is allowed. Newton's
+# method lands on a margin along it, in at most so many steps.
+_BOLDNESS = 1.5
+_AIMED_ERROR = 0.5
+_LANDING_STEPS = 6
 # Derivatives may have this many times the state's error, relative to their size, but to no size below the second.
 _LOOSER = 100.0
 _LEAST_SLOPE = 1e-6
@@ -95,6 +100,16 @@ class _Sight(NamedTuple):
     rate: Any
 
 
+class _Trial(NamedTuple):
+    """A step that was tried."""
+
+    length: Any
+    target: Any  # the margin that it was aimed at, or their number for the clock; -1 for none
+    last: Any  # the length of its last stretch, which was Newton's
+    error: Any  # as a share of what is allowed
+    sight: _Sight  # at its end
+
+
 class _State(NamedTuple):
     place: Place
     control: Control
@@ -127,7 +142,8 @@ def _aimed(course: Course, timing: Timing, t: Any, until: Any, control: Control,
     ways, way, target = -sight.margin / sight.rate, until - t, np.int32(count)
     if course.returns:
         dip = lax.max(_DIP * ways[-1], nudge)
-        room = lax.select((control.phase == ABOVE) & (sight.rate[-1] > 0) & (dip < room), dip, room)
+        down = (control.phase == ABOVE) & (sight.rate[-1] > 0) & (sight.margin[-1] <= 0)
+        room = lax.select(down & (dip < room), dip, room)
         room = lax.select(control.phase == HEEDLESS, lax.min(room, control.after - t + nudge), room)
     if count:
         # A switch goes before an end that it all but meets, as it counts as passed at a start there.
@@ -150,6 +166,10 @@ def _tolerance(timing: Timing) -> jax.Array:
 def _nudge(timing: Timing) -> jax.Array:
     """A step this short is tiny. Modes are those that hold this much later, so a point on a switch is past it."""
     return lax.sqrt(_tolerance(timing)) * timing.step
+
+
+def _is_tiny(timing: Timing, control: Control, length: jax.Array) -> jax.Array:
+    return lax.abs(length) <= _nudge(timing) * jnp.minimum(control.h / timing.step, 1)
 
 
 def _heeded(course: Course, control: Control) -> jax.Array:
@@ -190,13 +210,14 @@ def _ahead(course: Course, end: _Sight, lead: Any) -> Any:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _judged(
-    course: Course, timing: Timing, t: Any, aim: tuple[Any, Any], error: Any, old: Control, start: _Sight, end: _Sight
+    course: Course, timing: Timing, t: Any, trial: _Trial, old: Control, start: _Sight
 ) -> tuple[jax.Array, Control, jax.Array]:
-    """Return whether a step stands, the control after it, and where it has landed."""
-    retry, nudge = _retry(course, timing, aim[0], start, end, old), _nudge(timing)
-    length, target, taken = lax.abs(aim[0]), aim[1], (error <= 1) & (retry == np.inf)
+    """Return whether a step that ends at the time t stands, the control after it, and where it has landed."""
+    _, target, _, error, end = trial
+    retry, nudge = _retry(course, timing, trial.length, start, end, old), _nudge(timing)
+    length, taken = lax.abs(trial.length), (error <= 1) & (retry == np.inf)
     elapsed = (target == len(end.margin)) & _ahead(course, end, nudge)
-    tiny = (length <= nudge * jnp.minimum(old.h / timing.step, 1)) & (target < len(end.margin))
+    tiny = _is_tiny(timing, old, trial.last) & (target < len(end.margin))
     landed = lax.select(taken & (elapsed | tiny), target, np.int32(-1))
     status, phase = jnp.where(taken & elapsed, ELAPSED, old.status), old.phase
     if course.returns:
@@ -206,7 +227,8 @@ def _judged(
         phase = jnp.where(taken & (phase != BELOW) & (t >= old.after) & _ahead(course, end, -nudge), turned, phase)
         status = jnp.where(landed == course.switch_count, RETURNED, status)
 
-    factor = _SAFETY * lax.exp(lax.log(error) * (-1 / timing.scheme.order))
+    safety = jnp.where(taken, _BOLDNESS, _SAFETY) if isinstance(course.method, Taylor) else _SAFETY
+    factor = safety * lax.exp(lax.log(error) * (-1 / timing.scheme.order))
     h = lax.min(length * jnp.clip(factor, *_CHANGE), retry)
     # A step that was cut short says little about the next.
     h = lax.select(taken, lax.max(h, lax.select(length < _NEAR * old.h, old.h, lax.min(old.h, length * factor))), h)
@@ -247,7 +269,7 @@ class _Stepping:
     def turn(self, state: _State) -> _State:
         """Try one step."""
         (x, t), control, point = *state[:2], _point(state.place)
-        length, _ = aim = _aimed(self.course, self.timing, point.t, value_of(self.given.until), control, state.sight)
+        length, target = _aimed(self.course, self.timing, point.t, value_of(self.given.until), control, state.sight)
         # Until it lands, a smooth flow's time has no derivative, and its field need have none by the time.
         clock = t if self.course.switch_count or self.given.until.ndim else point.t
 
@@ -260,12 +282,48 @@ class _Stepping:
             self.course.returns,
             self.args.extent,
         )
-        way, error = self.course.method.attempt(field, x, length, self.timing.scheme)
-        trial = Place(x + way, later(t, length))
-        end, error = self._sight(point := _point(trial), control), _error(self.args, x, trial.x, error)
-        taken, control, landed = _judged(self.course, self.timing, point.t, aim, error, control, state.sight, end)
-        place, sight = chosen(taken, (trial, end), (state.place, state.sight))
+        if isinstance(method := self.course.method, Taylor):
+            polynomial = method.expanded(field, x, length, self.timing.scheme)
+            share, trial = self._along(polynomial, state, length, target)
+            moved = Place(x + polynomial.way(share), later(t, trial.length))
+        else:
+            assert isinstance(method, Stepwise)
+            way, error = method.attempt(field, x, length, self.timing.scheme)
+            moved = Place(x + way, later(t, length))
+            trial = _Trial(
+                length, target, length, _error(self.args, x, moved.x, error), self._sight(_point(moved), control)
+            )
+        taken, control, landed = _judged(self.course, self.timing, value_of(moved.t), trial, control, state.sight)
+        place, sight = chosen(taken, (moved, trial.sight), (state.place, state.sight))
         return _State(place, control, sight, landed)
+
+    def _along(
+        self, polynomial: Polynomial, state: _State, h: jax.Array, target: jax.Array
+    ) -> tuple[jax.Array, _Trial]:
+        """Return the share of a series that is accurate, or that leads onto a margin, and that step."""
+        timing, control, point, x = self.timing, state.control, _point(state.place), state.place.x
+        error = _error(self.args, x, x + polynomial.term(np.int32(1)), polynomial.error)
+        most = jnp.maximum(lax.exp(lax.log(error / _AIMED_ERROR) * (-1 / timing.scheme.order)), _EXCUSED)
+        until, longest = value_of(self.given.until), lax.min(most, lax.min(control.h, timing.longest) / lax.abs(h))
+
+        def tried(now: tuple[Any, ...]) -> tuple[Any, ...]:
+            steps, (share, target, last), *_ = now
+            way, rate = polynomial.moved(share)
+            sight = self._sight(Place(point.x + way, point.t + share * h), control)
+            more, aim = _aimed(self.course, timing, point.t + share * h, until, control, sight)
+            further = share + more / h
+            going = (aim >= 0) & (aim < len(sight.margin)) & (further > 0) & (further <= longest)
+            going &= (steps < _LANDING_STEPS) & ~(_is_tiny(timing, control, last) & (aim == target))
+            return (steps + 1) * going, (further, aim, more), (share, target, last), sight, rate
+
+        first = jnp.minimum(most, 1), lax.select(most < 1, np.int32(-1), target), h
+        start = np.int32(1), first, first, state.sight, point.x
+        _, _, (share, target, last), sight, rate = lax.while_loop(lambda now: now[0] > 0, tried, start)
+        # The series knows nothing of a pulse that lies ahead, but then it misses the velocity at its end.
+        defect = (h * sight.velocity - rate) * (share / timing.scheme.order)
+        error *= lax.exp(lax.log(share) * timing.scheme.order)
+        error = lax.max(error, _error(self.args, point.x, point.x + share * rate, defect) * _AIMED_ERROR)
+        return share, _Trial(share * h, target, last, error, sight)
 
     def slid(self, state: _State) -> Place:
         """Move the derivatives along the flow, so that neighbours too lie on what a lane has landed on."""

@@ -1,7 +1,7 @@
-"""One step of a flow, by extrapolation: the step is taken in 1, 2, 3, ... parts, and the results are combined.
+"""One step of a flow: by its Taylor series, or by extrapolation from the step taken in 1, 2, 3, ... parts.
 
-The number of those *columns* sets the order, and is traced. So one short kernel serves the search and the record, where
-a Runge-Kutta method of high order would hold the user's function a dozen times, and take as much longer to compile.
+The number of terms, or of those *columns*, sets the order, and is traced. So one short kernel serves the search and the
+record, where a Runge-Kutta method of high order would hold the user's function a dozen times.
 """
 
 import functools
@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from upo_jax.backend import lanes
+from upo_jax.backend import lanes, series
+from upo_jax.systems.flows.jets import value_of
 
 _MOST_COLUMNS = 8
 
@@ -52,7 +53,7 @@ def _weights(columns: int, power: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Method(ABC):
+class Method:
     """A way to take a step. Kernels are compiled for each."""
 
     power: ClassVar[int] = 1  # a column's error is a series in this power of its parts' length
@@ -72,6 +73,57 @@ class Method(ABC):
         """Return the multiply-adds of a step, from those of the field."""
         return float(self.power * scheme.columns * (scheme.columns + 1) / 2 + 2) * (field + 3 * dim)
 
+
+class Polynomial(NamedTuple):
+    """A step's Taylor series, as a function of the share of the step."""
+
+    term: Callable[[Any], jax.Array]
+    order: jax.Array
+    error: jax.Array  # of the whole step
+
+    def way(self, share: jax.Array) -> jax.Array:
+        """Return how far the point has moved, with its derivatives."""
+        return lanes.repeated(self.order, lambda k, way: (way + self.term(self.order - k)) * share, 0 * self.error)  # type: ignore[no-any-return]
+
+    def moved(self, share: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return how far the point alone has moved, and how fast it moves."""
+
+        def added(k: jax.Array, sums: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            way = sums[0] + value_of(self.term(self.order - k), 1)
+            return way * share, sums[1] * share + way
+
+        return lanes.repeated(self.order, added, (jnp.zeros(self.error.shape[-1], share.dtype),) * 2)  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True)
+class Taylor(Method):
+    """For a field that is made of elementary functions, and is not stiff. Each step chooses its own length."""
+
+    columns: ClassVar[tuple[int, int]] = (9, 20)
+    tightest: ClassVar[float] = 1e-13
+    searching: ClassVar[tuple[float, float]] = (3e-6, 1e-5)
+    stiff: ClassVar[bool] = False
+
+    def scheme(self, tolerance: float, exact: bool, decay: np.ndarray) -> Scheme:
+        order = np.clip(np.ceil(2 - 0.55 * np.log(tolerance)), *self.columns)
+        return Midpoint().scheme(tolerance, exact, decay)._replace(columns=order, order=order)
+
+    def cost(self, scheme: Scheme, field: float, dim: int) -> float:
+        return float(scheme.columns + 3) * (field + dim * (2 + float(scheme.columns) / 3))
+
+    def expanded(self, field: Field, x: jax.Array, h: jax.Array, scheme: Scheme) -> Polynomial:
+        """Return the series of a point (..., dim) over the time h, or raise `series.NoSeries`."""
+        term = series.expanded(field.velocity, x, h, order := scheme.columns.astype(np.int32))
+        # Every other term may vanish. For the record, errors stay as far below the tolerance as extrapolation's do.
+        return Polynomial(
+            term, order, (lax.abs(term(order)) + lax.abs(term(order - 1)) / 8) * (4 - 3 * scheme.forgiving)
+        )
+
+
+@dataclass(frozen=True)
+class Stepwise(Method, ABC):
+    """A method that gives only the end of a step."""
+
     @abstractmethod
     def attempt(self, field: Field, x: jax.Array, h: jax.Array, scheme: Scheme) -> tuple[jax.Array, jax.Array]:
         """Return how far a point (..., dim) moves in the time h, and the error."""
@@ -85,7 +137,7 @@ class Method(ABC):
 
 
 @dataclass(frozen=True)
-class Midpoint(Method):
+class Midpoint(Stepwise):
     """Gragg's explicit midpoint rule, with his smoothing of the last point."""
 
     power: ClassVar[int] = 2
@@ -113,7 +165,7 @@ class Midpoint(Method):
 
 
 @dataclass(frozen=True)
-class _LinearlyImplicit(Method):
+class _LinearlyImplicit(Stepwise):
     """Euler's rule with (1 - h W) dx = h f. Any W gives the full order, and one near the Jacobian makes it stable."""
 
     @abstractmethod

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from upo_jax.backend import series
 from upo_jax.backend.executor import Route
 from upo_jax.errors import InputError, UpoWarning
 from upo_jax.systems.flows import survey as surveys
 from upo_jax.systems.flows import tracks
 from upo_jax.systems.flows.dynamics import FlowDynamics
-from upo_jax.systems.flows.methods import Diagonal, Method, Midpoint
+from upo_jax.systems.flows.methods import Diagonal, Method, Midpoint, Taylor
 from upo_jax.systems.flows.stepper import FlowStepper
 from upo_jax.systems.flows.survey import Setting, Survey
 from upo_jax.systems.model import Model
@@ -49,6 +50,8 @@ _LOOSEST = 1e-9
 # A return has at least this many steps. To show what they would jump over, the survey takes the second number, and
 # each orbit is checked with the third.
 _STEPS = (3, 1024, 256)
+# Where a return takes more explicit steps than this, a Taylor series is tried, and kept if it needs this share of them.
+_SERIES = (200, 1 / 3)
 # Steps stay this factor below the longest at which nothing was jumped over.
 _MARGIN = 4
 
@@ -104,12 +107,12 @@ def _longest_step(survey: Survey, exact: FlowStepper, x: np.ndarray, wait: float
 
 def _cheap(survey: Survey, base: FlowStepper, method: Method, x: np.ndarray, truth: np.ndarray) -> FlowStepper:
     """Return the stepper of the search, with its cost and its error."""
-    tolerance, allowed = method.searching
-    for _ in range(4):
+    tolerance, allowed = 10 * method.searching[0], method.searching[1]
+    for trial in range(5):
         stepper = _with(base, method, tolerance, exact=False)
         if (error := _misses(survey, stepper, x, truth, _MOST_RETURNS)) < allowed:
             break
-        base, tolerance = _shorter(base, base.args.timing.longest / 2), tolerance / 10
+        base, tolerance = _shorter(base, base.args.timing.longest / (2 if trial else 1)), tolerance / 10
     stepper, attempts = _costed(stepper, x)
     stepper = stepper.retimed(most=_PATIENCE[1] * attempts.max() + 64)
     return replace(stepper, noise=_CHEAP_NOISE, error=float(np.clip(error, 1e-7, 10 * allowed)))
@@ -117,10 +120,26 @@ def _cheap(survey: Survey, base: FlowStepper, method: Method, x: np.ndarray, tru
 
 def _costed(stepper: FlowStepper, x: np.ndarray) -> tuple[FlowStepper, np.ndarray]:
     rule, timing = stepper.rule, stepper.args.timing
-    attempts = stepper.flown(x, 0, timing.horizon, 0, 0).control.attempts
-    return replace(
-        stepper, cost=float(attempts.mean() * rule.method.cost(timing.scheme, rule.cost, rule.dim))
-    ), attempts
+    flight = stepper.flown(x, 0, timing.horizon, 0, 0)
+    attempts, step = flight.control.attempts, np.median(flight.place.t / np.maximum(flight.control.attempts, 1))
+    cost = float(attempts.mean() * rule.method.cost(timing.scheme, rule.cost, rule.dim))
+    return replace(stepper.retimed(step=np.clip(step, timing.step / 4, timing.step)), cost=cost), attempts
+
+
+def _by_series(stepper: FlowStepper, x: np.ndarray) -> FlowStepper:
+    """Return an exact stepper by Taylor series, if that makes the same returns from points (dim, n) in far fewer steps.
+
+    A step costs up to a few times as much, and far more under vmap.
+    """
+    try:
+        other = _with(stepper, Taylor(), stepper.noise, exact=True)
+        if other.obstacle():
+            return stepper
+    except series.NoSeries:
+        return stepper
+    other, (images, others) = _costed(other, x)[0], (one.advance(x)[0].T for one in (stepper, other))
+    alike = (stepper.space.distance(images, others) < np.sqrt(stepper.noise)) | np.isnan(images[:, 0])
+    return other if alike.all() and other.usual_steps < _SERIES[1] * stepper.usual_steps else stepper
 
 
 def _felt(stepper: FlowStepper, x: np.ndarray) -> np.ndarray | None:
@@ -191,12 +210,14 @@ def prepared(flow: Model, setting: Setting, solving: Solving, survey: Survey) ->
     returning = x[:, :0] if survey.guessed else x
     own = _exact(flow, base, method, None if solving.method else solving.tolerance, returning)
     own = _costed(own, x)[0]
+    if own.usual_steps > _SERIES[0] and not method.stiff and not survey.guessed:
+        own = _by_series(own, x)
     loose = own.cost * flow.dim > _COSTLIEST_TANGENTS and solving.tolerance is None
     if expensive := loose and flow.dim > _EXPENSIVE_DIM and solving.method is None:
         own = _costed(_with(own, method, _LOOSEST, exact=True), x)[0]
     longest = _longest_step(survey, own, x, wait)
     base, own = _shorter(base, longest), _shorter(own, longest)
-    if flow.dim > SMALL_DIM:
+    if flow.dim > SMALL_DIM and not isinstance(own.rule.method, Taylor):
         own = replace(own, for_slopes=_with(own, method, max(_SLOPE_TOLERANCE, own.noise), exact=False))
     exact = own if solving.method is None else _exact(flow, base, solving.method, solving.tolerance, returning[:, :2])
     cheap = _cheap(survey, base, cheap_method, points.T, own.advance(points.T)[0])

@@ -13,7 +13,7 @@ import optimistix
 from upo_jax.backend import devices
 from upo_jax.errors import InputTypeError
 from upo_jax.systems.flows.jets import value_of
-from upo_jax.systems.flows.methods import Field, Method, Scheme
+from upo_jax.systems.flows.methods import Field, Scheme, Stepwise
 
 # A step is as long as the solver gets in about this many of its own. One that takes the second number fails.
 _USUAL = 16
@@ -44,7 +44,7 @@ def _solved(solver: Any, rate: Callable[[Any, Any], Any], start: jax.Array, tole
 
 
 @dataclass(frozen=True)
-class Foreign(Method):
+class Foreign(Stepwise):
     """An adaptive solver of diffrax."""
 
     solver: Any

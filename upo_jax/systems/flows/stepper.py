@@ -175,7 +175,7 @@ class FlowStepper(Stepper):
         more = (None, None) if columns else (Length("stops", stops), Each(stride + np.zeros(len(rows))))
         return (rule, layout, self._layout(columns)), Each(rows), numbers, np.float64(turns), *more
 
-    def _obstacle(self, columns: int) -> str:
+    def obstacle(self, columns: int = 0) -> str:
         """Return why a kernel is not fused. That compiles it."""
         if obstacle := self.route.obstacle():
             return obstacle
@@ -190,7 +190,7 @@ class FlowStepper(Stepper):
     def _columns_in_lane(self) -> int | None:
         """None if tangents are left to vmap, which takes all at once."""
         lanes = -(-self.rule.dim // max(1, _CARRIED // self.rule.dim - 1))
-        return None if self._obstacle(columns := -(-self.rule.dim // lanes)) else columns
+        return None if self.obstacle(columns := -(-self.rule.dim // lanes)) else columns
 
     def warm_up(self) -> None:
         """Compile the kernel with tangents."""
@@ -246,7 +246,7 @@ class FlowStepper(Stepper):
     def recorded(self, rows: np.ndarray, stops: int, turns: float, stride: Any = 0.0) -> tuple[np.ndarray, Path]:
         """Return rows with no tangents after some stops, each after so many `turns` or at the end of a `stride`."""
         steps, records, dim = min(turns, max(self.usual_steps / stops, 2)), [], self.rule.dim
-        most = _STOPS if self._obstacle(0) else max(_STOPS, int(_LANE_WORK / (steps * self._step_cost)))
+        most = _STOPS if self.obstacle() else max(_STOPS, int(_LANE_WORK / (steps * self._step_cost)))
         for left in range(stops, 0, -most):
             rows, record = self._turned(rows, 0, min(left, most) * steps, turns, min(left, most), stride)
             records.append(record)
