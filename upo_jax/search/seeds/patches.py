@@ -34,7 +34,7 @@ def _starts(request: Request) -> np.ndarray:
 def seeds_of(request: Request, returns: Segments) -> Seeds:
     """Return the candidates that returns in segments lead to, a period of them at a time."""
     dynamics: Any = request.sample.dynamics
-    count, limits = request.period * dynamics.segments, newton.roughly(dynamics.cheap, NEAR, 2 * newton.PATIENCE)
+    count, limits = request.period * dynamics.segments, newton.roughly(dynamics.cheap, NEAR, newton.PATIENCE + 1)
     guesses = Segments(returns.points.reshape(-1, count, request.dim), returns.times.reshape(-1, count))
     closed = segments.closed(dynamics.cheap, guesses, dynamics.segments, limits)[0]
     return Seeds(dynamics.quotient.folded(closed.points[:, :: dynamics.segments]))

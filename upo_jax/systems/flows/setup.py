@@ -33,6 +33,9 @@ _SEGMENTS = (4, 8)
 _DECAY_TIMES = (300, 3000)
 # The share of returns that must meet the error that a method allows a search.
 _MOST_RETURNS = 0.8
+# Its usual tolerance is tried times these factors, and the smaller ones with shorter steps too. A stiff one
+# is at its limit already.
+_FACTORS = (10, 5, 2.5, 1, 0.1, 0.01, 0.001)
 _CHEAP_NOISE = 1e-10
 # In many dimensions tangents are nearly all of the work, and those that only steer Newton's method get this tolerance.
 _SLOPE_TOLERANCE = 1e-7
@@ -107,12 +110,13 @@ def _longest_step(survey: Survey, exact: FlowStepper, x: np.ndarray, wait: float
 
 def _cheap(survey: Survey, base: FlowStepper, method: Method, x: np.ndarray, truth: np.ndarray) -> FlowStepper:
     """Return the stepper of the search, with its cost and its error."""
-    tolerance, allowed = 10 * method.searching[0], method.searching[1]
-    for trial in range(5):
-        stepper = _with(base, method, tolerance, exact=False)
+    tolerance, allowed = method.searching
+    for factor in (factor for factor in _FACTORS if factor <= 1 or not method.stiff):
+        stepper = _with(
+            _shorter(base, base.args.timing.longest * min(factor, 1) ** 0.3), method, factor * tolerance, False
+        )
         if (error := _misses(survey, stepper, x, truth, _MOST_RETURNS)) < allowed:
             break
-        base, tolerance = _shorter(base, base.args.timing.longest / (2 if trial else 1)), tolerance / 10
     stepper, attempts = _costed(stepper, x)
     stepper = stepper.retimed(most=_PATIENCE[1] * attempts.max() + 64)
     return replace(stepper, noise=_CHEAP_NOISE, error=float(np.clip(error, 1e-7, 10 * allowed)))
@@ -235,6 +239,8 @@ def prepared(flow: Model, setting: Setting, solving: Solving, survey: Survey) ->
         flow, solving.segments, _EXPENSIVE_PIECES if expensive else _MOST_PIECES, local.eigenvalues, wait
     )
     stretching = np.maximum(local.eigenvalues.real.max(axis=1), 0).mean()
+    # Such short steps need a lower order, if the exact ones were far longer.
+    fine = _with(own, own.rule.method, own.noise, exact=False) if own.usual_steps < _STEPS[2] / 8 else own
     return FlowDynamics(
         survey.space,
         cheap=cheap,
@@ -243,7 +249,7 @@ def prepared(flow: Model, setting: Setting, solving: Solving, survey: Survey) ->
         section=survey.section,
         pieces=pieces,
         exact=replace(exact, cost=own.cost),
-        fine=_shorter(own, min(longest / 2, wait / _STEPS[2])).retimed(most=_MARGIN * MOST_STEPS),
+        fine=_shorter(fine, min(longest / 2, wait / _STEPS[2])).retimed(most=_MARGIN * MOST_STEPS),
         trajectory=trajectory[:: 1 + len(trajectory) // 50_000] if flow.x0 is not None else trajectory[:0],
         crossings=[track.times for track in survey.crossed],
         wait=wait,

@@ -5,23 +5,21 @@ that are still going are then brought together, so that few wait for a slow one.
 """
 
 import functools
-import itertools
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from upo_jax.backend import devices, lanes
+from upo_jax.backend import devices
 from upo_jax.backend.executor import Route
 from upo_jax.backend.function import Traced
-from upo_jax.backend.lanes import Axis, Each, Length, Table
+from upo_jax.backend.lanes import Each, Length, Table
 from upo_jax.systems.conditions.quotient import Conditions, composed
-from upo_jax.systems.flows import integrate
-from upo_jax.systems.flows.integrate import ELAPSED, GOING, Control
+from upo_jax.systems.flows import flights, integrate
+from upo_jax.systems.flows.flights import Flight, Layout
+from upo_jax.systems.flows.integrate import ELAPSED, GOING
 from upo_jax.systems.flows.jets import Given, Place
 from upo_jax.systems.flows.rules import FlowRule
 from upo_jax.systems.stepper import Stepper
@@ -34,86 +32,6 @@ _LONGER = 4
 _LANE_WORK = 3e7
 # Under vmap, a launch records this many stops, as each other number would be compiled anew.
 _STOPS = 8
-
-
-class Flight(NamedTuple):
-    """Lanes on their way, with the lanes last. They are views of one array, which has a row for each."""
-
-    place: Place
-    slopes: Place  # each with a first axis, of the columns of tangents
-    until: Any
-    control: Control
-
-
-class _Layout(NamedTuple):
-    """Where the arrays of a tree lie in one vector."""
-
-    tree: Any
-    shapes: tuple[tuple[int, ...], ...]
-
-    @staticmethod
-    def of(arrays: Any) -> "_Layout":
-        leaves, tree = jax.tree.flatten(arrays)
-        return _Layout(tree, tuple(map(np.shape, leaves)))
-
-    def views(self, vector: Any) -> Any:
-        """Return the tree of a vector (size, ...)."""
-        spans = itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))])
-        parts = (vector[start:end].reshape(shape + vector.shape[1:]) for (start, end), shape in zip(spans, self.shapes))
-        return self.tree.unflatten(parts)
-
-
-@functools.lru_cache(256)
-def _layout(dim: int, switches: int, section: int, columns: int) -> _Layout:
-    control = Control(*np.zeros(7), *map(np.zeros, (dim, switches, section)))
-    return _Layout.of(Flight(Place(np.zeros(dim), 0), Place(np.zeros((columns, dim)), np.zeros(columns)), 0, control))
-
-
-def _flown(
-    static: tuple[FlowRule, _Layout, _Layout],
-    _: jax.Array,
-    row: jax.Array,
-    numbers: jax.Array,
-    turns: jax.Array,
-    stops: Axis | None,
-    stride: jax.Array | None,
-) -> tuple[jax.Array, jax.Array | None]:
-    """Return a lane's row after some turns. With no tangents it makes `stops`, and records its way as a `Path` does.
-
-    A lane with a `stride` goes on for so much longer after each.
-    """
-    rule, args, (place, slopes, until, control) = static[0], static[1].views(numbers), static[2].views(row)
-    record = None
-    if stops is None:
-        jets = Place(*(lax.concatenate([value[None], rest], 0) for value, rest in zip(place, slopes)))
-        (x, t), control = integrate.advanced(rule, args, jets, Given(args.params, until), control, turns)
-        place, slopes = Place(x[0], t[0]), Place(x[1:], t[1:])
-    else:
-
-        def stop(k: jax.Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
-            place, until, control, record = state
-            place, control = integrate.advanced(rule, args, place, Given(args.params, until), control, turns)
-            record = lanes.put(record, k, jnp.hstack([*place, control.velocity, control.status]))
-            again = (control.status == ELAPSED) & (stride != 0)
-            return (
-                place,
-                until + again * stride,
-                control._replace(status=jnp.where(again, GOING, control.status)),
-                record,
-            )
-
-        record = lanes.empty((stops.size, 2 * rule.dim + 2), row.dtype)
-        place, until, control, record = lanes.repeated(stops.count, stop, (place, until, control, record))
-    return lax.concatenate([leaf.ravel() for leaf in jax.tree.leaves((place, slopes, until, control))], 0), record
-
-
-def _drift(
-    static: tuple[FlowRule, _Layout], _: jax.Array, place: Place, given: Given, after: jax.Array, numbers: jax.Array
-) -> jax.Array:
-    """Return the derivative of a segment's end, given those of its start and of what stays."""
-    rule, args = static[0], static[1].views(numbers)
-    control = integrate.fresh(rule, args.timing, place.x[0], after)
-    return integrate.advanced(rule, args, place, given, control)[0].x[1] / args.extent  # type: ignore[no-any-return]
 
 
 class Path(NamedTuple):
@@ -149,12 +67,12 @@ class FlowStepper(Stepper):
         return replace(self, route=route)
 
     @functools.cached_property
-    def _numbers(self) -> tuple[FlowRule, _Layout, Table]:
+    def _numbers(self) -> tuple[FlowRule, Layout, Table]:
         vector = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.args)], dtype=float)
-        return replace(self.rule, conditions=Conditions()), _Layout.of(self.args), Table(vector)
+        return replace(self.rule, conditions=Conditions()), Layout.of(self.args), Table(vector)
 
-    def _layout(self, columns: int) -> _Layout:
-        return _layout(self.rule.dim, self.rule.switch_count, self.rule.section_size, columns)
+    def _layout(self, columns: int) -> Layout:
+        return flights.layout_of(self.rule.dim, self.rule.switch_count, self.rule.section_size, columns)
 
     def unpacked(self, rows: np.ndarray, columns: int) -> Flight:
         """Return views of the lanes' rows."""
@@ -180,7 +98,7 @@ class FlowStepper(Stepper):
         if obstacle := self.route.obstacle():
             return obstacle
         rows = self.launched(np.zeros((self.rule.dim, 0)), 0, 0, 0, columns)
-        return self.route.fusing(_flown, *self._arguments(rows, columns, 0), vectors=self._vectors(columns))
+        return self.route.fusing(flights.flown, *self._arguments(rows, columns, 0), vectors=self._vectors(columns))
 
     def _vectors(self, columns: int) -> int:
         """A small state's every operation waits for the last, so two vectors overlap."""
@@ -211,7 +129,7 @@ class FlowStepper(Stepper):
         work, vectors = steps * (1 + columns) * self._step_cost, self._vectors(columns)
         devices.check_time()
         return self.route.mapped(
-            _flown, static, len(rows), *arguments, work=work, vectors=vectors, width=self.rule.width
+            flights.flown, static, len(rows), *arguments, work=work, vectors=vectors, width=self.rule.width
         )
 
     def _ended(self, rows: np.ndarray, columns: int) -> Flight:
@@ -273,7 +191,7 @@ class FlowStepper(Stepper):
         place = Place(Each(np.stack([x.T, dx.T], axis=1)), Each(np.outer(t, [1, pace])))
         given = Given(np.stack([self.args.params, change]), Each(np.outer(until, [1, pace])))
         arguments = (rule, layout), len(t), place, given, Each(after), numbers
-        return self.route.mapped(_drift, *arguments, work=3 * self.cost, width=rule.width).T  # type: ignore[no-any-return]
+        return self.route.mapped(flights.drift, *arguments, work=3 * self.cost, width=rule.width).T  # type: ignore[no-any-return]
 
     def _returned(self, x: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray, Any]:
         """Do what the rule's step does. Return the images, the times, and with `columns` the Jacobians."""
