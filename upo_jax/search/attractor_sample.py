@@ -123,7 +123,11 @@ def log_uniform(rng: np.random.Generator, low: float, high: float, count: int) -
     return low * (high / low) ** rng.random(count)
 
 
+def labels_of(cells: np.ndarray) -> np.ndarray:
+    """Return a number for each row of whole numbers (n, axes), which only equal rows share."""
+    return weighted(cells, np.cbrt(np.arange(2, cells.shape[1] + 2) + np.pi))
+
+
 def firsts(cells: np.ndarray) -> np.ndarray:
     """Return the rows of whole numbers (n, axes) that are the first of their kind, in their order."""
-    labels = weighted(cells, np.cbrt(np.arange(2, cells.shape[1] + 2) + np.pi))
-    return np.sort(np.unique(labels, return_index=True)[1])
+    return np.sort(np.unique(labels_of(cells), return_index=True)[1])

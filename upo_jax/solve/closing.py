@@ -21,8 +21,9 @@ from upo_jax.systems.stepper import Stepper
 NEAR_ENOUGH = 1e-7
 _NOISES = 100
 # A core's batch is full when one Newton step of its candidates takes this many multiply-adds, so that expensive ones
-# use all cores, or when they hold so many numbers, which fill its cache.
-_BATCH_WORK = 2e7
+# use all cores, or when they hold so many numbers, which fill its cache. A flow's takes the second number, since Python
+# comes between its steps.
+_BATCH_WORK = (2e7, 1e8)
 _BATCH_NUMBERS = 2**19
 _FEWEST = 16
 # Where it converges quadratically, a flow's candidate is looked up from this far, if among about so many orbits.
@@ -62,7 +63,8 @@ class Closer:
     def share(self) -> int:
         """The number of candidates that make a batch worth a core."""
         most = min(
-            _BATCH_WORK / step_work(self.stepper, self.period), _BATCH_NUMBERS / self.period / self.stepper.rule.dim
+            _BATCH_WORK[self.stepper.rule.integrates] / step_work(self.stepper, self.period),
+            _BATCH_NUMBERS / self.period / self.stepper.rule.dim,
         )
         return int(max(most, _FEWEST))
 

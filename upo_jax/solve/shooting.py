@@ -185,19 +185,19 @@ class Problem:
 
     def _kept(self, x: np.ndarray, jacobians: np.ndarray, rows: np.ndarray, anew: np.ndarray) -> Links:
         """Return the links of some rows, with the Jacobians (n, segments, dim, dim) that are kept, or made `anew`."""
-        stepper, image, times = self.stepper, np.empty(x.shape), np.empty(x.shape[1:])
+        stepper, points = self.stepper, x.T
+        image, times = np.empty(points.shape), np.empty(points.shape[:2])
         if anew.any():
-            image[..., anew], times[:, anew], new = stepper.linked(x[..., anew])
-            jacobians[rows[anew]] = new.transpose(3, 2, 0, 1)
+            ends, lasting, new = stepper.linked(points[anew].T)
+            image[anew], times[anew], jacobians[rows[anew]] = ends.T, lasting.T, new.transpose(3, 2, 0, 1)
         if not anew.all():
-            ends, times[:, ~anew] = stepper.advance(old := x[..., ~anew])
-            image[..., ~anew] = (
-                ends
-                if stepper.rule.conditions.group is None
-                else stepper.quotient.ended(ends, np.roll(old, -1, axis=1))[0]
+            ends, lasting = stepper.advance(old := points[~anew].T)
+            ends = (
+                ends if stepper.rule.conditions.group is None else stepper.quotient.ended(ends, np.roll(old, -1, 1))[0]
             )
-        defects = stepper.space.difference(image, np.roll(x, -1, axis=1), axis=0)
-        return Links(jacobians[rows].transpose(2, 3, 1, 0), defects, times)
+            image[~anew], times[~anew] = ends.T, lasting.T
+        defects = stepper.space.difference(image, np.roll(points, -1, axis=1))
+        return Links(jacobians[rows].transpose(2, 3, 1, 0), defects.T, times.T)
 
     def _in_lanes(self, candidates: np.ndarray, marks: np.ndarray, kicks: np.ndarray, limits: Limits) -> Any:
         """Return a map's candidates and their marks after all their steps if those are fused, and else after one."""

@@ -180,7 +180,7 @@ class Stepper:
         image, turn = self.quotient.ended(image, np.roll(x, -1, axis=1))
         return image, time, composed(turn, jacobian)
 
-    @property
+    @functools.cached_property
     def quotient(self) -> Quotient:
         return Quotient(self.rule.conditions, self.args.params, self.space)
 
@@ -208,7 +208,7 @@ class Stepper:
         """The fewest points worth linearising at once."""
         return self.rule.width
 
-    @property
+    @functools.cached_property
     def space(self) -> Space:
         return Space(*self.args.geometry.astype(float))
 

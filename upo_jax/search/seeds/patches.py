@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from upo_jax.search.attractor_sample import labels_of
 from upo_jax.search.request import Order, Request, Seeds
 from upo_jax.solve import newton, segments
 from upo_jax.solve.segments import Segments
@@ -22,7 +23,7 @@ def _starts(request: Request) -> np.ndarray:
     """Return points of shorter orbits, and as many from all over the trails, however seldom they pass there."""
     sample, rng, count = request.sample, request.rng, request.size * request.period
     points = sample.starts(rng, _POOL * count, scattered=0)
-    cells = np.unique(np.round(sample.space.embedded(points) / _CELL), axis=0, return_inverse=True)[1].ravel()
+    cells = np.unique(labels_of(np.round(sample.space.embedded(points) / _CELL)), return_inverse=True)[1]
     weights = 1 / np.bincount(cells)[cells]
     starts = points[rng.choice(len(points), count, p=weights / weights.sum())]
     known = np.concatenate(

@@ -120,7 +120,9 @@ def _applied(static: Any, numbers: Numbers, x: jax.Array, angle: jax.Array) -> A
 
 def composed(*jacobians: np.ndarray | None) -> np.ndarray:
     """Return the product of matrices (rows, columns, ...), the last applied first. None is the identity."""
-    first, *others = (np.moveaxis(matrix, (0, 1), (-2, -1)) for matrix in jacobians if matrix is not None)
+    if len(given := [matrix for matrix in jacobians if matrix is not None]) == 1:
+        return given[0]
+    first, *others = (np.moveaxis(matrix, (0, 1), (-2, -1)) for matrix in given)
     for other in others:
         first = first @ other
     return np.moveaxis(first, (-2, -1), (0, 1))

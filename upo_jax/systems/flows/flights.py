@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -32,18 +31,20 @@ class Layout(NamedTuple):
     """Where the arrays of a tree lie in one vector."""
 
     tree: Any
-    shapes: tuple[tuple[int, ...], ...]
+    spans: tuple[tuple[int, int, tuple[int, ...]], ...]  # the start, the end and the shape of each
 
     @staticmethod
     def of(arrays: Any) -> "Layout":
         leaves, tree = jax.tree.flatten(arrays)
-        return Layout(tree, tuple(map(np.shape, leaves)))
+        ends = itertools.pairwise([0, *itertools.accumulate(map(np.size, leaves))])
+        return Layout(tree, tuple((*span, np.shape(leaf)) for span, leaf in zip(ends, leaves)))
 
     def views(self, vector: Any) -> Any:
         """Return the tree of a vector (size, ...)."""
-        spans = itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))])
-        parts = (vector[start:end].reshape(shape + vector.shape[1:]) for (start, end), shape in zip(spans, self.shapes))
-        return self.tree.unflatten(parts)
+        lanes = vector.shape[1:]
+        return self.tree.unflatten(
+            [vector[a:b].reshape(shape + lanes) if shape else vector[a] for a, b, shape in self.spans]
+        )
 
 
 @functools.lru_cache(256)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar
 
 import jax
@@ -30,7 +31,7 @@ class FlowRule(Rule):
 
     integrates: ClassVar[bool] = True
 
-    @property
+    @cached_property
     def width(self) -> int:
         return 2 ** int(np.clip(np.log2(1024 / self.dim**2), 3, 3 if self.method.obstacle else 6))
 
@@ -38,12 +39,12 @@ class FlowRule(Rule):
     def needs_float64(self) -> bool:
         return isinstance(self.method, Implicit)
 
-    @property
+    @cached_property
     def cost(self) -> float:
         """The multiply-adds of the field."""
         return spelling.plain(self.f).cost
 
-    @property
+    @cached_property
     def _switches(self) -> Switches | None:
         return switches_of(spelling.plain(self.f))
 
@@ -86,9 +87,10 @@ class FlowRule(Rule):
         """Return which lanes have made a return. An equilibrium makes none, nor a wave that only moves by `drift`."""
         if self.section is None:
             return control.status == ELAPSED
+        if drift is None:
+            return (control.status == RETURNED) & ((1 / extent) @ abs(control.velocity) * place.t > AT_REST)
         velocity = (control.velocity.T / extent).T
-        if drift is not None:
-            velocity = velocity - drift * (drift * velocity).sum(axis=0) / (drift * drift).sum(axis=0)
+        velocity = velocity - drift * (drift * velocity).sum(axis=0) / (drift * drift).sum(axis=0)
         return (control.status == RETURNED) & (abs(velocity).sum(axis=0) * place.t > AT_REST)
 
     def _followed(self, place: Place, args: Args) -> Place:

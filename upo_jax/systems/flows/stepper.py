@@ -5,7 +5,6 @@ that are still going are then brought together, so that few wait for a slow one.
 """
 
 import functools
-import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -78,15 +77,32 @@ class FlowStepper(Stepper):
         """Return views of the lanes' rows."""
         return self._layout(columns).views(rows.T)  # type: ignore[no-any-return]
 
-    def launched(self, x: np.ndarray, t: Any, until: Any, after: Any, columns: int, section: Any = None) -> np.ndarray:
+    @functools.cached_property
+    def _blanks(self) -> dict[tuple[int, int], np.ndarray]:
+        return {}
+
+    def _blank(self, columns: int, each: int) -> np.ndarray:
+        """Return the rows of the new lanes that share a point's columns, `each` at a time."""
+        if (columns, each) not in self._blanks:
+            rows = np.zeros((-(-columns // each) if each else 1, self._layout(each).spans[-1][1]))
+            flight = self.unpacked(rows, each)
+            followed = self.felt if self.felt is not None and columns == len(self.felt) else np.arange(columns)
+            flight.slopes.x[:] = np.diag(self.args.extent)[np.resize(followed, (len(rows), each))].transpose(1, 2, 0)
+            flight.control.h[:] = self.args.timing.step
+            flight.control.section[:] = self.args.timing.section[: self.rule.section_size, None]
+            self._blanks[columns, each] = rows
+        return self._blanks[columns, each]
+
+    def launched(
+        self, x: np.ndarray, t: Any, until: Any, after: Any, section: Any = None, columns: int = 0, each: int = 0
+    ) -> np.ndarray:
         """Return the rows of lanes that begin at x (dim, n). They heed the section from the time `after` on."""
-        rows = np.zeros((x.shape[1], sum(map(math.prod, self._layout(columns).shapes))))
-        flight = self.unpacked(rows, columns)
-        flight.place.x[:], flight.place.t[:], flight.until[:] = x, t, until
-        flight.control.after[:], flight.control.h[:] = after, self.args.timing.step
-        own = flight.control.section
-        own[:] = self.args.timing.section[: len(own), None] if section is None else section
-        return rows
+        rows = np.repeat(self._blank(columns, each)[None], x.shape[1], axis=0)
+        flight = self.unpacked(rows, each)
+        flight.place.x[:], flight.place.t[:], flight.until[:], flight.control.after[:] = x[:, None], t, until, after
+        if section is not None:
+            flight.control.section[:] = section[:, None]
+        return rows.reshape(-1, rows.shape[-1])
 
     def _arguments(self, rows: np.ndarray, columns: int, turns: float, stops: int = 1, stride: Any = 0.0) -> Any:
         rule, layout, numbers = self._numbers
@@ -97,7 +113,7 @@ class FlowStepper(Stepper):
         """Return why a kernel is not fused. That compiles it."""
         if obstacle := self.route.obstacle():
             return obstacle
-        rows = self.launched(np.zeros((self.rule.dim, 0)), 0, 0, 0, columns)
+        rows = self.launched(np.zeros((self.rule.dim, 0)), 0, 0, 0, None, columns, columns)
         return self.route.fusing(flights.flown, *self._arguments(rows, columns, 0), vectors=self._vectors(columns))
 
     def _vectors(self, columns: int) -> int:
@@ -144,15 +160,8 @@ class FlowStepper(Stepper):
     def flown(self, x: np.ndarray, t: Any, until: Any, after: Any, columns: int, section: Any = None) -> Flight:
         """Follow points (dim, n) to their ends, with tangents for all coordinates, for the `felt` ones, or none."""
         each = columns and (self._columns_in_lane or columns)
-        shares, dim = -(-columns // each) if columns else 1, len(x)
-        rows = self.launched(x, t, until, after, each, section)
-        if columns:
-            followed = self.felt if self.felt is not None and columns == len(self.felt) else np.arange(columns)
-            units = np.diag(self.args.extent)[np.resize(followed, shares * each)].reshape(shares, each, dim)
-            rows = np.repeat(rows, shares, axis=0) if shares > 1 else rows
-            for k, unit in enumerate(units):
-                self.unpacked(rows[k::shares], each).slopes.x[:] = unit[..., None]
-        flight = self._ended(rows, each)
+        shares = len(self._blank(columns, each))
+        flight = self._ended(self.launched(x, t, until, after, section, columns, each), each)
         if shares == 1 and each == columns:
             return flight
         flight = jax.tree.map(lambda part: part.reshape(*part.shape[:-1], x.shape[1], shares), flight)
@@ -173,7 +182,7 @@ class FlowStepper(Stepper):
 
     def path(self, x: np.ndarray, t: Any, length: np.ndarray, pieces: int) -> Path:
         """Follow points (dim, n) over pieces of some lengths, whatever the section. A lane that fails is NaN."""
-        path = self.recorded(self.launched(x, t, t + length, np.inf, 0), max(pieces, 1), np.inf, length)[1]
+        path = self.recorded(self.launched(x, t, t + length, np.inf), max(pieces, 1), np.inf, length)[1]
         path = Path(*(part[..., :pieces, :] for part in path))
         path.x[:, path.status != ELAPSED] = np.nan
         return path
@@ -196,13 +205,16 @@ class FlowStepper(Stepper):
     def _returned(self, x: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray, Any]:
         """Do what the rule's step does. Return the images, the times, and with `columns` the Jacobians."""
         quotient = self.quotient
-        start, first = quotient.started(x.reshape(len(x), -1))
+        # The lanes stay in the order in which Newton's method holds them: candidate after candidate.
+        start, first = quotient.started(x.reshape(len(x), -1, order="F"))
         flight = self.flown(start, 0, self.args.timing.horizon, 0, columns)
         drift = quotient.neutral(flight.place.x)[0] if self.rule.conditions.shifts else None
-        failure = np.where(self.rule.arrived(flight.place, flight.control, self.args.extent, drift), 0, np.nan)
-        image, last = quotient.ended(flight.place.x + failure)
-        jacobians = (composed(last, self.tangents(flight), first) + failure).reshape(len(x), *x.shape) if columns else 0
-        return image.reshape(x.shape), (flight.place.t + failure).reshape(x.shape[1:]), jacobians
+        failed = ~self.rule.arrived(flight.place, flight.control, self.args.extent, drift)
+        for part in (*flight.place, flight.slopes.x) if failed.any() else ():
+            part[..., failed] = np.nan
+        image, last = quotient.ended(flight.place.x)
+        jacobians = composed(last, self.tangents(flight), first).reshape(len(x), *x.shape, order="F") if columns else 0
+        return image.reshape(x.shape, order="F"), flight.place.t.reshape(x.shape[1:], order="F"), jacobians
 
     def whole(self) -> Self:
         for_slopes, for_closing = (part and part.whole() for part in (self.for_slopes, self.for_closing))

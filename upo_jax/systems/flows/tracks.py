@@ -57,7 +57,7 @@ class Tracker:
     """Follows starts (lanes, dim) from the time 0 until another. Their tracks hold the times that have passed."""
 
     def __init__(self, stepper: FlowStepper, starts: np.ndarray, until: float) -> None:
-        self._stepper, self._rows = stepper, stepper.launched(starts.T, 0, until, np.inf, 0)
+        self._stepper, self._rows = stepper, stepper.launched(starts.T, 0, until, np.inf)
         self._sign = -1 if until < 0 else 1
         self.tracks = [Track(np.zeros(1), start[None]) for start in starts]
 
