@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -32,6 +33,54 @@ def oregonator(r):
 def brusselator(r, B=4.0):
     x, y = r
     return jnp.array([1 + x**2 * y - (B + 1) * x, B * x - x**2 * y])
+
+
+def hodgkin_huxley(r, current=7.88):
+    v, m, h, n = r
+    opening = [
+        0.1 * (25 - v) / jnp.expm1(2.5 - v / 10),
+        0.07 * jnp.exp(-v / 20),
+        0.01 * (10 - v) / jnp.expm1(1 - v / 10),
+    ]
+    closing = [4 * jnp.exp(-v / 18), jax.nn.sigmoid(v / 10 - 3), jnp.exp(-v / 80) / 8]
+    ions = 120 * m**3 * h * (v - 115) + 36 * n**4 * (v + 12) + 0.3 * (v - 10.599)
+    return jnp.append(current - ions, jnp.array(opening) * (1 - r[1:]) - jnp.array(closing) * r[1:])
+
+
+def peroxidase(r, k8=0.75):
+    """Olsen's model."""
+    a, b, x, y = r
+    first, second, dimer = 0.1631021 * a * b * x, 0.046875 * a * b * y, 2500 * x**2
+    used = first + second
+    return jnp.array(
+        [1.5 - 0.1175 * a - used, k8 - used, used + second - dimer - 20 * x + 1e-3, dimer - second - 1.104 * y]
+    )
+
+
+def stride(stance, slope=0.009):
+    """A stride of Garcia's simplest walker, in Runge-Kutta steps. A fall gives nonsense, infinity or NaN."""
+
+    def swing(y):
+        pull = jnp.sin(y[0] - slope)
+        return jnp.array([y[1], pull, y[3], pull + (y[1] ** 2 - jnp.cos(y[0] - slope)) * jnp.sin(y[2])])
+
+    def stepped(y, h):
+        rates = [swing(y)]
+        for share in (0.5, 0.5, 1):
+            rates.append(swing(y + share * h * rates[-1]))
+        return y + h * (np.array([1, 2, 2, 1]) / 6) @ jnp.array(rates)
+
+    def height(y):
+        return y[2] - 2 * y[0]
+
+    def walked(_, y):
+        later = stepped(y, 0.02)
+        return jnp.where((later[0] < -0.1) & (height(y) < 0) & (height(later) >= 0), y, later)
+
+    angle, rate = stance
+    y = jax.lax.fori_loop(0, 250, walked, jnp.array([angle, rate, 2 * angle, rate * (1 - jnp.cos(2 * angle))]))
+    y = jax.lax.fori_loop(0, 3, lambda _, y: stepped(y, -height(y) / height(swing(y))), y)
+    return jnp.array([-y[0], y[1] * jnp.cos(2 * y[0])])
 
 
 def slaved_ring(r):

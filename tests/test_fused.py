@@ -170,6 +170,16 @@ PROGRAMS = {
         jnp.diff(x),
     ),
     "reductions": lambda x: (x.sum(), x.prod(), x.max(), x.argmin(), (x > 0).any(), x.cumsum(), lax.cummax(x), x @ x),
+    "no numbers": lambda x: (
+        x[:0].min(initial=9),
+        x[:0].max(initial=-9),
+        _index(x)[:0].min(initial=9),
+        (x[:0] > 0).all(),
+    ),
+    "products": lambda x: (
+        np.sin(np.outer(TABLE[:27], TABLE[:20])) @ jnp.tile(x, 4),
+        jnp.tile(x, (7, 3)) @ jnp.tile(x, (15, 1)),
+    ),
     "reads": lambda x: (x[_index(x[0])], jnp.take(x, _index(x)), jnp.asarray(TABLE)[_index(20 * x)]),
     "slices": lambda x: (lax.dynamic_slice(x, [_index(x[0])], [2]), lax.dynamic_update_slice(x, x[:2], [_index(x[1])])),
     "writes": lambda x: (x.at[_index(x[0])].set(9.0), x.at[_index(x)].add(x), x.at[_index(x)].max(0.0, mode="clip")),

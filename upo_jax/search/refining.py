@@ -22,6 +22,7 @@ from upo_jax.search.task import Tally, Task
 from upo_jax.solve import closing, identity, newton, recurrences, segments, steep
 from upo_jax.solve import intake as intakes
 from upo_jax.solve import orbit_set as orbit_sets
+from upo_jax.solve.polish import Closed
 from upo_jax.solve.segments import Segments
 from upo_jax.solve.shooting import Problem
 from upo_jax.systems import checks
@@ -29,18 +30,20 @@ from upo_jax.systems.base import System, checked, model_of, near
 from upo_jax.systems.dynamics import Dynamics
 from upo_jax.systems.flows.dynamics import FlowDynamics
 
-# In extents: a flow's guess that ends further off than the first is tried again with no regard to the section, and any
-# that ends further off than the second is reported.
-_BESIDE, _FAR = 0.01, 0.1
+# In extents: a flow's guess that ends further off than the first is tried again with no regard to the section, as
+# another orbit may lie nearer. Within the second it lies beside an orbit, and beyond the third that is reported.
+_ON, _BESIDE, _FAR = 1e-6, 0.01, 0.1
 # So many guesses of a period are tried again, those that did not close first, each from its few closest meetings.
 _SECOND_TRIES = 256
 _MEETINGS = 4
+# They are then integrated exactly, if a return takes fewer multiply-adds than this, for so many times its steps.
+_COSTLIEST, _PATIENCE = 2e7, 16
 # Guesses are taken this many batches at a time, so that a time limit keeps what is done.
 _BATCHES = 32
 # A report tells of at most this many guesses.
 _TOLD = 1000
-# A curve is measured along this many chords in each return.
-_CHORDS = 32
+# A return is sampled this often, and the sample nearest to a guess then slides so many times along the flow.
+_SAMPLES, _SLIDES = 32, 4
 
 _LOST = "gives NaN or infinity"
 _NO_RETURN = "does not come round, or gives NaN or infinity"
@@ -122,22 +125,32 @@ def _guesses(guess: ArrayLike, dim: int, loops: bool) -> np.ndarray:
 
 def _distances(dynamics: Dynamics, points: np.ndarray, guesses: np.ndarray) -> np.ndarray:
     """Return how far the nearest images of points (n, count, dim) lie from guesses, as differences."""
-    guesses = guesses + 0 * points
+    points, guesses = np.broadcast_arrays(points, guesses)
     if dynamics.group is not None:
         points = dynamics.quotient.matched(points.T, guesses.T)[0].T
     return dynamics.space.difference(points, guesses)
 
 
 def _from_curves(dynamics: FlowDynamics, closed: Segments, guesses: np.ndarray, parts: int) -> np.ndarray:
-    """Return how far guesses (n, 1, dim) lie from closed candidates, whose segments count as so many chords each."""
-    legs = closed.legs(dynamics.cheap)
-    nodes = segments.along(dynamics.cheap, legs.starts, legs.times / parts, parts + 1).points
-    nodes = nodes.reshape(len(closed), closed.times.shape[1] * (parts + 1), dynamics.dim)
-    gaps = _distances(dynamics, nodes, guesses).reshape(*closed.times.shape, parts + 1, dynamics.dim)
-    chords = np.diff(gaps, axis=2)
-    shares = np.nan_to_num(-(gaps[:, :, :-1] * chords).sum(axis=-1) / (chords**2).sum(axis=-1)).clip(0, 1)
-    shares *= np.abs(chords).max(axis=-1) < 0.5  # which is no jump to another image
-    return np.abs(gaps[:, :, :-1] + shares[..., None] * chords).max(axis=-1).min(axis=(1, 2))  # type: ignore[no-any-return]
+    """Return how far guesses (n, 1, dim) lie from closed candidates, whose segments are sampled so often each."""
+    flow, legs, rows = dynamics.cheap, closed.legs(dynamics.cheap), np.arange(len(closed))
+    nodes = segments.along(flow, legs.starts, legs.times / parts, parts).points
+    nodes = nodes.reshape(len(closed), closed.times.shape[1] * parts, dynamics.dim)
+    nearest = np.abs(_distances(dynamics, nodes, guesses)).max(axis=-1).argmin(axis=1)
+    x, lag, gaps = nodes[rows, nearest].T, np.zeros(len(closed)), []
+    most = np.abs(closed.times[rows, nearest // parts]) / parts
+    for _ in range(_SLIDES):
+        flight = flow.carried(x, 0, lag)
+        x, velocity = flight.place.x, flight.control.velocity.T / dynamics.space.extent
+        gaps.append(way := _distances(dynamics, guesses, x.T[:, None])[:, 0])
+        lag = np.clip(np.nan_to_num((way * velocity).sum(axis=1) / (velocity**2).sum(axis=1)), -most, most)
+    return np.fmin.reduce(np.abs(gaps).max(axis=-1))  # type: ignore[no-any-return]
+
+
+def _faithful(dynamics: FlowDynamics) -> FlowDynamics:
+    """Return dynamics that close exactly, if they can afford to: near a fold, a rough stepper leads to either orbit."""
+    exact = dynamics.exact.retimed(most=_PATIENCE * dynamics.exact.usual_steps)
+    return replace(dynamics, cheap=exact) if exact.cost < _COSTLIEST and not exact.route.obstacle() else dynamics
 
 
 class _Refinement:
@@ -176,22 +189,22 @@ class _Refinement:
             parts = devices.spread(
                 lambda some: self._stepped(period, some), np.array_split(rows, -(-len(rows) // share))
             )
-            candidates, gaps, residuals = map(np.concatenate, zip(*parts))
+            candidates, radius, gaps, residuals = map(np.concatenate, zip(*parts))
             lost = np.isinf(gaps) & np.isinf(residuals)
             self._tell(period, rows[lost], _LOST if dynamics.section is None else _NO_RETURN, np.inf)
             self._tell(period, rows[np.isinf(gaps) & ~lost], _OPEN, residuals[np.isinf(gaps) & ~lost])
-            again = np.argsort(-gaps, kind="stable")[: min(tries, (gaps > _BESIDE).sum())]
+            again = np.argsort(-gaps, kind="stable")[: min(tries, (gaps > (_FAR if self._loops else _ON)).sum())]
             if len(again):
                 tries -= len(again)
                 gaps[again[self._without_section(period, rows[again], gaps[again])]] = np.inf
             closed = np.isfinite(gaps)
-            untaken = self._take(period, False, candidates[closed], rows[closed], gaps[closed])
+            untaken = self._take(period, False, Closed(rows, candidates, radius)[closed], gaps[closed])
             # The return map may close what it cannot verify.
             if len(again := np.setdiff1d(untaken, rows[again])[:tries]):
                 self._without_section(period, again, np.full(len(again), np.inf), only_steep=True)
 
-    def _stepped(self, period: int, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the candidates that whole steps lead to, how far they lie from their guesses, and their residuals."""
+    def _stepped(self, period: int, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the candidates that whole steps lead to, their radii, distances from the guesses and residuals."""
         dynamics, guesses = self._dynamics(), self._guesses[rows]
         off_section = not self._loops and dynamics.section is not None
         loops = guesses if self._loops else dynamics.cheap.follow(guesses[:, 0], period - 1 + off_section)[:, -period:]
@@ -201,9 +214,10 @@ class _Refinement:
         )
         points, closed = np.asarray(found.points), found.marks.status == newton.CLOSED
         gaps = np.abs(_distances(dynamics, points[:, : guesses.shape[1]], guesses)).max(axis=(1, 2))
-        if off_section and (some := closed & (gaps > _BESIDE)).any():
-            gaps[some] = _from_curves(dynamics, Segments(points[some], found.times[some]), guesses[some], _CHORDS)
-        return points, np.where(closed, np.nan_to_num(gaps, nan=1), np.inf), np.asarray(found.marks.best)
+        if off_section and (some := closed & (gaps > _ON)).any():
+            gaps[some] = _from_curves(dynamics, Segments(points[some], found.times[some]), guesses[some], _SAMPLES)
+        radius = np.minimum(found.marks.radius, closing.NEAR_ENOUGH)
+        return points, radius, np.where(closed, np.nan_to_num(gaps, nan=1), np.inf), np.asarray(found.marks.best)
 
     def _without_section(self, period: int, rows: np.ndarray, gaps: np.ndarray, only_steep: bool = False) -> np.ndarray:
         """Close a flow's guesses in short segments. Return which of them now have an orbit nearer than their `gaps`."""
@@ -212,7 +226,8 @@ class _Refinement:
         met = recurrences.meetings(dynamics, x, period, self._time)
         met = met.part(np.lexsort((met.gaps, met.rows)))
         met = met.part(np.arange(len(met.rows)) - np.searchsorted(met.rows, met.rows) < _MEETINGS * (1 + timed))
-        closed, marks = recurrences.closed(dynamics, recurrences.segments_of(dynamics, x, met))
+        pieces, dynamics = recurrences.segments_of(dynamics, x, met), _faithful(dynamics)
+        closed, marks = recurrences.closed(dynamics, pieces)
         moving = dynamics.space.distance(closed.points, closed.points[:, :1]).max(axis=1) > steep.SHRUNK
         nearness = np.where(moving, _from_curves(dynamics, closed, guesses[met.rows], 2), np.inf)
         points, returns = segments.crossings(dynamics.cheap, closed)
@@ -222,41 +237,39 @@ class _Refinement:
         for k in np.argsort(-marks.best) if timed else ():
             fate = (_OPEN, marks.best[k]) if np.isnan(closed.times[k, 0]) else (_AT_REST, 0)
             self._tell(period, rows[met.rows[[k]]], *(fate if marks.best[k] < np.inf else (_NO_RETURN, np.inf)))
-        for k in np.argsort(np.maximum(nearness, _BESIDE) + _FAR * lag):
+        for k in np.argsort(np.maximum(nearness, timed * _BESIDE) + _FAR * lag):
             row, one, cut = met.rows[k], closed[k : k + 1], points[k : k + 1, : returns[k]]
-            if better[row] or not nearness[k] < gaps[row] / 2 or (only_steep and not steeps[k]):
+            if better[row] or not nearness[k] < 0.9 * gaps[row] - _ON or (only_steep and not steeps[k]):
                 continue
             if peaks := bool(returns[k] == 0):
-                cut, count = segments.crossings(self._dynamics(peaks).cheap, one)
+                cut, count = segments.crossings(_faithful(self._dynamics(peaks)).cheap, one)
                 cut = cut[:, : count[0]]
             if not cut.size:
                 continue
-            radius = np.array([10 * dynamics.cheap.error])
+            radius = np.array([10 * max(dynamics.cheap.error, closing.NEAR_ENOUGH)])
             (prime,) = identity.prime_periods(dynamics.space, dynamics.quotient.folded(cut), radius)
             if timed or cut.shape[1] == period or (peaks and met.turns[k] == period):
                 better[row], cut = True, cut[:, :prime] if timed else cut
-                self._take(period, peaks, cut, rows[[row]], nearness[[k]], one if steeps[k] else None)
+                self._take(
+                    period,
+                    peaks,
+                    Closed(rows[[row]], cut, np.array([closing.NEAR_ENOUGH])),
+                    nearness[[k]],
+                    one if steeps[k] else None,
+                )
             elif nearness[k] <= _BESIDE and np.isinf(gaps[row]):
                 self._tell(period, rows[[row]], f"lies beside an orbit of period {prime}", 0)
         return better
 
     def _take(
-        self,
-        asked: int,
-        peaks: bool,
-        candidates: np.ndarray,
-        rows: np.ndarray,
-        gaps: np.ndarray,
-        one: Segments | None = None,
+        self, asked: int, peaks: bool, closed: Closed, gaps: np.ndarray, one: Segments | None = None
     ) -> np.ndarray:
         """List the orbits at closed candidates, or at `one` steep one. Return the guesses that were not verified."""
-        dynamics, period = self._dynamics(peaks), candidates.shape[1]
-        space, candidates = dynamics.space, dynamics.quotient.folded(candidates)
+        dynamics, period, rows = self._dynamics(peaks), closed.points.shape[1], closed.source
+        space, candidates = dynamics.space, dynamics.quotient.folded(closed.points)
         task = self._tasks.get((peaks, period)) or Task(orbit_sets.empty(dynamics, period), Tally(ended=CONVERGED))
-        rough = closing.approach(dynamics, candidates, newton.LONG_PATIENCE, np.arange(len(rows)))
+        rough = Closed(np.full(len(rows), -1), candidates, closed.radius)
         intake = intakes.admit(dynamics, task.orbit_set, intakes.recognisable(space, task.orbit_set), rough)
-        candidates = candidates.copy()
-        candidates[rough.source] = dynamics.quotient.folded(rough.points)
         radius, listed = np.full(len(rows), identity.LARGEST_RADIUS), np.zeros(len(rows), bool)
         listed[intakes.recognisable(space, intake.orbit_set).matches(candidates, radius)[0]] = True
         if one is not None and dynamics.group is None and (found := steep.verified(dynamics, one)):

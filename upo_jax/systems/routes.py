@@ -18,7 +18,7 @@ MOST_COORDINATES = 10
 
 _POINTS = 16
 # In extents, and for each unit of slope: far more than rounding, and far less than any fault.
-_TOLERANCE = 1e-8
+TOLERANCE = 1e-8
 # In float32, the same for the usual point; and the orders of magnitude of an extent whose square is well within range.
 _SINGLE_TOLERANCE = 1e-2
 _SINGLE_ORDERS = 15
@@ -81,7 +81,7 @@ def _obstacle(stepper: Stepper, points: np.ndarray, route: Route) -> str:
 
 def disagreement(points: np.ndarray, gaps: np.ndarray) -> str:
     """Return the obstacle, and warn of it, if fused code lies too far from JAX's own at any of some points."""
-    if gaps.max() <= _TOLERANCE:
+    if gaps.max() <= TOLERANCE:
         return ""
     warnings.warn(
         f"The fused form of this function differs from JAX's own at {points[np.argmax(gaps)].tolist()}, so the slower "

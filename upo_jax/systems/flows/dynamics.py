@@ -7,11 +7,12 @@ import numpy as np
 
 from upo_jax.backend import devices
 from upo_jax.backend.executor import Route
-from upo_jax.systems import bases
+from upo_jax.systems import bases, routes
 from upo_jax.systems.conditions.quotient import composed, log_volume_of
 from upo_jax.systems.dynamics import Dynamics, Legs
 from upo_jax.systems.flows import quadrature
 from upo_jax.systems.flows.integrate import RETURNED
+from upo_jax.systems.flows.routes import field_gaps
 from upo_jax.systems.flows.sections import Across, InvariantPeaks, Peaks
 from upo_jax.systems.flows.stepper import FlowStepper
 
@@ -24,6 +25,8 @@ _STILL = 1e-9
 _COARSER = 50.0
 # A finer integration may end this many times the noise away, for each unit of a return's slope.
 _AGREED = 1e4
+# The field is compared with JAX's own this far from an orbit's points, in extents, since those may lie on a switch.
+_BESIDE = 1e-6
 # After this share of a return, a point has left a plane that it began on.
 _DEPARTED = 1e-4
 # A piece that shrinks every direction by this factor is cut into parts, and those again, so many times at most.
@@ -101,6 +104,9 @@ class FlowDynamics(Dynamics):
         images, fine_times = self.fine.advance(x)
         gaps = self.space.distance(images.T, np.roll(x, -1, axis=1).T).T
         agreed = gaps <= _AGREED * max(self.exact.noise, self.fine.noise) * slope
+        if not self.route.obstacle():  # no orbit is accepted on the word of the fused code alone
+            beside = self.space.moved(x.reshape(self.dim, -1).T, np.full(self.dim, _BESIDE))
+            agreed &= field_gaps(self.cheap, self.route, beside).reshape(agreed.shape) <= routes.TOLERANCE
         return agreed.all(axis=0) & (np.abs(fine_times.sum(axis=0) - time) < _DEPARTED * fine_times.min(axis=0))
 
     def most_returns(self, time: float) -> int:

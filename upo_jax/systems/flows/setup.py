@@ -53,8 +53,9 @@ _LOOSEST = 1e-9
 # A return has at least this many steps. To show what they would jump over, the survey takes the second number, and
 # each orbit is checked with the third.
 _STEPS = (3, 1024, 256)
-# Where a return takes more explicit steps than this, a Taylor series is tried, and kept if it needs this share of them.
-_SERIES = (200, 1 / 3)
+# Where a return takes more multiply-adds than this with its tangents, a Taylor series repays its compilation. It is
+# kept if it needs this share of the steps.
+_SERIES = (5e7, 1 / 3)
 # Steps stay this factor below the longest at which nothing was jumped over.
 _MARGIN = 4
 
@@ -143,7 +144,8 @@ def _by_series(stepper: FlowStepper, x: np.ndarray) -> FlowStepper:
         return stepper
     other, (images, others) = _costed(other, x)[0], (one.advance(x)[0].T for one in (stepper, other))
     alike = (stepper.space.distance(images, others) < np.sqrt(stepper.noise)) | np.isnan(images[:, 0])
-    return other if alike.all() and other.usual_steps < _SERIES[1] * stepper.usual_steps else stepper
+    better = alike.all() and other.usual_steps < _SERIES[1] * stepper.usual_steps
+    return other if better and other.columns_in_lane else stepper
 
 
 def _felt(stepper: FlowStepper, x: np.ndarray) -> np.ndarray | None:
@@ -214,7 +216,7 @@ def prepared(flow: Model, setting: Setting, solving: Solving, survey: Survey) ->
     returning = x[:, :0] if survey.guessed else x
     own = _exact(flow, base, method, None if solving.method else solving.tolerance, returning)
     own = _costed(own, x)[0]
-    if own.usual_steps > _SERIES[0] and not method.stiff and not survey.guessed:
+    if own.cost * flow.dim > _SERIES[0] and not method.stiff and not survey.guessed:
         own = _by_series(own, x)
     loose = own.cost * flow.dim > _COSTLIEST_TANGENTS and solving.tolerance is None
     if expensive := loose and flow.dim > _EXPENSIVE_DIM and solving.method is None:

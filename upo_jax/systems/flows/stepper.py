@@ -121,7 +121,7 @@ class FlowStepper(Stepper):
         return 2 if self.rule.dim * (1 + columns) <= 6 else 1
 
     @functools.cached_property
-    def _columns_in_lane(self) -> int | None:
+    def columns_in_lane(self) -> int | None:
         """None if tangents are left to vmap, which takes all at once."""
         lanes = -(-self.rule.dim // max(1, _CARRIED // self.rule.dim - 1))
         return None if self.obstacle(columns := -(-self.rule.dim // lanes)) else columns
@@ -159,7 +159,7 @@ class FlowStepper(Stepper):
 
     def flown(self, x: np.ndarray, t: Any, until: Any, after: Any, columns: int, section: Any = None) -> Flight:
         """Follow points (dim, n) to their ends, with tangents for all coordinates, for the `felt` ones, or none."""
-        each = columns and (self._columns_in_lane or columns)
+        each = columns and (self.columns_in_lane or columns)
         shares = len(self._blank(columns, each))
         flight = self._ended(self.launched(x, t, until, after, section, columns, each), each)
         if shares == 1 and each == columns:
