@@ -71,6 +71,7 @@ def test_a_steep_cycle_with_no_attractor_is_closed_and_followed():
         branch = upo.follow(flow, orbit, "mu", stop)
         assert branch.ended == "reached stop"
         np.testing.assert_allclose([each.lyapunov for each in branch.orbits], 2 * branch.values, atol=1e-9)
+    assert jax.grad(lambda mu: upo.differentiable(flow, orbit)({"mu": mu}).lyapunov)(5.5) == pytest.approx(2, abs=1e-8)
 
 
 def test_a_stiff_cycle_is_followed_through_its_neimark_sacker_point():

@@ -1,6 +1,7 @@
-"""Flows: Lorenz beside version 0.1, chaotic flows from the literature, and three spellings of one field."""
+"""Flows: searches beside an earlier release, chaotic flows from the literature, and three spellings of one field."""
 
 import runpy
+import warnings
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -12,36 +13,26 @@ from benchmark_parts import release
 from benchmark_parts.chaotic_flows import REPORTED
 from benchmark_parts.common import cold, table, verdict
 
-_SECONDS, _SHARE = 20, 0.9
-# Each call, and its target.
-_LORENZ = [
-    ("The first orbit", 'least_unstable(upo.builtin("lorenz"), 2)', 3),
-    ("Every orbit to 11 returns", 'find_all(upo.builtin("lorenz"), range(1, 12))', 3),
+_SECONDS, _SHARE, _GAIN = 60, 0.9, 2
+# Each call, its target, and how many pairs are run.
+_SEARCHES = [
+    ("The first Lorenz orbit", 'least_unstable(upo.builtin("lorenz"), 2)', 2, 3),
+    ("Lorenz to 14 returns", 'find_all(upo.builtin("lorenz"), range(1, 15))', 4, 1),
+    ("Kuramoto-Sivashinsky in 16 modes, to 4", 'find_all(upo.builtin("kuramoto_sivashinsky"), range(1, 5))', 3, 1),
 ]
+_FIELDS = f"__import__('runpy').run_path({str(Path(__file__).with_name('chaotic_flows.py'))!r})['REPORTED']"
 
 
-def _lorenz_14() -> upo.Orbits:
-    return upo.find_all(upo.builtin("lorenz"), 14)
-
-
-def lorenz() -> str:
-    rows = []
+def searches() -> str:
     with release.checkout() as folder:
-        for name, call, target in _LORENZ:
-            ours, theirs = release.run(release.ROOT, call), release.run(folder, call)
-            times = (f"{run.seconds:.1f}" for run in (ours, theirs))
-            rows.append([name, ours.orbits, *times, verdict(theirs.seconds / ours.seconds, target)])
-    run = cold(_lorenz_14)
-    exact = "met" if len(run.result) == 1161 and run.result.converged else "missed"
-    rows.append(
-        ["Every orbit of 14 returns", f"{len(run.result):,}", f"{run.seconds:.1f}", "", f"Exactly 1,161: {exact}"]
-    )
-    method = f"Default settings, here and at commit {release.COMMIT}."
-    return table("The Lorenz flow", method, ["Work", "Orbits", "Seconds", "Version 0.1", "Ratio"], rows)
+        rows = [[name, *release.compared(folder, *case)] for name, *case in _SEARCHES]
+    method = f"Default settings, on the fused route and on XLA's kernels, as commit {release.UNFUSED} has them."
+    return table("Searches of flows", method, ["Search", "Orbits", "On XLA", "Ratio"], rows)
 
 
 def _searched(name: str) -> upo.Orbits:
     field, x0 = REPORTED[name]
+    warnings.simplefilter("ignore", upo.UpoWarning)
     return upo.least_unstable(upo.Flow(lambda r: jnp.array(field(jnp, *r)), x0), range(1, 4), 2, time_limit=_SECONDS)
 
 
@@ -54,19 +45,24 @@ def _gap(name: str, orbit: upo.Orbit, extent: tuple[float, ...]) -> float:
 
 def literature() -> str:
     rows, converged = [], 0
-    for name in REPORTED:
-        orbits, seconds, _ = cold(_searched, name)
-        gap = max((_gap(name, orbit, orbits.provenance.extent) for orbit in orbits), default=np.nan)
-        converged += orbits.converged and gap < 1e-6
-        endings = ", ".join(dict.fromkeys(report.ended for report in orbits.reports))
-        rows.append([name, len(orbits), f"{seconds:.1f}", endings, f"{gap:.0e}"])
+    with release.checkout() as folder:
+        for name, (_, x0) in REPORTED.items():
+            orbits, seconds, _ = cold(_searched, name)
+            flow = f"upo.Flow(lambda r, f={_FIELDS}[{name!r}][0]: jnp.array(f(jnp, *r)), {x0})"
+            theirs = release.run(folder, f"least_unstable({flow}, range(1, 4), 2, time_limit={_SECONDS})", False)
+            gap = max((_gap(name, orbit, orbits.provenance.extent) for orbit in orbits), default=np.nan)
+            converged += orbits.converged and gap < 1e-6
+            endings = ", ".join(dict.fromkeys(report.ended for report in orbits.reports))
+            times = f"{len(orbits)} in {seconds:.1f} s", f"{theirs.orbits} in {theirs.seconds:.1f} s"
+            rows.append([name, *times, verdict(theirs.seconds / seconds, _GAIN), endings, f"{gap:.0e}"])
     outcome = "met" if converged >= _SHARE * len(rows) else "missed"
     method = (
-        f"`least_unstable(flow, range(1, 4), count=2, time_limit={_SECONDS})`, with only `x0` given. The defaults\n"
-        "were tuned on ten other flows. The gap is the most by which SciPy's DOP853 fails to close an orbit, in\n"
-        f"extents. **{converged} of {len(rows)}** converge (target {_SHARE:.0%}: {outcome})."
+        f"`least_unstable(flow, range(1, 4), count=2, time_limit={_SECONDS})`, with only `x0` given, here\n"
+        f"and at commit {release.UNFUSED}. The defaults were tuned on ten other flows. The gap is the most by which\n"
+        "SciPy's DOP853 fails to close an orbit, in extents.\n"
+        f"**{converged} of {len(rows)}** converge (target {_SHARE:.0%}: {outcome})."
     )
-    return table("Flows from the literature", method, ["Flow", "Orbits", "Seconds", "Ended", "Gap"], rows)
+    return table("Flows from the literature", method, ["Flow", "Orbits", "On XLA", "Ratio", "Ended", "Gap"], rows)
 
 
 def _spelt(name: str) -> upo.Orbits:

@@ -1,4 +1,4 @@
-"""Searches of maps beside the same calls in an earlier release, which is taken from the repository's history."""
+"""Searches beside the same calls in an earlier release, which is taken from the repository's history."""
 
 import os
 import subprocess
@@ -12,14 +12,13 @@ from typing import NamedTuple
 from benchmark_parts.common import cold, in_c, table, verdict
 from benchmark_parts.searches import count_all
 
-COMMIT = "4db5541"  # version 0.1
 UNFUSED = "f130bae"  # the last release whose kernels were XLA's
 ROOT = Path(__file__).resolve().parents[2]
 _PROGRAM = """
 import time, jax.numpy as jnp, upo_jax as upo
 start = time.perf_counter()
 orbits = upo.{call}
-assert orbits.converged
+assert orbits.converged or not {converging}
 print(len(orbits), time.perf_counter() - start)
 """
 # Each search, and its target.
@@ -48,31 +47,34 @@ class Run(NamedTuple):
     seconds: float
 
 
-def run(folder: str | Path, call: str) -> Run:
+def run(folder: str | Path, call: str, converging: bool = True) -> Run:
     """Time a search in a new process, with the package that a folder holds."""
-    command = [sys.executable, "-c", _PROGRAM.format(call=call)]
+    command = [sys.executable, "-W", "ignore", "-c", _PROGRAM.format(call=call, converging=converging)]
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     orbits, seconds = subprocess.check_output(command, cwd=folder, env=environment, text=True).split()
     return Run(int(orbits), float(seconds))
 
 
 @contextmanager
-def checkout(commit: str = COMMIT) -> Iterator[str]:
-    """Yield a folder that holds a release."""
+def checkout() -> Iterator[str]:
+    """Yield a folder that holds the release."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, "upo_jax"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", UNFUSED, "upo_jax"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         yield folder
 
 
+def compared(folder: str, call: str, target: float, count: int = _PAIRS) -> list[str]:
+    """Run a search here and in a release's folder in turn. Return the cells of the pair with the median ratio."""
+    pairs = [(run(ROOT, call), run(folder, call)) for _ in range(count)]
+    ours, theirs = sorted(pairs, key=lambda pair: pair[1].seconds / pair[0].seconds)[count // 2]
+    times = (f"{each.orbits:,} in {each.seconds:.1f} s" for each in (ours, theirs))
+    return [*times, verdict(theirs.seconds / ours.seconds, target)]
+
+
 def report() -> str:
-    rows = []
-    with checkout(UNFUSED) as folder:
-        for name, (call, target) in _CASES.items():
-            pairs = [(run(ROOT, call), run(folder, call)) for _ in range(_PAIRS)]
-            ours, theirs = sorted(pairs, key=lambda pair: pair[1].seconds / pair[0].seconds)[_PAIRS // 2]
-            times = f"{ours.orbits:,} in {ours.seconds:.1f} s", f"{theirs.orbits:,} in {theirs.seconds:.1f} s"
-            rows.append([name, *times, verdict(theirs.seconds / ours.seconds, target)])
+    with checkout() as folder:
+        rows = [[name, *compared(folder, *case)] for name, case in _CASES.items()]
     method = (
         f"Default settings, on the fused route and on XLA's kernels, as commit {UNFUSED} has them. They run in turn,\n"
         f"{_PAIRS} times, and the pair with the median ratio is shown."

@@ -13,29 +13,23 @@ import numpy as np
 
 from upo_jax.analysis.continuation.family import family_of
 from upo_jax.analysis.continuation.spectrum import UNDAMPED
+from upo_jax.analysis.continuation.start import STEEP, in_parts, start_of
 from upo_jax.analysis.continuation.step import Twist
 from upo_jax.backend import devices
-from upo_jax.orbits.membership import check_orbit, on_section
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.solve import floquet
 from upo_jax.solve.linear import solve_cyclic
 from upo_jax.solve.segments import Segments, parts_for
 from upo_jax.solve.shooting import Change, Links, Problem
 from upo_jax.systems.base import System, model_of
-from upo_jax.systems.dynamics import Legs
 from upo_jax.systems.flows.dynamics import FlowDynamics
 
 _MOST_CORRECTIONS = 10
 # A residual within this factor of the noise may be all that can be had.
 _SLACK = 1e3
 _WEIGHTLESS = 2.0**60
-# A flow's segments are cut anew once one stretches by this factor, or lasts this share of the mean in its return.
-_STEEP = 1e3
+# A flow's segments are cut anew once one lasts this share of the mean in its return.
 _SHORT = 0.2
-# The times at which a steep orbit passes its points are found from this many samples of each segment.
-_SAMPLES = 16
-# Points that closing moves by less than this, in extents, were on the section.
-_ON_SECTION = 1e-6
 
 
 class Node(NamedTuple):
@@ -56,7 +50,7 @@ class Curve:
     """The closing condition of one period, as a curve through the space of loops and one parameter."""
 
     def __init__(self, system: System, parameter: str, orbit: Orbit, unit: float) -> None:
-        self._family, self._args, _ = family_of(system, (parameter,), Twist(), free=False)
+        self._family, self._args, _ = family_of(system, (parameter,), Twist())
         self._dynamics: Any = model_of(system).dynamics
         self._system, self._orbit, self._period, self._unit = system, orbit, orbit.period, unit
         self.space, self.free = self._dynamics.space, False  # whether a flow's points have left its section
@@ -64,21 +58,9 @@ class Curve:
 
     def first(self, value: float) -> Node | None:
         """Return the node of the orbit that was given, at the parameter's own value."""
-        legs, loop = check_orbit(self._system, self._orbit), np.asarray(self._orbit.points)
-        steep = len(legs.times) != self._period
-        segments = Segments(loop[None], legs.times[None])
-        if steep:
-            times = np.linspace(0, legs.times.sum(), _SAMPLES * len(legs.times))
-            passed = times[self.space.distance(self._dynamics.curve(legs, times)[:-1], loop[:, None]).argmin(axis=1)]
-            durations = np.diff([0, *passed[1:], times[-1]])
-            segments = self._cut(self._dynamics, legs, loop, durations, -(-len(legs.times) // self._period))
+        segments, self.free = start_of(self._system, self._orbit)
         point = self._point(segments, value)
-        self.free = self._dynamics.section is not None and not (steep or on_section(self._system, self._orbit))
-        node = self.corrected(point, onward(point), onward(point))
-        if steep and (node is None or self.space.distance(self.loop(node.point), loop).max() > _ON_SECTION):
-            self.free = self._dynamics.section is not None
-            node = self.corrected(point, onward(point), onward(point))
-        return node and self.recut(node)
+        return self.corrected(point, onward(point), onward(point))
 
     def freed(self, node: Node) -> Node | None:
         """Let a flow's points leave its section, and move with the orbit. Return the node if it closes then."""
@@ -92,23 +74,16 @@ class Curve:
         """Return a flow's node in other segments, if its own have grown steep or uneven."""
         old = self._segments(node.point)
         times = old.times.reshape(self._period, -1)
-        parts = parts_for(node.slope, old.times.size) if node.slope > _STEEP else 1
+        parts = parts_for(node.slope, old.times.size) if node.slope > STEEP else 1
         if not isinstance(self._dynamics, FlowDynamics) or (
             parts == 1 and (_SHORT * times.mean(axis=1) < times.T).all()
         ):
             return node
         there = self._at(node.point)[0]
-        segments = self._cut(there, old.legs(there.exact), self.loop(node.point), node.times, parts * times.shape[1])
+        segments = in_parts(there, old.legs(there.exact), self.loop(node.point), node.times, parts * times.shape[1])
         point = self._point(segments, self.value(node.point))
         heading = self.like(point, node.tangent)
         return self.corrected(point, heading, heading) or node
-
-    def _cut(self, dynamics: Any, legs: Legs, loop: np.ndarray, durations: np.ndarray, parts: int) -> Segments:
-        """Return an orbit with each step from one point of its loop to the next in equal parts."""
-        times = np.repeat(durations / parts, parts)
-        points = dynamics.whole().curve(legs, np.cumsum(times) - times)
-        points[::parts] = loop
-        return Segments(points[None], times[None])
 
     def _point(self, segments: Segments, value: float) -> np.ndarray:
         points = segments.points.reshape(self._period, -1, len(self._loop_unit))

@@ -15,7 +15,8 @@ import numpy as np
 from jax import lax
 
 from upo_jax.analysis.continuation import spectrum
-from upo_jax.analysis.continuation.family import check_names, family_of, first_planes, twist_of
+from upo_jax.analysis.continuation.family import check_names, endings_of, family_of, twist_of
+from upo_jax.analysis.continuation.start import start_of
 from upo_jax.analysis.continuation.step import Family, Step, factors
 from upo_jax.backend import devices
 from upo_jax.errors import InputError, InputTypeError
@@ -38,7 +39,7 @@ _MERGED = 1e-7
 
 
 class _Start(NamedTuple):
-    """The orbit that was given."""
+    """The orbit that was given, in segments."""
 
     points: Any
     planes: Any
@@ -65,11 +66,12 @@ def differentiable(system: System, orbit: Orbit) -> Callable[[Mapping[str, Any]]
         >>> print(f"{slope:.9f}")
         0.800000000
     """
-    planes = first_planes(system := holding(checked(system), orbit), orbit)
+    given = start_of(system := holding(checked(system), orbit), orbit)
     _refuse_lost_exponent(system)
-    twist, links = twist_of(system, orbit)
-    start = _Start(np.asarray(orbit.points), planes, links)
-    family_along = functools.cache(lambda names: family_of(system, names, twist, free=planes.size > 0))
+    (points,), parts = given.segments.points, given.segments.times.size // orbit.period
+    twist, links = twist_of(system, orbit, len(points))
+    start = _Start(points, endings_of(system, given, orbit.period), links)
+    family_along = functools.cache(lambda names: family_of(system, names, twist, parts))
 
     def orbit_at(params: Mapping[str, Any]) -> Orbit:
         if not (jax.enable_x64.value and devices.x64_everywhere()):
@@ -87,7 +89,7 @@ def differentiable(system: System, orbit: Orbit) -> Callable[[Mapping[str, Any]]
         given = {name: _value(system, name, value) for name, value in params.items() if _varies(system, name, value)}
         family, args, layout = family_along(tuple(sorted(given)))
         values = [jnp.ravel(given.get(name, layout.values[name])) for name in layout.traced]
-        return _orbit(family, args, start, jnp.concatenate([jnp.zeros(0), *values]))
+        return _orbit(family, parts, args, start, jnp.concatenate([jnp.zeros(0), *values]))
 
     return orbit_at
 
@@ -123,15 +125,24 @@ def _value(system: System, name: str, value: Any) -> jax.Array:
     return array.astype(jnp.float64)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _orbit(family: Family, args: Args, start: _Start, params: jax.Array) -> Orbit:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _orbit(family: Family, parts: int, args: Args, start: _Start, params: jax.Array) -> Orbit:
     points, steps = _closed(family, args, start, params)
+    merged = jnp.where(_is_prime(family, args, points[::parts]), 1, np.nan)
+    points, steps = jax.tree.map(lambda array: merged * array, (points, steps))
     log_volume = None if steps.log_volume is None else steps.log_volume.sum()
     log_modulus, phase = spectrum.multipliers(factors(steps), log_volume)
     time, residual = steps.time.sum(), jnp.abs(_defects(family, args, points, steps.image)).max()
     # Capped, since an infinity would turn the derivatives of all the other fields into NaN.
     modulus = jnp.exp(jnp.minimum(log_modulus, np.log(np.finfo(float).max) - 1))
-    fields: Any = points, len(points), time, modulus * phase, log_modulus / time, lax.stop_gradient(residual)
+    fields: Any = (
+        points[::parts],
+        len(points) // parts,
+        time,
+        modulus * phase,
+        log_modulus / time,
+        lax.stop_gradient(residual),
+    )
     return replace(Orbit(*fields), symmetry=family.twist.forth, shift=family.shift(points, steps))
 
 
@@ -208,8 +219,7 @@ def _closed(family: Family, args: Args, start: _Start, params: jax.Array) -> tup
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(functools.partial(_steps, family), args, start, x, params))
     walk = _Walk(x, np.float64(0), 0 * x, np.float64(1), x, np.float64(_LONGEST_SHIFT), blank, np.int64(0))
     walk = lax.while_loop(going, functools.partial(_advanced, family, args, start, params), walk)
-    sound = (walk.reached == 1) & _is_prime(family, args, walk.closed)
-    return jax.tree.map(lambda array: jnp.where(sound, array, jnp.nan), (walk.closed, walk.steps))
+    return jax.tree.map(lambda array: jnp.where(walk.reached == 1, array, jnp.nan), (walk.closed, walk.steps))
 
 
 @_closed.defjvp

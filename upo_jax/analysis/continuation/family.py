@@ -11,13 +11,14 @@ import jax
 import numpy as np
 
 from upo_jax.analysis.continuation.flow_family import FlowFamily
+from upo_jax.analysis.continuation.start import Start
 from upo_jax.analysis.continuation.step import Family, Twist
-from upo_jax.errors import InputError
-from upo_jax.orbits.membership import check_orbit, on_section, successors
+from upo_jax.orbits.membership import successors
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.systems.base import System, along, model_of
+from upo_jax.systems.flows.dynamics import FlowDynamics
 from upo_jax.systems.flows.model import FlowModel
-from upo_jax.systems.flows.sections import Across
+from upo_jax.systems.flows.sections import Either, Section
 from upo_jax.systems.parameters import Parameters, refuse_unknown
 from upo_jax.systems.stepper import Args
 
@@ -32,10 +33,10 @@ def check_names(system: System, names: Any) -> None:
     refuse_unknown(names, list(system.params), system.name)
 
 
-def family_of(system: Any, varied: tuple[str, ...], twist: Twist, free: bool) -> tuple[Family, Args, Parameters]:
+def family_of(system: Any, varied: tuple[str, ...], twist: Twist, parts: int = 1) -> tuple[Family, Args, Parameters]:
     """Return the family along some parameters, its numbers, and the layout of `args.params`.
 
-    The steps of a `free` flow end on planes of their own.
+    A flow's steps are each so many `parts` of a return.
     """
     check_names(system, varied)
     system = along(system, varied)
@@ -57,25 +58,30 @@ def family_of(system: Any, varied: tuple[str, ...], twist: Twist, free: bool) ->
     forcing_period = None if forcing is None else forcing.traced(layout, varied)
     if not timed:
         args = args._replace(timing=args.timing._replace(horizon=_LONGER_RETURNS * args.timing.horizon))
-    rule = replace(rule, section=Across()) if free else rule
-    family = FlowFamily(rule, moving, exact.noise, dynamics.pieces, dynamics.resolved, forcing_period, twist=twist)
+    rule = rule if timed else replace(rule, section=Either(cast(Section, rule.section)))
+    family = FlowFamily(
+        rule, moving, exact.noise, -(-dynamics.pieces // parts), dynamics.resolved, forcing_period, twist=twist
+    )
     return family, args, layout
 
 
-def first_planes(system: System, orbit: Orbit) -> np.ndarray:
-    """Check an orbit, and return (period, ...) the planes that its steps end on; no numbers if on the section."""
-    legs = check_orbit(system, orbit)
-    if len(legs.times) != orbit.period:
-        raise InputError(
-            "This orbit is too unstable to carry from one of its points to the next. Search at each value."
-        )
-    dynamics: Any = model_of(system).dynamics
-    return np.zeros((orbit.period, 0)) if on_section(system, orbit) else dynamics.planes_of(legs)
+def endings_of(system: System, start: Start, period: int) -> np.ndarray:
+    """Return (segments, ...) the numbers that say where each segment ends, as `FlowFamily.moved` reads them."""
+    dynamics, count = model_of(system).dynamics, start.segments.times.size
+    if not isinstance(dynamics, FlowDynamics):
+        return np.zeros((count, 0))
+    places = np.arange(count) % (parts := count // period)
+    if dynamics.section is None:
+        return np.column_stack([places, places + 1]) / parts
+    crossing = (places == parts - 1) & (not start.free)
+    planes = dynamics.planes_of(start.segments.legs(dynamics.exact))
+    planes[crossing, 0] = np.finfo(float).tiny * (parts > 1)
+    return np.column_stack([planes, crossing])
 
 
-def twist_of(system: System, orbit: Orbit) -> tuple[Twist, np.ndarray]:
-    """Return what closes an orbit, and the `link` (period, 2) of each of its steps."""
-    dynamics, links, start = model_of(system).dynamics, np.zeros((orbit.period, 2)), np.asarray(orbit.points[:1]).T
+def twist_of(system: System, orbit: Orbit, count: int) -> tuple[Twist, np.ndarray]:
+    """Return what closes an orbit, and the `link` (count, 2) of each of its segments."""
+    dynamics, links, start = model_of(system).dynamics, np.zeros((count, 2)), np.asarray(orbit.points[:1]).T
     if (group := dynamics.group) is None:
         return Twist(), links
     (element,) = dynamics.quotient.matched(successors(dynamics, [orbit])[-1:].T, start)[1]

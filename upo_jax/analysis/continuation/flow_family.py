@@ -29,7 +29,7 @@ def _period(period: Traced, x: jax.Array, params: jax.Array, change: jax.Array) 
 
 @dataclass(frozen=True)
 class FlowFamily(Family):
-    """A flow's return map at tight tolerance, in the pieces that its multipliers need."""
+    """A flow's shooting segments at tight tolerance, in the pieces that its multipliers need."""
 
     pieces: int
     resolved: bool
@@ -42,14 +42,16 @@ class FlowFamily(Family):
         return float(period), float(slope / period)
 
     def moved(self, x: jax.Array, args: Args, plane: jax.Array) -> Step:
-        rule, zero = self.rule, jnp.zeros(())
-        after, section = (plane[0], plane[1:]) if len(plane) else (0.0, args.timing.section)
+        """An autonomous flow's `plane` holds a time from which it counts, and the numbers of `Either`. A forced flow's
+        holds the shares of the period at which the segment begins and ends."""
+        rule, zero, after, section = self.rule, jnp.zeros(()), plane[0], plane[1:] if self.rule.returns else plane[:0]
         if rule.returns:
             fixed, start = lax.stop_gradient((args, Place(x, zero)))
             end, control = _one_lane(rule, fixed, start, after + fixed.timing.horizon, after, section)
-            time = jnp.where(rule.arrived(end, control, args.extent), end.t, np.nan)
+            begin, time = zero, jnp.where(rule.arrived(end, control, args.extent), end.t, np.nan)
         else:
-            time = args.timing.horizon if self.forcing_period is None else self.forcing_period(x, 0, args.params)
+            period = args.timing.horizon if self.forcing_period is None else self.forcing_period(x, 0, args.params)
+            begin, time = period * plane[0], period * (plane[1] - plane[0])
 
         def piece(carried: Any, k: jax.Array) -> Any:
             place, jacobian = carried
@@ -57,7 +59,9 @@ class FlowFamily(Family):
             last, length = rule.returns & (k == self.pieces - 1), time / self.pieces
             heed = jnp.where(last, jnp.maximum(after, time - length / 2), np.inf)
             start = Place(jnp.vstack([place.x, jnp.diag(args.extent)]), jnp.append(place.t, 0 * x))
-            end, control = _one_lane(rule, args, start, jnp.where(last, 2 * time, (k + 1) * length), heed, section)
+            end, control = _one_lane(
+                rule, args, start, jnp.where(last, 2 * time, begin + (k + 1) * length), heed, section
+            )
             place = Place(end.x[0], end.t[0])
             sound = jnp.where(last, rule.arrived(place, control, args.extent), control.status == ELAPSED)
             place = jax.tree.map(lambda part: part + jnp.where(sound, 0, np.nan), place)
@@ -65,16 +69,16 @@ class FlowFamily(Family):
             velocity = rule.held(*place, args.params, control.modes) / args.extent
             return (place, tangents @ jacobian), (tangents, velocity, rule.conditions.neutral(place.x, args))
 
-        first = Place(x, zero), jnp.eye(len(x))
+        first = Place(x, begin), jnp.eye(len(x))
         (end, jacobian), (tangents, velocity, neutral) = lax.scan(piece, first, jnp.arange(self.pieces, dtype=float))
-        image, time = rule.reduced(end.x, args), end.t
-        log_volume = None if self.resolved else self._log_volume(x, time, args)
+        image, time = rule.reduced(end.x, args), end.t - begin
+        log_volume = None if self.resolved else self._log_volume(x, begin, end.t, args)
         return Step(image, time, jacobian, tangents, velocity if rule.returns else None, log_volume, neutral)
 
-    def _log_volume(self, x: jax.Array, time: jax.Array, args: Args) -> jax.Array:
+    def _log_volume(self, x: jax.Array, begin: jax.Array, until: jax.Array, args: Args) -> jax.Array:
         rule, args = (
             quadrature.widened(self.rule, None),
             quadrature.widened_args(args, quadrature.volume_unit(args), jnp),
         )
-        end, control = _one_lane(rule, args, Place(jnp.append(x, 0), jnp.zeros(())), time, np.inf, jnp.zeros(0))
+        end, control = _one_lane(rule, args, Place(jnp.append(x, 0), begin), until, np.inf, jnp.zeros(0))
         return jnp.where(control.status == ELAPSED, end.x[-1] + control.bend, np.nan)

@@ -56,8 +56,8 @@ class Family:
     def step(self, x: jax.Array, args: Args, plane: jax.Array, link: jax.Array) -> Step:
         """Return the step from a point (dim,). It can be differentiated in forward mode.
 
-        A flow's step ends on its section, unless it has a `plane` of its own, as `planes_of` gives them. `link` says
-        whether it is a loop's last, which the twist carries back to the start, and what phase that has.
+        A flow's step is one segment, which ends as its `plane` from `endings_of` says. `link` says whether it is a
+        loop's last, which the twist carries back to the start, and what phase that has.
         """
         conditions, group = self.rule.conditions, self.rule.conditions.group
         if not conditions:

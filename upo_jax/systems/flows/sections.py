@@ -133,3 +133,17 @@ class Across(Section):
 
     def size(self, dim: int) -> int:
         return 2 * dim
+
+
+@dataclass(frozen=True)
+class Either(Section):
+    """A plane `Across` an orbit, or where one more number is 1, the flow's own section."""
+
+    own: Section
+
+    def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
+        own = self.own.height(rule, x, velocity, args.timing.section[: self.own.size(rule.dim)], args)
+        return jnp.where(numbers[-1] > 0, own, Across().height(rule, x, velocity, numbers[:-1], args))
+
+    def size(self, dim: int) -> int:
+        return 2 * dim + 1
