@@ -200,7 +200,7 @@ def test_a_tpu_is_given_no_float64(monkeypatch):
     """Only what would go to a TPU is lowered for one. The CPU then computes it."""
     stages = {}
 
-    def lowering(launch, work, on_host):
+    def lowering(launch, work, on_host, _):
         stage = launch.stage
         sizes = {name: vmapped._size(stage, name, launch.lengths[name]) for name in stage.names}
         if stage.function.__name__ not in stages:

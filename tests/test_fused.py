@@ -11,7 +11,7 @@ from jax import lax
 import upo_jax  # noqa: F401
 from upo_jax.backend import devices
 from upo_jax.backend.executor import Route
-from upo_jax.backend.lanes import Each
+from upo_jax.backend.lanes import Each, Table
 
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 3.0, np.inf, -np.inf, np.nan, 1e30, -1e-30]
 TABLE = np.linspace(-2, 3, 100)
@@ -205,6 +205,17 @@ PROGRAMS = {
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_programs_agree_with_vmap(name):
     assert_as_vmap(PROGRAMS[name], vectors(), ulps=200, floor=1)
+
+
+def _multiplied(_, lane, x, matrix):
+    return matrix[:, 1:].T @ x
+
+
+def test_a_matrix_that_all_lanes_share_is_multiplied_where_it_lies():
+    x, matrix, route = vectors(20), vectors(30, count=20), Route()
+    found = route.mapped(_multiplied, None, len(x), Each(x), Table(matrix), work=1)
+    np.testing.assert_allclose(found, x @ matrix[:, 1:], atol=1e-13)
+    assert str(route) == "fused CPU"
 
 
 def _all_programs(x):

@@ -117,9 +117,25 @@ def test_a_step_past_a_switch_and_the_section_comes_back():
         assert stepper.flown(dynamics.attractor.T, 0, stepper.args.timing.horizon, 0, 0).control.attempts.max() < 100
 
 
+def test_tangents_get_past_a_removable_singularity():
+    stepper = stepper_of(lambda r, t: r / (jnp.exp(r) - 1), 1, Midpoint(), 1e-13).retimed(most=2000)
+    flight = stepper.carried(starts := -np.geomspace(1e-4, 1, 4000)[None], 0, 2.0, 1)
+    ends = flight.place.x[0]
+    # In one dimension a tangent grows as the velocity does.
+    np.testing.assert_allclose(
+        stepper.tangents(flight)[0, 0], ends / np.expm1(ends) * np.expm1(starts[0]) / starts[0], 1e-7
+    )
+
+
 @pytest.fixture(scope="module")
 def lorenz():
     return model_of(upo.builtin("lorenz")).dynamics
+
+
+def test_a_path_may_have_more_pieces_than_a_return_has_steps(lorenz):
+    x = lorenz.attractor[:3].T
+    path = lorenz.cheap.path(x, 0, np.full(3, 1e-3), 2000)
+    np.testing.assert_allclose(path.x[:, -1], lorenz.exact.carried(x, 0, 2.0).place.x, atol=1e-8)
 
 
 def test_the_vmap_route_makes_the_same_returns(lorenz):

@@ -8,10 +8,14 @@ import numpy as np
 
 from upo_jax.errors import InputError
 from upo_jax.orbits.collection import Orbits
+from upo_jax.orbits.records import WORK_LIMIT
 from upo_jax.search.census import Census
+from upo_jax.search.driver import ended
 from upo_jax.search.request import Order, Request
 from upo_jax.search.seeds.chains import uses_chains
 from upo_jax.search.seeds.hoops import hoops
+from upo_jax.search.seeds.partners import partners
+from upo_jax.search.seeds.recurrent import Recurrent
 from upo_jax.search.seeds.returns import close_returns
 from upo_jax.search.task import Key, Task
 from upo_jax.solve.orbit_set import OrbitSet
@@ -28,6 +32,8 @@ _BEYOND = (1.1, 0.1)
 _MORE_RETURNS = (12, 1024)
 # Some orbits that graze the cut are reached by hoops alone, and by one of several hundred.
 _MORE_HOOPS = 4
+# A costly flow ends once so many sets of recurrences have brought nothing, with so many partners of each orbit.
+_QUIET_SETS, _PARTNERS = 6, 4
 # An orbit that lasts the limit, to rounding, is within it.
 _ROUNDING = 1 + 1e-12
 
@@ -71,6 +77,10 @@ class Duration(Census):
         super().__init__(system, "find_all", seed, dtype)
         self.provenance, self._limit = replace(self.provenance, max_time=max_time), max_time * _ROUNDING
         self.longest = self.sample.budget.overtime * max_time
+        self._recurrent = Recurrent(self.sample, seed, self.longest) if self.sample.dynamics.expensive else None
+
+    def uses_pilots(self) -> bool:
+        return self._recurrent is None
 
     def last_period(self, seen: int = 0) -> int:
         """Return the period to search up to, once an orbit of the period `seen` has been within the time."""
@@ -98,6 +108,12 @@ class Duration(Census):
 
     def next_round(self, key: Key, task: Task, request: Request) -> Task:
         """Trajectories of a few dozen returns leave out some regions, so each round of a small flow has its own."""
+        if self._recurrent is not None:
+            most = self.sample.budget.most_rounds
+            orders, quiet = self._recurrent.orders(min(task.tally.rounds, most - 1), key.period)
+            last = quiet >= _QUIET_SETS or task.tally.rounds + 1 >= most
+            task = self.advanced(key, task, request, orders + [(partners, _PARTNERS * len(task.orbit_set))] * last)
+            return ended(task, WORK_LIMIT if last else None)
         if task.tally.rounds and not key.pilot and not uses_chains(request):
             request = replace(request, sample=self.sample.redrawn(request.rng))
         return super().next_round(key, task, request)

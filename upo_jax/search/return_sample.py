@@ -45,6 +45,12 @@ def _returns(dynamics: FlowDynamics, x: np.ndarray, steps: int, rng: np.random.G
     return [np.concatenate(part) for part in zip(*returns)]
 
 
+def principal_axes(points: np.ndarray) -> np.ndarray:
+    """Return the matrix that takes points (n, dim) to their places along the leading axes, in units of their spread."""
+    variances, axes = np.linalg.eigh(np.cov(points.T))
+    return axes[:, -_AXES:] / (np.sqrt(variances.sum()) or 1)  # type: ignore[no-any-return]
+
+
 def return_sample_of(dynamics: FlowDynamics, starts: np.ndarray, rng: np.random.Generator) -> ReturnSample:
     """Return the sample of returns of trajectories from some points (n, dim)."""
     steps = int(np.clip(_WORK / dynamics.cheap.cost, *_RETURNS)) // (_PARTS * _LANES)
@@ -58,6 +64,5 @@ def return_sample_of(dynamics: FlowDynamics, starts: np.ndarray, rng: np.random.
     nodes, times, places = map(np.concatenate, zip(*devices.spread(part, rng.spawn(_PARTS), on_host=True)))
     if len(times) <= _AXES:
         return ReturnSample(nodes[:0].T, times[:0], places[:0].swapaxes(0, 1), np.zeros(0))
-    variances, axes = np.linalg.eigh(np.cov(np.concatenate(places).T))
-    axes = axes[:, -_AXES:] / (np.sqrt(variances.sum()) or 1)
+    axes = principal_axes(np.concatenate(places))
     return ReturnSample(nodes.T, times, places.swapaxes(0, 1) @ axes, axes)

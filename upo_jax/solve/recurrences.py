@@ -4,6 +4,7 @@ A point is followed forwards and backwards in time until the two ways meet. Forw
 and backwards alone one that repels. Half of each amplifies a guess's error only by the square root of the multiplier.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -94,5 +95,5 @@ def segments_of(dynamics: FlowDynamics, x: np.ndarray, met: Meetings) -> Segment
 
 def closed(dynamics: FlowDynamics, guesses: Segments) -> tuple[Segments, newton.Marks]:
     """Close candidates with the cheap stepper, whatever the section."""
-    flow = dynamics.cheap
+    flow = replace(dynamics.cheap, felt=None)  # a short segment forgets no coordinate
     return segments.closed(flow, guesses, 0, newton.roughly(flow, NEAR_ENOUGH, newton.LONG_PATIENCE // 2))

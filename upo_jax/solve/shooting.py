@@ -97,7 +97,7 @@ class Problem:
         # A return's only segment begins on the section, and any other before it.
         after = np.where(crossing, 0 if self.per_step == 1 else np.finfo(float).tiny, np.inf)
         (starts, first), clock = flow.quotient.started(x), (t.ravel(), until.ravel(), after.ravel())
-        flight, tangents = flow.sloped(starts, *clock, whole=self.per_step == 0 or self.change is not None)
+        flight, tangents = flow.sloped(starts, *clock, whole=self.change is not None)
         columns = [composed(tangents, first), flight.control.velocity[:, None] / flow.args.extent[:, None, None]]
         if self.change is not None:
             moved = flow.quotient.drift(x, self.change.params)

@@ -133,7 +133,7 @@ def _in_quotient(dynamics: FlowDynamics, steep: Steep) -> Steep:
 
 def are_steep(dynamics: FlowDynamics, closed: Segments) -> np.ndarray:
     """Return which closed candidates move, and stretch so much that a return map may not hold them."""
-    jacobians = Problem(dynamics.cheap, per_step=0).links(closed.points.T, closed.times.T).jacobians
+    jacobians = Problem(replace(dynamics.cheap, felt=None), per_step=0).links(closed.points.T, closed.times.T).jacobians
     growth = floquet.eigenvalues_of_product(jacobians)[0].max(axis=1)
     turns = np.maximum(1, np.floor(closed.times.sum(axis=1) / dynamics.wait))
     size = dynamics.space.distance(closed.points, closed.points[:, :1]).max(axis=1)

@@ -1,11 +1,12 @@
 """Large matrix products as loops over blocks of sums. Written out, they would take LLVM seconds."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from upo_jax.backend.fused import buffers
-from upo_jax.backend.fused.buffers import Buffer, Contents
 from upo_jax.backend.fused.program import I64, Memory, Value
 
 # Fewer terms than this are written out.
@@ -20,15 +21,24 @@ def is_long(terms: int, a: np.ndarray, b: np.ndarray) -> bool:
     return terms > _COLUMNS and a.size * b.size >= max(_LONG * terms, _COLUMNS * terms**2)
 
 
-def _in_blocks(x: np.ndarray, most: int) -> tuple[Buffer, int, int]:
-    """Return a matrix in memory as (blocks, rows, width), with those two numbers. Its last column fills a block."""
+def _in_blocks(x: np.ndarray, most: int) -> tuple[Callable[[Value], Any], int, int]:
+    """Return how to read a matrix as (blocks, rows, width), with those two numbers. Its last column fills a block."""
     blocks = -(-x.shape[1] // most)
     width, first = -(-x.shape[1] // blocks), x[0, 0]
     x = x.take(np.arange(blocks * width), axis=1, mode="clip").reshape(len(x), blocks, width).swapaxes(0, 1)
-    if not all(number.fixed for number in x.flat):
-        return buffers.copied(first.program, x, first.dtype), blocks, width
-    memory = Memory("data", first.dtype, np.array([number.detail for number in x.flat]), first.program.entry)
-    return Buffer(memory, first.program.constant(0, I64), x.shape, first.dtype, Contents()), blocks, width
+    program, given = first.program, first.detail if first.op == "load" and first.detail.kind == "input" else None
+
+    def reader(numbers: list[Value]) -> Callable[[Value], Value]:
+        data = np.array([number.detail for number in numbers])
+        return functools.partial(program.load, Memory("data", data.dtype, data, program.entry))
+
+    if all(number.fixed for number in x.flat):
+        return reader(list(x.flat)), blocks, width
+    # A matrix that all lanes share is read where it lies.
+    if given and all(number.detail is given and number.operands[0].fixed for number in x.flat):
+        place = reader([number.operands[0] for number in x.flat])
+        return lambda index: program.load(given, place(index)), blocks, width
+    return buffers.copied(program, x, first.dtype).read, blocks, width
 
 
 def looped(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -44,8 +54,8 @@ def looped(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         def added(state: list[Value]) -> list[Value]:
             k, *sums = state
             rows, columns = (i * terms + k) * height, (j * terms + k) * width
-            factors: list[Any] = [right.read(columns + n) for n in range(width)]
-            new = (left.read(rows + m) * factor for m in range(height) for factor in factors)
+            factors: list[Any] = [right(columns + n) for n in range(width)]
+            new = (left(rows + m) * factor for m in range(height) for factor in factors)
             return [k + 1, *(total + term for total, term in zip(sums, new))]
 
         start = [zero, *[program.constant(0, dtype)] * (height * width)]

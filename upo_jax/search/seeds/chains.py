@@ -40,26 +40,26 @@ _PART = 32
 _LONGEST = 3
 
 
-def _one_in_each_cell(places: np.ndarray, width: float, rng: np.random.Generator) -> np.ndarray:
+def one_in_each_cell(places: np.ndarray, width: float, rng: np.random.Generator) -> np.ndarray:
     """Return the first of the places (n, axes) in each cell of a random grid, in their order."""
     return firsts(np.floor(places / width + rng.random(places.shape[1])))
 
 
-def _walks(starts: list[np.ndarray], ends: list[np.ndarray], period: int, rng: np.random.Generator) -> list[np.ndarray]:
+def walks(starts: list[np.ndarray], ends: list[np.ndarray], period: int, rng: np.random.Generator) -> list[np.ndarray]:
     """Walk round layers of legs, from each one's end to a start nearby. Return the best closed walks, step by step."""
     from scipy.spatial import KDTree  # a third of a second to import
 
     legs, ranks = len(starts), np.arange(1, 1 + min(_NEIGHBOURS, *map(len, starts)))
     links = [KDTree(starts[(k + 1) % legs]).query(ends[k], ranks) for k in range(legs)]
     size = min(_WALKED // (legs * period), len(starts[0]) * len(ranks) ** (legs * period - 1))
-    walks, squares = [np.arange(size) % len(starts[0])], np.zeros(size)
+    ways, squares = [np.arange(size) % len(starts[0])], np.zeros(size)
     for k, way in enumerate(rng.integers(len(ranks), size=(legs * period - 1, size))):
         jumps, following = links[k % legs]
-        squares += jumps[walks[-1], way] ** 2
-        walks.append(following[walks[-1], way])
-    squares += ((ends[-1][walks[-1]] - starts[0][walks[0]]) ** 2).sum(axis=1)
+        squares += jumps[ways[-1], way] ** 2
+        ways.append(following[ways[-1], way])
+    squares += ((ends[-1][ways[-1]] - starts[0][ways[0]]) ** 2).sum(axis=1)
     best = np.argsort(squares)[: 1 + size // _CLOSED]
-    return [walk[best] for walk in walks]
+    return [walk[best] for walk in ways]
 
 
 def _drawn(request: Request, legs: int) -> np.ndarray:
@@ -67,9 +67,9 @@ def _drawn(request: Request, legs: int) -> np.ndarray:
     return_sample, rng, period = request.sample.return_sample, request.rng, request.period
     width, shuffled = float(log_uniform(rng, *_CELL, 1)[0]), rng.permutation(len(return_sample.times))
     layers = return_sample.places[:: (len(return_sample.places) - 1) // legs]
-    rows = [shuffled[_one_in_each_cell(places[shuffled], width, rng)[:_NODES]] for places in layers[:-1]]
+    rows = [shuffled[one_in_each_cell(places[shuffled], width, rng)[:_NODES]] for places in layers[:-1]]
     starts, ends = ([layers[k + end, rows[k]] for k in range(legs)] for end in (0, 1))
-    chains = np.transpose([rows[k % legs][walk] for k, walk in enumerate(_walks(starts, ends, period, rng))])
+    chains = np.transpose([rows[k % legs][walk] for k, walk in enumerate(walks(starts, ends, period, rng))])
     places = layers[np.arange(legs * period) % legs, chains]
     wanted = return_sample.times[chains].sum(axis=1) <= legs * request.longest
     for shorter in divisors(period)[:-1]:  # none that goes round twice
@@ -78,7 +78,7 @@ def _drawn(request: Request, legs: int) -> np.ndarray:
     for candidate in met[:_MOST_AVOIDED]:
         gaps = (np.abs(places[:, ::legs] - np.roll(candidate, k, axis=0)).max(axis=(1, 2)) for k in range(period))
         wanted &= functools.reduce(np.minimum, gaps) > _AVOIDED * width
-    distinct = _one_in_each_cell(places[wanted].mean(axis=1), _SAME * width, rng)
+    distinct = one_in_each_cell(places[wanted].mean(axis=1), _SAME * width, rng)
     return chains[wanted][rng.permutation(distinct[: _CHOICE * request.size])[: request.size]]
 
 

@@ -49,7 +49,7 @@ class Layout(NamedTuple):
 
 @functools.lru_cache(256)
 def layout_of(dim: int, switches: int, section: int, columns: int) -> Layout:
-    control = Control(*np.zeros(7), *map(np.zeros, (dim, switches, section)))
+    control = Control(*map(np.zeros, [*[()] * 6, 2, (), dim, switches, section]))
     return Layout.of(Flight(Place(np.zeros(dim), 0), Place(np.zeros((columns, dim)), np.zeros(columns)), 0, control))
 
 
@@ -110,16 +110,19 @@ def flown(
             place, control = integrate.advanced(rule, args, place, Given(args.params, until), control, turns)
             record = lanes.put(record, k, jnp.hstack([*place, control.velocity, control.status]))
             again = (control.status == ELAPSED) & (stride != 0)
-            return (
-                place,
-                until + again * stride,
-                control._replace(status=jnp.where(again, GOING, control.status)),
-                record,
-            )
+            control = lanes.chosen(again, control._replace(status=GOING, attempts=0.0), control)
+            return place, until + again * stride, control, record
 
         record = lanes.empty((stops.size, 2 * rule.dim + 2), row.dtype)
         place, until, control, record = lanes.repeated(stops.count, stop, (place, until, control, record))
     return lax.concatenate([leaf.ravel() for leaf in jax.tree.leaves((place, slopes, until, control))], 0), record
+
+
+def height(static: tuple[FlowRule, Layout], _: jax.Array, x: jax.Array, numbers: jax.Array) -> jax.Array:
+    """Return a point's height over the section."""
+    rule, args = static[0], static[1].views(numbers)
+    assert rule.section is not None
+    return rule.section.height(rule, x, lambda: rule.velocity(x, 0, args.params), args.timing.section, args)
 
 
 def drift(

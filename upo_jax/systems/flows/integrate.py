@@ -34,6 +34,8 @@ _LANDING_STEPS = 6
 # Derivatives may have this many times the state's error, relative to their size, but to no size below the second.
 _LOOSER = 100.0
 _LEAST_SLOPE = 1e-6
+# Where a shorter step makes their error no less, it is rounding, and may be this many times what is allowed.
+_NOISY = 1e4
 # A second derivative may be zero but for the rounding of the first ones' product, so its size has this share of that.
 _CANCELLED = 1e-3
 # A step may pass its margin by this share of itself. One this much shorter than it could be was cut short.
@@ -70,6 +72,7 @@ class Control(NamedTuple):
     h: Any
     attempts: Any
     chatter: Any
+    refusal: Any  # (2,): the length and the error of a step that was refused, until one as long is taken
     bend: Any  # the log of the factor by which switches have changed volumes
     velocity: Any  # (dim,)
     modes: Any  # (switches,)
@@ -176,17 +179,31 @@ def _heeded(course: Course, control: Control) -> jax.Array:
     return (np.arange(course.switch_count + course.returns) < course.switch_count) | (control.phase == BELOW)
 
 
-def _error(args: Args, old: jax.Array, new: jax.Array, error: jax.Array) -> jax.Array:
-    """Return the largest error of a step, as a share of what is allowed."""
+def _errors(args: Args, old: jax.Array, new: jax.Array, error: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return the largest errors of a step's state and of its derivatives, as shares of what is allowed."""
     tolerance, eps = _tolerance(args.timing), float(np.finfo(old.dtype).eps)
     size = lax.max(lax.abs(value_of(old, 1)), lax.abs(value_of(new, 1)))
-    worst = size_of(value_of(error, 1) / (tolerance * jnp.clip(size, *args.timing.scales) + eps * size))
+    own = slopes = size_of(value_of(error, 1) / (tolerance * jnp.clip(size, *args.timing.scales) + eps * size))
     if old.ndim > 1:
         sizes, misses = (size_of(x * (1 / args.extent), -1) for x in (lax.abs(old) + lax.abs(new), error))
         if old.ndim > 2:
             sizes = sizes.at[1:, 1:].add(_CANCELLED * sizes[0, 1:].max() * sizes[1:, 0].max())
-        worst = lax.max(worst, size_of((misses / (sizes + _LEAST_SLOPE)).ravel()[1:]) / (_LOOSER * tolerance))
-    return jnp.where(worst == worst, worst, np.inf)
+        slopes = size_of((misses / (sizes + _LEAST_SLOPE)).ravel()[1:]) / (_LOOSER * tolerance)
+    return jnp.where(own == own, own, np.inf), jnp.where(slopes == slopes, slopes, np.inf)
+
+
+def _excused(timing: Timing, control: Control, length: jax.Array, error: jax.Array) -> tuple[jax.Array, Control]:
+    """Return the error of a step's derivatives as far as it counts, and the control with a note of it.
+
+    Beside a point where a formula is 0 / 0, its derivative is mostly rounding, and ever shorter steps would never pass.
+    """
+    longer, before = control.refusal
+    noisy = (2 * length <= longer) & (error >= before) & (error <= _NOISY)
+    counted = jnp.where(noisy, 0, error * jnp.minimum(length / (_EXCUSED * timing.step), 1) ** 6)
+    refusal = jnp.where(
+        length < longer, control.refusal, (counted > 1) * jnp.stack([length, jnp.minimum(error, _NOISY)])
+    )
+    return jnp.where(counted == counted, counted, np.inf), control._replace(refusal=refusal * ~noisy)
 
 
 def _retry(course: Course, timing: Timing, h: Any, start: _Sight, end: _Sight, control: Control) -> jax.Array:
@@ -290,9 +307,10 @@ class _Stepping:
             assert isinstance(method, Stepwise)
             way, error = method.attempt(field, x, length, self.timing.scheme)
             moved = Place(x + way, later(t, length))
-            trial = _Trial(
-                length, target, length, _error(self.args, x, moved.x, error), self._sight(_point(moved), control)
-            )
+            own, slopes = _errors(self.args, x, moved.x, error)
+            if x.ndim > 1 and not method.stiff:
+                slopes, control = _excused(self.timing, control, lax.abs(length), slopes)
+            trial = _Trial(length, target, length, lax.max(own, slopes), self._sight(_point(moved), control))
         taken, control, landed = _judged(self.course, self.timing, value_of(moved.t), trial, control, state.sight)
         place, sight = chosen(taken, (moved, trial.sight), (state.place, state.sight))
         return _State(place, control, sight, landed)
@@ -302,7 +320,7 @@ class _Stepping:
     ) -> tuple[jax.Array, _Trial]:
         """Return the share of a series that is accurate, or that leads onto a margin, and that step."""
         timing, control, point, x = self.timing, state.control, _point(state.place), state.place.x
-        error = _error(self.args, x, x + polynomial.term(np.int32(1)), polynomial.error)
+        error = lax.max(*_errors(self.args, x, x + polynomial.term(np.int32(1)), polynomial.error))
         most = jnp.maximum(lax.exp(lax.log(error / _AIMED_ERROR) * (-1 / timing.scheme.order)), _EXCUSED)
         until, longest = value_of(self.given.until), lax.min(most, lax.min(control.h, timing.longest) / lax.abs(h))
 
@@ -322,7 +340,7 @@ class _Stepping:
         # The series knows nothing of a pulse that lies ahead, but then it misses the velocity at its end.
         defect = (h * sight.velocity - rate) * (share / timing.scheme.order)
         error *= lax.exp(lax.log(share) * timing.scheme.order)
-        error = lax.max(error, _error(self.args, point.x, point.x + share * rate, defect) * _AIMED_ERROR)
+        error = lax.max(error, _errors(self.args, point.x, point.x + share * rate, defect)[0] * _AIMED_ERROR)
         return share, _Trial(share * h, target, last, error, sight)
 
     def slid(self, state: _State) -> Place:
@@ -368,7 +386,19 @@ def fresh(course: Course, timing: Timing, x: jax.Array, after: Any, section: Any
     """Return the state of a lane that begins at x (dim,), with the flow's section or with its own."""
     zero, modes = jnp.zeros((), x.dtype), jnp.zeros(course.switch_count, x.dtype)
     section = timing.section[: course.section_size] if section is None else section
-    return Control(zero + NEW, zero, zero + after, zero + timing.step, zero, zero, zero, 0 * x, modes, section)
+    return Control(
+        zero + NEW,
+        zero,
+        zero + after,
+        zero + timing.step,
+        zero,
+        zero,
+        jnp.zeros(2, x.dtype),
+        zero,
+        0 * x,
+        modes,
+        section,
+    )
 
 
 def advanced(

@@ -21,6 +21,7 @@ from upo_jax.systems.flows.methods import Method
 from upo_jax.systems.flows.survey import Setting
 from upo_jax.systems.model import Model
 from upo_jax.systems.parameters import Parameters
+from upo_jax.systems.stepper import SMALL_DIM
 
 MAX_SEGMENTS = 4096
 
@@ -158,7 +159,8 @@ class FlowModel(Model):
 
     def survey(self) -> Dynamics:
         first = survey.first_stepper(self, setting := self._setting())
-        devices.ahead(first.warm_up)
+        if self.dim <= SMALL_DIM:  # a larger flow is likely to need another method
+            devices.ahead(first.warm_up)
         return setup.prepared(self, setting, self._solving, survey.surveyed(self, setting, first))
 
     def survey_round(self, points: np.ndarray, time: float | None) -> Dynamics | None:

@@ -148,16 +148,15 @@ def _by_series(stepper: FlowStepper, x: np.ndarray) -> FlowStepper:
     return other if better and other.columns_in_lane else stepper
 
 
-def _felt(stepper: FlowStepper, x: np.ndarray) -> np.ndarray | None:
-    """Return the coordinates whose tangents steer Newton's method from points (dim, n), if they are at most half."""
-    images, _, first = stepper.linearise(x)
-    given, taken = np.linalg.norm(first, axis=1), np.linalg.norm(stepper.linearise(images)[2], axis=0)
+def felt_of(first: np.ndarray, second: np.ndarray) -> np.ndarray | None:
+    """Return the coordinates that one Jacobian (dim, dim, n) hands on to the next, if they are at most half."""
+    given, taken = np.linalg.norm(first, axis=1), np.linalg.norm(second, axis=0)
     shares = given * taken / (given * taken).sum(axis=0)
     if not (shares := shares[:, np.isfinite(shares).all(axis=0)]).size:
         return None
     order = np.argsort(share := shares.mean(axis=1))
     felt = np.sort(order[np.cumsum(share[order]) > _FORGOTTEN])
-    return felt if 2 * len(felt) <= len(x) else None
+    return felt if 2 * len(felt) <= len(first) else None
 
 
 def _pieces(flow: Model, segments: int | None, most: int, eigenvalues: np.ndarray, wait: float) -> tuple[int, bool]:
@@ -230,7 +229,8 @@ def prepared(flow: Model, setting: Setting, solving: Solving, survey: Survey) ->
     patience = max(1, setting.patience / (_PATIENCE[0] * waits.max()))
     cheap = cheap.retimed(most=patience * cheap.args.timing.most)
     if expensive:
-        cheap = replace(cheap, felt=_felt(cheap, x))
+        images, _, first = cheap.linearise(x)
+        cheap = replace(cheap, felt=felt_of(first, cheap.linearise(images)[2]))
         steering = replace(_with(own, method, _LOOP_TOLERANCE, exact=False), for_slopes=None, felt=cheap.felt)
         exact = replace(exact, for_closing=steering)
 

@@ -20,6 +20,7 @@ from upo_jax.systems.flows import flights, integrate
 from upo_jax.systems.flows.flights import Flight, Layout
 from upo_jax.systems.flows.integrate import ELAPSED, GOING
 from upo_jax.systems.flows.jets import Given, Place
+from upo_jax.systems.flows.methods import Midpoint
 from upo_jax.systems.flows.rules import FlowRule
 from upo_jax.systems.stepper import Stepper
 
@@ -31,6 +32,8 @@ _LONGER = 4
 _LANE_WORK = 3e7
 # Under vmap, a launch records this many stops, as each other number would be compiled anew.
 _STOPS = 8
+# And it takes this many heights at a time.
+_HEIGHTS = 4096
 
 
 class Path(NamedTuple):
@@ -186,6 +189,12 @@ class FlowStepper(Stepper):
         path = Path(*(part[..., :pieces, :] for part in path))
         path.x[:, path.status != ELAPSED] = np.nan
         return path
+
+    def heights(self, points: np.ndarray) -> np.ndarray:
+        """Return the heights of points (n, dim) over the section."""
+        rule, layout, numbers = self._numbers
+        arguments = (replace(rule, method=Midpoint()), layout), len(points), Each(points), numbers
+        return self.route.mapped(flights.height, *arguments, work=rule.cost, width=_HEIGHTS)  # type: ignore[no-any-return]
 
     def sloped(self, x: np.ndarray, t: Any, until: Any, after: Any, whole: bool) -> tuple[Flight, np.ndarray]:
         """Follow points (dim, n). Return their tangent maps too: `whole`, or else of the coordinates that are felt."""

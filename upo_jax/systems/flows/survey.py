@@ -4,10 +4,8 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from upo_jax.backend.lanes import Each
 from upo_jax.errors import InputError, UpoWarning
 from upo_jax.systems.conditions import claims
 from upo_jax.systems.conditions.linear import Action
@@ -30,7 +28,7 @@ from upo_jax.systems.flows.stepper import FlowStepper
 from upo_jax.systems.flows.tracks import DENSITY, Track, Tracker, approaches, waits
 from upo_jax.systems.model import Model
 from upo_jax.systems.space import Space
-from upo_jax.systems.stepper import SMALL_DIM, Args
+from upo_jax.systems.stepper import SMALL_DIM
 
 _LANES = 16
 _SHAKE = 1e-3
@@ -47,8 +45,6 @@ FAR = 10
 _ESCAPED = 1e35
 # The field is linearised at this many points.
 _SAMPLES = 128
-# Under vmap, heights over a section are taken this many at a time.
-_HEIGHTS = 4096
 # A flow is stiff if a usual step spans this many of its fastest decay times, and it takes this many to cross its range.
 _STIFF = (2.0, 40)
 # The diagonal alone is taken implicitly if the rest is slower by this factor.
@@ -125,11 +121,6 @@ def scales_of(points: np.ndarray, extent: np.ndarray) -> np.ndarray:
     low, high = points.min(axis=0), points.max(axis=0)
     nearest = np.where((low > 0) | (high < 0), np.minimum(np.abs(low), np.abs(high)), extent)
     return np.stack([np.clip(nearest, 1e-5 * extent, extent), extent])
-
-
-def _heights(rule: FlowRule, _: jax.Array, x: jax.Array, args: Args) -> jax.Array:
-    assert rule.section is not None
-    return rule.section.height(rule, x, lambda: rule.velocity(x, 0, args.params), args.timing.section, args)
 
 
 def _linearised(stepper: FlowStepper, tracks: list[Track]) -> Local:
@@ -226,11 +217,9 @@ def _examined(flow: Model, setting: Setting, stepper: FlowStepper, tracks: list[
     stepper = replace(stepper, args=flow.args(space, stepper.args.timing))
     if setting.section is None:
         return Survey(stepper, tracks, local, space, box, None, [])
-    rule = replace(stepper.rule, method=Midpoint())
 
     def crossed(tracks: list[Track], numbers: np.ndarray) -> list[Track]:
-        args, points = stepper.retimed(section=numbers).args, np.concatenate([track.points for track in tracks])
-        heights = stepper.route.mapped(_heights, rule, len(points), Each(points), args, work=rule.cost, width=_HEIGHTS)
+        heights = stepper.retimed(section=numbers).heights(np.concatenate([track.points for track in tracks]))
         parts = np.split(heights, np.cumsum([len(track.times) for track in tracks])[:-1])
         return [track.crossings(part, space.extent) for track, part in zip(tracks, parts)]
 
