@@ -51,6 +51,14 @@ def test_a_costly_flow_does_not_claim_to_converge(lorenz, monkeypatch):
     assert len(orbits) == 1 and orbits.reports[0].ended == "work limit"
 
 
+def test_a_costly_flows_recurrences_lead_to_its_orbits_up_to_a_time(lorenz, monkeypatch):
+    monkeypatch.setattr(type(model_of(lorenz).dynamics), "expensive", True)
+    monkeypatch.setattr("upo_jax.search.duration._QUIET_SETS", 1)
+    with pytest.warns(upo.UpoWarning, match="orbits may be missing"):
+        orbits = upo.find_all(lorenz, max_time=3.2)
+    np.testing.assert_allclose(sorted(o.time for o in orbits), sorted(row[1] for row in LORENZ if row[1] < 3.2), 1e-9)
+
+
 def test_each_binary_necklace_has_one_orbit(catalogue):
     for period in range(2, 7):
         words = ["".join("LR"[int(x > 0)] for x in orbit.points[:, 0]) for orbit in catalogue.of_period(period)]

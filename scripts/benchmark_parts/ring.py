@@ -29,15 +29,16 @@ def _searched() -> upo.Orbits:
 
 
 def report() -> str:
-    orbits, seconds, _ = cold(_searched)
+    orbits, seconds, megabytes = cold(_searched)
     same = (np.abs(_PUBLISHED[:, None] - [(orbit.time, orbit.lyapunov) for orbit in orbits]) < _WITHIN).all(axis=2)
     multipliers, rows = np.exp(_PUBLISHED.prod(axis=1)), []
     for low, high in _MULTIPLIERS:
         among = same[(low <= multipliers) & (multipliers < high)]
         rows.append([f"{low:,} to {high:,}", len(among), among.any(axis=1).sum()])
+    met = same.any(axis=1).sum() >= 28 and seconds <= 600 and megabytes <= 4000
     method = (
         f"`find_all` with `max_time={_TIME}`, against the orbits of Cvitanovic, Davidchack and Siminos (2010).\n"
         f"It finds **{same.any(axis=1).sum()} of {len(same)}**, and {(~same.any(axis=0)).sum()} besides, in "
-        f"{seconds:.0f} s. {sum(report.converged for report in orbits.reports)} of its periods claim to converge."
+        f"{seconds:.0f} s and {megabytes:,.0f} MB\n(target 28 in 600 s and 4,000 MB: {'met' if met else 'missed'})."
     )
     return table("The Kuramoto-Sivashinsky ring", method, ["Multiplier", "Published", "Found"], rows)

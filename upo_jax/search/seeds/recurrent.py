@@ -6,7 +6,7 @@ known once it has closed, so one set of them serves a round of every period.
 
 import threading
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,9 @@ from upo_jax.search.seeds.chains import one_in_each_cell, walks
 from upo_jax.search.seeds.patches import NEAR
 from upo_jax.solve import newton, segments
 from upo_jax.solve.segments import PER_TURN, Segments
+from upo_jax.systems.flows.dynamics import FlowDynamics
 from upo_jax.systems.flows.setup import felt_of
+from upo_jax.systems.flows.stepper import FlowStepper
 
 # Each set has new trajectories: so many, with so many stops, of which a usual return has the third number.
 _LANES, _STOPS, _PER_RETURN = 256, 160, 5
@@ -62,7 +64,8 @@ class Recurrent:
 
     def __init__(self, sample: AttractorSample, seed: int, longest: float) -> None:
         self._sample, self._seed, self._longest = sample, seed, longest
-        self._dynamics: Any = sample.dynamics
+        assert isinstance(sample.dynamics, FlowDynamics)
+        self._dynamics = sample.dynamics
         self._flow, self._interval = self._dynamics.cheap, self._dynamics.wait / _PER_RETURN
         self._sets, self._lock = list[_Found](), threading.Lock()
 
@@ -152,7 +155,7 @@ class Recurrent:
                     known.append((time, curve))
         return _Found(candidates, known, 0 if len(known) > before else quiet + 1)
 
-    def _for_segments(self, x: np.ndarray) -> Any:
+    def _for_segments(self, x: np.ndarray) -> FlowStepper:
         """Return the stepper that follows the tangents which one segment hands on to the next, wherever it lies."""
         first = self._flow.carried(x, 0, _STRIDE * self._interval, len(x))
         second = self._flow.carried(first.place.x, 0, _STRIDE * self._interval, len(x))

@@ -49,7 +49,7 @@ class Layout(NamedTuple):
 
 @functools.lru_cache(256)
 def layout_of(dim: int, switches: int, section: int, columns: int) -> Layout:
-    control = Control(*map(np.zeros, [*[()] * 6, 2, (), dim, switches, section]))
+    control = Control(0, 0, 0, 0, 0, 0, np.zeros(2), 0, np.zeros(dim), np.zeros(switches), np.zeros(section))
     return Layout.of(Flight(Place(np.zeros(dim), 0), Place(np.zeros((columns, dim)), np.zeros(columns)), 0, control))
 
 
