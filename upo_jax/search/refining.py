@@ -242,8 +242,11 @@ class _Refinement:
             if better[row] or not nearness[k] < 0.9 * gaps[row] - _ON or (only_steep and not steeps[k]):
                 continue
             if peaks := bool(returns[k] == 0):
-                cut, count = segments.crossings(_faithful(self._dynamics(peaks)).cheap, one)
-                cut = cut[:, : count[0]]
+                try:
+                    cut, count = segments.crossings(_faithful(self._dynamics(peaks)).cheap, one)
+                    cut = cut[:, : count[0]]
+                except InputError:  # as where symmetries that are not linear keep no peaks
+                    self._tell(period, rows[[row]], "closes on an orbit that misses the section", 0)
             if not cut.size:
                 continue
             radius = np.array([10 * max(dynamics.cheap.error, closing.NEAR_ENOUGH)])
@@ -271,7 +274,8 @@ class _Refinement:
         rough = Closed(np.full(len(rows), -1), candidates, closed.radius)
         intake = intakes.admit(dynamics, task.orbit_set, intakes.recognisable(space, task.orbit_set), rough)
         radius, listed = np.full(len(rows), identity.LARGEST_RADIUS), np.zeros(len(rows), bool)
-        listed[intakes.recognisable(space, intake.orbit_set).matches(candidates, radius)[0]] = True
+        for index in (intakes.recognisable(space, intake.orbit_set), intake.orbit_set.index(space)):
+            listed[index.matches(candidates, radius)[0]] = True
         if one is not None and dynamics.group is None and (found := steep.verified(dynamics, one)):
             intake = intakes.including(space, intake._replace(doubts=intake.doubts[:0]), [found.orbit])
             listed[:] = len(found.orbit)
