@@ -24,7 +24,7 @@ _FIELDS = f"__import__('runpy').run_path({str(Path(__file__).with_name('chaotic_
 
 
 def searches() -> str:
-    with release.checkout() as folder:
+    with release.checkout(release.UNFUSED) as folder:
         rows = [[name, *release.compared(folder, *case)] for name, *case in _SEARCHES]
     method = f"Default settings, on the fused route and on XLA's kernels, as commit {release.UNFUSED} has them."
     return table("Searches of flows", method, ["Search", "Orbits", "On XLA", "Ratio"], rows)
@@ -45,7 +45,7 @@ def _gap(name: str, orbit: upo.Orbit, extent: tuple[float, ...]) -> float:
 
 def literature() -> str:
     rows, converged = [], 0
-    with release.checkout() as folder:
+    with release.checkout(release.UNFUSED) as folder:
         for name, (_, x0) in REPORTED.items():
             orbits, seconds, _ = cold(_searched, name)
             flow = f"upo.Flow(lambda r, f={_FIELDS}[{name!r}][0]: jnp.array(f(jnp, *r)), {x0})"

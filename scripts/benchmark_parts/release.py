@@ -12,6 +12,7 @@ from typing import NamedTuple
 from benchmark_parts.common import cold, in_c, table, verdict
 from benchmark_parts.searches import count_all
 
+COMMIT = "4db5541"  # version 0.1
 UNFUSED = "f130bae"  # the last release whose kernels were XLA's
 ROOT = Path(__file__).resolve().parents[2]
 _PROGRAM = """
@@ -56,10 +57,10 @@ def run(folder: str | Path, call: str, converging: bool = True) -> Run:
 
 
 @contextmanager
-def checkout() -> Iterator[str]:
-    """Yield a folder that holds the release."""
+def checkout(commit: str = COMMIT) -> Iterator[str]:
+    """Yield a folder that holds a release."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", UNFUSED, "upo_jax"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", commit, "upo_jax"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         yield folder
 
@@ -73,7 +74,7 @@ def compared(folder: str, call: str, target: float, count: int = _PAIRS) -> list
 
 
 def report() -> str:
-    with checkout() as folder:
+    with checkout(UNFUSED) as folder:
         rows = [[name, *compared(folder, *case)] for name, case in _CASES.items()]
     method = (
         f"Default settings, on the fused route and on XLA's kernels, as commit {UNFUSED} has them. They run in turn,\n"
