@@ -25,6 +25,7 @@ from benchmark_parts import (
     ring,
     scaling,
     searches,
+    seeding,
     seeds,
     shares,
 )
@@ -49,6 +50,7 @@ PARTS = {
     "closing": closing.report,
     "growth": scaling.report,
     "methods": methods.report,
+    "seeding": seeding.report,
     "proofs": proofs.report,
     "fits": fits.report,
 }

@@ -25,7 +25,7 @@ _FIELDS = f"__import__('runpy').run_path({str(Path(__file__).with_name('chaotic_
 
 def searches() -> str:
     with release.checkout(release.UNFUSED) as folder:
-        rows = [[name, *release.compared(folder, *case)] for name, *case in _SEARCHES]
+        rows = [[case[0], *release.compared(folder, *case[1:])] for case in _SEARCHES]
     method = f"Default settings, on the fused route and on XLA's kernels, as commit {release.UNFUSED} has them."
     return table("Searches of flows", method, ["Search", "Orbits", "On XLA", "Ratio"], rows)
 

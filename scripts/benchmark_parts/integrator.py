@@ -31,7 +31,8 @@ def _least(work: Any) -> tuple[Any, float]:
 
 def _ours(x: np.ndarray) -> tuple[float, dict[str, tuple[np.ndarray, float]]]:
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    start, dynamics = time.perf_counter(), model_of(upo.builtin("lorenz")).dynamics
+    start = time.perf_counter()
+    dynamics: Any = model_of(upo.builtin("lorenz")).dynamics
     dynamics.exact.linearise(x[:, :1])
     first, steppers = time.perf_counter() - start, {"Search": dynamics.cheap, "Record": dynamics.exact}
     for name, stepper in list(steppers.items()):
@@ -68,7 +69,7 @@ def _theirs(starts: np.ndarray, tolerance: float) -> tuple[np.ndarray, float, fl
 
 
 def report() -> str:
-    exact = model_of(upo.builtin("lorenz")).dynamics.exact
+    exact: Any = model_of(upo.builtin("lorenz")).dynamics.exact
     x = _starts()
     timed = np.vstack([x, exact.advance(x)[1]])
     (first, ours), theirs = cold(_ours, x).result, [cold(_theirs, timed, each).result for each in _TOLERANCES]

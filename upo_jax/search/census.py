@@ -11,13 +11,12 @@ from upo_jax.search import balance
 from upo_jax.search.driver import Driver, ended
 from upo_jax.search.request import Order, Request
 from upo_jax.search.seeds import ladder
-from upo_jax.search.seeds.chains import chains
+from upo_jax.search.seeds.chains import chained_segments, chains
 from upo_jax.search.seeds.partners import partners
-from upo_jax.search.seeds.patches import patches
 from upo_jax.search.seeds.returns import close_returns
-from upo_jax.search.seeds.scatter import scatter
 from upo_jax.search.seeds.splices import splices
 from upo_jax.search.seeds.swaps import swaps
+from upo_jax.search.seeds.trajectories import scatter
 from upo_jax.search.task import Key, Tally, Task
 from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.systems.stepper import SMALL_DIM
@@ -71,7 +70,7 @@ class Census(Driver):
             return self._pilot_round(key, task, request, size, least, keep)
         returned, spliced, swapped, pushed = (int(share * size) for share in budget.shares)
         orders = [*_returns(request, returned), (splices, spliced), (scatter, max(least, size // 8)), (swaps, swapped)]
-        orders += [(partners, max(least // 2, pushed)), *patches(request, 2 * least)]
+        orders += [(partners, max(least // 2, pushed)), *chained_segments(request, 2 * least)]
         orders += self.further(request, least)
         request = replace(request, size=_LEAST_SIZE[1])  # the ladder reaches few orbits, however many there are
         task = self.advanced(key, task, request, orders, rung if (rung := self.rung(task)) >= 0 else None, keep)
@@ -84,7 +83,7 @@ class Census(Driver):
         orders: list[Order] = [(splices, size // 2), (swaps, size)]
         if first:
             orders = [*_returns(request, size), (splices, size), (scatter, least // 4)]
-            orders += patches(request, least // 2)
+            orders += chained_segments(request, least // 2)
         task = self.advanced(key, task, request, orders, keep=keep)
         # A short period's orbits go into most splices, so its pilot search goes on while it is cheap and grows.
         growing = size == _LEAST_SIZE[1] and not task.tally.quiet_rounds and task.tally.rounds < _PILOT_ROUNDS

@@ -13,10 +13,10 @@ from upo_jax.search.census import Census
 from upo_jax.search.driver import ended
 from upo_jax.search.request import Order, Request
 from upo_jax.search.seeds.chains import uses_chains
-from upo_jax.search.seeds.hoops import hoops
 from upo_jax.search.seeds.partners import partners
 from upo_jax.search.seeds.recurrent import Recurrent
 from upo_jax.search.seeds.returns import close_returns
+from upo_jax.search.seeds.stretches import stretches
 from upo_jax.search.task import Key, Task
 from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.systems.base import System, model_of, with_model
@@ -30,8 +30,8 @@ _MOST_RETURNS = 256
 _BEYOND = (1.1, 0.1)
 # A small flow's round has this many more close returns for each candidate of its smallest orders, up to a number.
 _MORE_RETURNS = (12, 1024)
-# Some orbits that graze the cut are reached by hoops alone, and by one of several hundred.
-_MORE_HOOPS = 4
+# Some orbits that graze the cut are reached by stretches alone, and by one of several hundred.
+_MORE_STRETCHES = 4
 # A costly flow ends once so many sets of recurrences have brought nothing, with so many partners of each orbit.
 _QUIET_SETS, _PARTNERS = 6, 4
 # An orbit that lasts the limit, to rounding, is within it.
@@ -122,9 +122,10 @@ class Duration(Census):
         """Peaks come and go from one orbit to the next. So many graze the cut, or are no splice of shorter ones."""
         if request.dim > SMALL_DIM:
             return []
-        return hoops(request, _MORE_HOOPS * least) + close_returns(
-            request, min(_MORE_RETURNS[0] * least, _MORE_RETURNS[1])
-        )
+        return [
+            *stretches(request, _MORE_STRETCHES * least),
+            *close_returns(request, min(_MORE_RETURNS[0] * least, _MORE_RETURNS[1])),
+        ]
 
     def chosen(self, orbit_set: OrbitSet) -> np.ndarray:
         return orbit_set.time <= self._limit

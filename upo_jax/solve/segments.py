@@ -18,6 +18,8 @@ from upo_jax.systems.flows.stepper import FlowStepper
 
 # With no section, a turn has at least this many segments, so that none holds two crossings.
 PER_TURN = 16
+# Seeds are closed this near in segments, in extents, and whole returns then go on.
+NEAR = 1e-4
 # A segment may stretch by e to this power, if that takes no more than so many in all.
 _STRETCHING = 2.0
 _MOST = 1024

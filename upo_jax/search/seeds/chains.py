@@ -1,4 +1,4 @@
-"""Seeds: a flow's candidates chained from unrelated returns, each of which begins near the end of the last.
+"""Seeds for multiple shooting: chains of unrelated returns or segments, each beginning near the end of the last.
 
 A trajectory must shadow a whole orbit to return closely, which it does as rarely as the orbit is unstable. A chain may
 jump a little at every return, so the same returns hold far more chains, and cost nothing to try.
@@ -11,17 +11,18 @@ import numpy as np
 
 from upo_jax.search.attractor_sample import firsts, log_uniform
 from upo_jax.search.request import Order, Request, Seeds
-from upo_jax.search.seeds.patches import seeds_of
+from upo_jax.solve import newton, segments
 from upo_jax.solve.identity import divisors
-from upo_jax.solve.segments import Segments
+from upo_jax.solve.segments import NEAR, Segments
 from upo_jax.systems.stepper import SMALL_DIM
 
 # One return is kept in each cell, so that places count equally, however often they are visited. Cells have a width in
 # this range, and at most so many are used.
 _CELL = (0.02, 0.2)
 _NODES = 8192
-# So many points are walked through, each on to one of this many nearest returns.
-_WALKED = 2**20
+# So many points are walked through at most, and for each multiply-add of a return the second number. Each leads on to
+# one of this many nearest returns.
+_WALKED = (2**20, 10)
 _NEIGHBOURS = 4
 # One walk in this many counts as closed.
 _CLOSED = 8
@@ -35,9 +36,9 @@ _CHOICE = 4
 # A round has this many for each close return that it would have had, in parts of one width.
 _SHARE = 4
 _PART = 32
-# Up to this period there are also chains of shorter legs. They are more expensive, and reach orbits whose returns are
-# steep.
-_LONGEST = 3
+# Chains of segments cost more, and reach orbits whose returns are steep. Too few close beyond these periods: of a large
+# flow, and of a small one.
+_LONGEST = (3, 5)
 
 
 def one_in_each_cell(places: np.ndarray, width: float, rng: np.random.Generator) -> np.ndarray:
@@ -45,13 +46,18 @@ def one_in_each_cell(places: np.ndarray, width: float, rng: np.random.Generator)
     return firsts(np.floor(places / width + rng.random(places.shape[1])))
 
 
-def walks(starts: list[np.ndarray], ends: list[np.ndarray], period: int, rng: np.random.Generator) -> list[np.ndarray]:
-    """Walk round layers of legs, from each one's end to a start nearby. Return the best closed walks, step by step."""
+def walks(
+    starts: list[np.ndarray], ends: list[np.ndarray], period: int, cost: float, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Walk round layers of segments, from each one's end to a start nearby. Return the best closed walks, by step."""
     from scipy.spatial import KDTree  # a third of a second to import
 
     legs, ranks = len(starts), np.arange(1, 1 + min(_NEIGHBOURS, *map(len, starts)))
     links = [KDTree(starts[(k + 1) % legs]).query(ends[k], ranks) for k in range(legs)]
-    size = min(_WALKED // (legs * period), len(starts[0]) * len(ranks) ** (legs * period - 1))
+    size = min(
+        int(min(_WALKED[0], _WALKED[1] * cost)) // (legs * period) + 1,
+        len(starts[0]) * len(ranks) ** (legs * period - 1),
+    )
     ways, squares = [np.arange(size) % len(starts[0])], np.zeros(size)
     for k, way in enumerate(rng.integers(len(ranks), size=(legs * period - 1, size))):
         jumps, following = links[k % legs]
@@ -69,7 +75,8 @@ def _drawn(request: Request, legs: int) -> np.ndarray:
     layers = return_sample.places[:: (len(return_sample.places) - 1) // legs]
     rows = [shuffled[one_in_each_cell(places[shuffled], width, rng)[:_NODES]] for places in layers[:-1]]
     starts, ends = ([layers[k + end, rows[k]] for k in range(legs)] for end in (0, 1))
-    chains = np.transpose([rows[k % legs][walk] for k, walk in enumerate(walks(starts, ends, period, rng))])
+    closest = walks(starts, ends, period, request.sample.stepper.cost, rng)
+    chains = np.transpose([rows[k % legs][walk] for k, walk in enumerate(closest)])
     places = layers[np.arange(legs * period) % legs, chains]
     wanted = return_sample.times[chains].sum(axis=1) <= legs * request.longest
     for shorter in divisors(period)[:-1]:  # none that goes round twice
@@ -86,15 +93,19 @@ def _of_returns(request: Request) -> Seeds:
     return Seeds(request.sample.return_sample.nodes[:, 0].T[_drawn(request, 1)])
 
 
-def _of_legs(request: Request) -> Seeds:
+def _of_segments(request: Request) -> Seeds:
     dynamics: Any = request.sample.dynamics
     return_sample, count = request.sample.return_sample, dynamics.segments
     rows = _drawn(request, count).reshape(-1, count).T
     nodes, lengths = return_sample.nodes[:, np.arange(count)[:, None], rows], return_sample.times[rows] / count
-    for k in range(1, count) if dynamics.group is not None else ():  # each leg goes on from where the last ends
+    for k in range(1, count) if dynamics.group is not None else ():  # each goes on from where the last ends
         end = dynamics.cheap.carried(nodes[:, k - 1], 0, lengths[k - 1]).place.x
         nodes[:, k] = dynamics.quotient.matched(nodes[:, k], end)[0]
-    return seeds_of(request, Segments(nodes.T, lengths.T))
+    shape, limits = (-1, request.period * count), newton.roughly(dynamics.cheap, NEAR, newton.PATIENCE + 1)
+    guesses = Segments(nodes.T.reshape(*shape, request.dim), lengths.T.reshape(shape))
+    return Seeds(
+        dynamics.quotient.folded(segments.closed(dynamics.cheap, guesses, count, limits)[0].points[:, ::count])
+    )
 
 
 def uses_chains(request: Request) -> bool:
@@ -108,5 +119,12 @@ def chains(request: Request, size: int) -> list[Order]:
     if not (uses_chains(request) and len(request.sample.return_sample.times)):
         return []
     parts = max(_SHARE * size // _PART, request.sample.budget.fewest_chains)
-    in_legs = parts // (1 + request.period) if request.period <= _LONGEST else 0
-    return [(_of_legs, _PART)] * in_legs + [(_of_returns, _PART)] * (parts - in_legs)
+    in_segments = parts // (1 + request.period) if request.period <= _LONGEST[0] else 0
+    return [(_of_segments, _PART)] * in_segments + [(_of_returns, _PART)] * (parts - in_segments)
+
+
+def chained_segments(request: Request, size: int) -> list[Order]:
+    """Order chains of segments, if the system is a small flow and the period short."""
+    rule = request.sample.stepper.rule
+    wanted = rule.integrates and rule.dim <= SMALL_DIM and request.period <= _LONGEST[1]
+    return [(_of_segments, size)] if wanted and len(request.sample.return_sample.times) else []

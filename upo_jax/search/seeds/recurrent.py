@@ -1,4 +1,4 @@
-"""Seeds: a costly flow's near recurrences, up to its symmetries, closed in segments with no regard to the section.
+"""Seeds for multiple shooting: a costly flow's stretches and chains, closed with no regard to the section.
 
 Such a flow's peaks come and go, so its return map leads to many orbits only from a sliver. The period of a candidate is
 known once it has closed, so one set of them serves a round of every period.
@@ -15,9 +15,8 @@ from upo_jax.search.attractor_sample import AttractorSample, log_uniform
 from upo_jax.search.request import Order, Request, Seeds
 from upo_jax.search.return_sample import principal_axes
 from upo_jax.search.seeds.chains import one_in_each_cell, walks
-from upo_jax.search.seeds.patches import NEAR
 from upo_jax.solve import newton, segments
-from upo_jax.solve.segments import PER_TURN, Segments
+from upo_jax.solve.segments import NEAR, PER_TURN, Segments
 from upo_jax.systems.flows.dynamics import FlowDynamics
 from upo_jax.systems.flows.setup import felt_of
 from upo_jax.systems.flows.stepper import FlowStepper
@@ -97,7 +96,7 @@ class Recurrent:
             return rows[:, :-stops].ravel()[np.argsort(gaps.ravel())[:_CLOSEST], None] + _STRIDE * np.arange(count)
         rows, flat = rng.permutation(rows[:, :-_STRIDE].ravel()), places.reshape(rows.size, -1)
         rows = rows[one_in_each_cell(flat[rows], float(log_uniform(rng, *_CELL, 1)[0]), rng)]
-        return rows[np.transpose(walks([flat[rows]], [flat[rows + _STRIDE]], count, rng))[:_CLOSEST]]
+        return rows[np.transpose(walks([flat[rows]], [flat[rows + _STRIDE]], count, self._flow.cost, rng))[:_CLOSEST]]
 
     def _batch(
         self, points: np.ndarray, places: np.ndarray, curves: list[np.ndarray], chained: bool, rng: np.random.Generator

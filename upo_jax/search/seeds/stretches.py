@@ -1,4 +1,4 @@
-"""Seeds: a small flow's candidates from curves that are closed with no regard to the section, and cut by it afterwards.
+"""Seeds for multiple shooting: a small flow's stretches of trajectory, closed with no regard to the section.
 
 Beside an orbit that nearly grazes the section, trajectories cross it more or less often than the orbit does. So the
 return map leads there only from a sliver, which few trajectories meet. A candidate in short segments has no such edge.
@@ -9,19 +9,18 @@ from typing import Any
 import numpy as np
 
 from upo_jax.search.request import Order, Request, Seeds
-from upo_jax.search.seeds.patches import NEAR
 from upo_jax.solve import newton, segments
-from upo_jax.solve.segments import PER_TURN, Segments
+from upo_jax.solve.segments import NEAR, PER_TURN, Segments
 
-# Beyond this period too few hoops close.
+# Beyond this period too few close.
 _LONGEST = 5
-# A hoop of one return lasts the usual time of one, to within this factor. Those of more returns are nearer to theirs.
+# A stretch of one return lasts the usual time of one, to within this factor. Longer ones are nearer to theirs.
 _SPREAD = 2.5
 # One stretch of trajectory in this many is closed, those that come nearest to their starts.
 _CHOICE = 4
 
 
-def _stretches(request: Request) -> Segments:
+def _drawn(request: Request) -> Segments:
     """Return candidates that begin anywhere along trajectories, and end where those come closest."""
     dynamics: Any = request.sample.dynamics
     rng, count, legs = request.rng, _CHOICE * request.size, PER_TURN * request.period
@@ -37,16 +36,16 @@ def _stretches(request: Request) -> Segments:
     return segments.along(dynamics.cheap, x[:, best], times / legs, legs)
 
 
-def _hooped(request: Request) -> Seeds:
+def _closed(request: Request) -> Seeds:
     flow: Any = request.sample.dynamics.cheap
-    closed = segments.closed(flow, _stretches(request), 0, newton.roughly(flow, NEAR, 2 * newton.PATIENCE))[0]
+    closed = segments.closed(flow, _drawn(request), 0, newton.roughly(flow, NEAR, 2 * newton.PATIENCE))[0]
     points, periods = segments.crossings(flow, closed)
     return Seeds(
         flow.quotient.folded(np.where(periods[:, None, None] == request.period, points, np.nan)[:, : request.period])
     )
 
 
-def hoops(request: Request, size: int) -> list[Order]:
-    """Order hoops, if the flow has no shift, and the period is short."""
+def stretches(request: Request, size: int) -> list[Order]:
+    """Order stretches, if the flow has no shift, and the period is short."""
     wanted = not request.sample.stepper.rule.conditions.shifts and request.period <= _LONGEST
-    return [(_hooped, size)] if wanted else []
+    return [(_closed, size)] if wanted else []
