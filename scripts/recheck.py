@@ -11,6 +11,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +24,8 @@ from soak import soak
 import upo_jax as upo
 from upo_jax.systems import gallery
 
-KNOWN = runpy.run_path(str(Path(__file__).resolve().parents[1] / "tests" / "reference.py"))
-FIELDS = runpy.run_path(str(Path(__file__).resolve().parents[1] / "tests" / "fields.py"))
+TESTS = Path(__file__).resolve().parents[1] / "tests"
+KNOWN, FIELDS = (runpy.run_path(str(TESTS / name)) for name in ("reference.py", "fields.py"))
 Faults = Iterator[str]
 
 
@@ -149,10 +150,22 @@ def slopes(_: int) -> Faults:
         yield f"a relay's gain only scales its orbit, but changes it by {change}"
 
 
+def proofs(seed: int) -> Faults:
+    """The enclosures of a thousand random programs, on several threads, and the claims for 200 random maps."""
+    programs, countable = (runpy.run_path(str(TESTS / name)) for name in ("programs.py", "countable.py"))
+    jobs = [(programs["checked"], 1000 * (seed + 1) + k, name) for k in range(16) for name in programs["OPERATIONS"]]
+    maps = [countable["polynomial"], countable["spiked"]]
+    with ThreadPoolExecutor(4) as pool:
+        runs = [pool.submit(*job) for job in jobs]
+    with ThreadPoolExecutor(1) as pool:  # which keeps each failure
+        runs += [pool.submit(countable["claimed"], make, 1000 * (seed + 1) + k) for k in range(100) for make in maps]
+    return (repr(run.exception()) for run in runs if run.exception())
+
+
 def long_tests(_: int) -> Faults:
     """The tests that are too slow for every run of the suite."""
     command = [sys.executable, "-m", "pytest", "-q", "-m", "long"]
-    run = subprocess.run(command, cwd=Path(__file__).resolve().parents[1], capture_output=True, text=True, check=False)
+    run = subprocess.run(command, cwd=TESTS.parent, capture_output=True, text=True, check=False)
     if run.returncode:
         yield run.stdout
 
@@ -160,7 +173,7 @@ def long_tests(_: int) -> Faults:
 CHECKS: dict[str, Callable[[int], Faults]] = {
     check.__name__: check
     for check in (
-        *(henon, ikeda, exact_counts, best, records),
+        *(henon, ikeda, exact_counts, best, records, proofs),
         *(lorenz, rossler, kuramoto_sivashinsky, durations, duffing, stiff_ring, slopes, long_tests, soak),
     )
 }

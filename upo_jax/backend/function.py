@@ -24,9 +24,9 @@ _COSTS = {
     **dict.fromkeys(["slice", "squeeze", "reshape", "broadcast_in_dim", "concatenate", "stack", "unstack"], 0),
     **dict.fromkeys(["convert_element_type", "transpose", "split", "rev", "iota"], 0),
     **dict.fromkeys(["div", "sqrt", "rsqrt"], 10),
-    **dict.fromkeys(["sin", "cos", "exp", "tanh", "logistic"], 40),
+    **dict.fromkeys(["sin", "cos", "sinpi", "cospi", "exp", "exp2", "tanh", "logistic"], 40),
     **dict.fromkeys(["log", "log1p", "expm1", "pow", "tan", "atan", "atan2", "rem", "erf", "cbrt"], 150),
-    **dict.fromkeys(["asin", "acos", "sinh", "cosh"], 150),
+    **dict.fromkeys(["asin", "acos", "sinh", "cosh", "log2", "tanpi"], 150),
     **dict.fromkeys(["gather", "scatter", "scatter-add", "conv_general_dilated", "fft"], 10),
     "pure_callback": 100_000,  # a call into Python, shared among the lanes of a small tile
 }

@@ -16,6 +16,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 
 from upo_jax.backend import jaxprs, lanes
+from upo_jax.backend.expansions import expansion
 
 MOST_ORDERS = 32
 
@@ -25,7 +26,7 @@ dynamic_update_slice scatter scatter-add fft complex real imag conj""".split()  
 _BILINEAR = ("mul", "dot_general")
 # Their derivatives, and those of what these are made of, lead back to them.
 _SMOOTH = """exp exp2 expm1 log log1p sin cos tan sinh cosh tanh logistic sqrt rsqrt cbrt asin acos atan asinh acosh
-atanh erf erfc""".split()  # noqa: SIM905
+atanh erf erfc log2 sinpi cospi tanpi""".split()  # noqa: SIM905
 
 
 class NoSeries(Exception):
@@ -64,6 +65,8 @@ class _Reader:
             return jaxprs.apply(eqn, *operands)
         if (call := jaxprs.called(eqn, operands)) is not None:
             return jaxprs.walk(*call, self._applied)
+        if name not in _SMOOTH and (body := expansion(eqn)) is not None:
+            return jaxprs.walk(body, operands, self._applied)
         if name == "integer_pow" and eqn.params["y"] == 0:
             return [jnp.ones_like(operands[0].value)]
         if name in ("integer_pow", "square"):

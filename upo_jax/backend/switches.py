@@ -25,7 +25,7 @@ _GREATER = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "lt_to": -1, "le_to": -1}
 # How far above its integer a number lies in the middle of its range.
 _ROUNDINGS = {"floor": 0.5, "ceil": -0.5, "round": 0.0}
 # A formula with one of these may have no value past its switch.
-_PARTIAL = {"sqrt", "rsqrt", "pow", "log", "log1p", "asin", "acos", "acosh", "atanh"}
+_PARTIAL = {"sqrt", "rsqrt", "pow", "log", "log2", "log1p", "asin", "acos", "acosh", "atanh"}
 # A function with a derivative rule of its own and one of these, as softplus, switches only to round well.
 _OPAQUE = _PARTIAL | {"exp", "expm1", "logistic", "tanh", "erf", "erfc", "pure_callback"}
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 
-from upo_jax.errors import FileError, UpoWarning
+from upo_jax.errors import FileError, InputError, UpoWarning
 from upo_jax.files import atomic
-from upo_jax.files.formats import csv_file, json_file, npz_file
+from upo_jax.files.formats import consistency, csv_file, json_file, npz_file
 from upo_jax.files.formats.contents import Contents
 from upo_jax.files.reading import Unreadable, as_path, opened
 from upo_jax.orbits import collection
@@ -25,6 +25,8 @@ def write(
     """Write a .npz, .json or .csv file, whole or not at all."""
     path = as_path(path)
     form, contents = _format(path, "write"), Contents.of(orbits, provenance, reports)
+    if fault := consistency.fault(contents):
+        raise InputError(f"Cannot save an inconsistent result: {fault}. Join results with |, which lists each once.")
     with atomic.replacing(path) as file:
         form.write(file, contents)
 
@@ -40,6 +42,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Sequence[Orbit], Provenance, lis
             raise Unreadable("it is empty")
         file.seek(0)
         contents: Contents = _format(path, "read").read(file)
+        if not contents.rounded and (fault := consistency.fault(contents)):
+            raise Unreadable(f"it is inconsistent: {fault}", "Use the original file, or search again.")
     if contents.caveat:
         warnings.warn(f"In {path}, {contents.caveat}", UpoWarning, stacklevel=3)
     return contents.orbits(), contents.provenance, contents.reports

@@ -14,11 +14,17 @@ from upo_jax.errors import InputError, InputTypeError
 from upo_jax.orbits import display
 from upo_jax.orbits.columns import Listing
 from upo_jax.orbits.orbit import Orbit
-from upo_jax.orbits.records import Provenance, Report, space_of
+from upo_jax.orbits.records import Provenance, Report, space_of, withdrawn
 from upo_jax.solve import identity
 
 # Exponents this many times their errors apart are those of two orbits.
 _ERRORS_APART = 100
+
+_MORE_ORBITS = "It was joined with a result that has other orbits, so is of another map or other bounds."
+_OTHER_MAPS = (
+    "The results that were joined are not recorded as proven for one function with the same parameters. Search them "
+    "together."
+)
 
 _writers: list[Callable[..., None]] = []
 
@@ -60,9 +66,10 @@ class Orbits(Sequence[Orbit]):
 
     @property
     def proven(self) -> bool:
-        """Whether each orbit is proven, and the bounds are proven to hold no other of these periods."""
+        """Whether each orbit is proven, and the bounds hold no other of these periods: for one map, and one region."""
         periods = {report.period for report in self._reports} | set(self._orbits.parts)
-        return bool(periods) and periods == set(display.proven_periods(self._orbits, self._reports))
+        claims = {(report.proven_for, report.proven_within) for report in self._reports}
+        return len(claims) == 1 and periods == set(display.proven_periods(self._orbits, self._reports))
 
     def of_period(self, period: int, *more: int) -> "Orbits":
         """Return the orbits of one period, or of several."""
@@ -91,8 +98,11 @@ class Orbits(Sequence[Orbit]):
         for period, group in groupby(Orbits([*self, *other]), key=lambda orbit: orbit.period):
             kept = _each_once(list(group), provenance, ours)
             orbits += kept
-            if period in reports:
-                reports[period] = replace(reports[period], found=max(reports[period].found, len(kept)))
+            if period in reports and len(kept) > reports[period].found:
+                reports[period] = replace(withdrawn(reports[period], _MORE_ORBITS), found=len(kept))
+        subjects = {o.proof.subject for part in (self, other) for o in listing_of(part).special() if o.proof}
+        if len(subjects | {report.proven_for for report in standing if report.proven_within}) > 1:
+            reports = {period: withdrawn(report, _OTHER_MAPS) for period, report in reports.items()}
         return Orbits(orbits, provenance, reports.values())
 
     __or__ = union
@@ -141,7 +151,7 @@ def listing_of(*groups: Iterable[Orbit]) -> Listing:
 def _upheld(orbits: Orbits) -> list[Report]:
     """Return the reports, with no claim to a proof where some of its orbits have been left out."""
     proven = set(display.proven_periods(listing_of(orbits), orbits.reports))
-    return [r if r.period in proven else replace(r, proven_within=()) for r in orbits.reports]
+    return [r if r.period in proven else withdrawn(r, r.unproven) for r in orbits.reports]
 
 
 def _outdone(report: Report, own: Orbits, other: Orbits) -> bool:

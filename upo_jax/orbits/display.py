@@ -63,10 +63,12 @@ def _remarks(orbits: Listing, provenance: Provenance, reports: Sequence[Report])
 
 
 def proven_periods(orbits: Listing, reports: Sequence[Report]) -> list[int]:
-    """Return the periods that are proven to be complete, and whose orbits are all here, with their proofs."""
+    """Return the periods that are proven to be complete, and whose orbits are all here, proven for one map."""
     listed = Counter({period: len(part) for period, part in orbits.parts.items()})
-    proven = Counter(o.period for o in orbits.special() if o.proof)
-    return [r.period for r in reports if r.proven_within and r.found == listed[r.period] == proven[r.period]]
+    proven = Counter((o.period, o.proof.subject) for o in orbits.special() if o.proof)
+    return [
+        r.period for r in reports if r.proven_within and r.found == listed[r.period] == proven[r.period, r.proven_for]
+    ]
 
 
 def proof_notes(orbits: Listing, reports: Sequence[Report]) -> list[str]:

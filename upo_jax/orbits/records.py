@@ -1,6 +1,6 @@
 """What a result says about itself: where it came from, and how each period's search ended."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,9 @@ EFFORT_LIMIT = "effort limit"
 PERIOD_LIMIT = "period limit"
 INTERRUPTED = "interrupted"
 UNFINISHED = "unfinished"
+
+# How the subject of a proof begins if its file names none.
+UNRECORDED = "unrecorded"
 
 # Every way in which a period can end other than by its stopping rule, and what to do about it.
 REMEDIES = {
@@ -105,6 +108,7 @@ class Report:
             was run in several ways. It takes no part in comparing reports.
         guesses: From `refine`, for each guess that gave no orbit, or one far from it, up to 1,000: its number, what
             became of it, and in extents its least residual or its distance from the orbit.
+        proven_for: The `subject` of the proofs behind `proven_within`. It takes no part in comparing reports.
     """
 
     period: int
@@ -124,11 +128,17 @@ class Report:
     unproven: str | None = None
     route: str | None = field(default=None, compare=False)
     guesses: tuple[tuple[int, str, float], ...] = ()
+    proven_for: str = field(default="", compare=False)
 
     @property
     def converged(self) -> bool:
         """Whether the stopping rule ended the search. This is evidence, and no proof."""
         return self.ended == CONVERGED
+
+
+def withdrawn(report: Report, reason: str | None) -> Report:
+    """Return a report with no claim to a proof."""
+    return replace(report, proven_within=(), proven_for="", unproven=reason) if report.proven_within else report
 
 
 def origin_of(system: System) -> Provenance:

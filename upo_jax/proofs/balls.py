@@ -9,6 +9,11 @@ from flint import arb
 from upo_jax.backend.digit_rules import each, widened
 
 
+def strictly(function: Callable[[arb], arb]) -> Callable[[arb], arb]:
+    """Return a function that leaves the unknown unknown. Some of Arb's give a number for NaN, as its arcsine does."""
+    return lambda x: function(x) if x.is_finite() else arb.nan()
+
+
 class Balls:
     """Real numbers within radii of midpoints, in arrays that broadcast."""
 
@@ -36,14 +41,17 @@ class Balls:
     def __mul__(self, other: "Balls") -> "Balls":
         return Balls(self.array * other.array)
 
-    def inverse(self) -> "Balls":
-        return Balls(1 / self.array)
+    def __truediv__(self, other: "Balls") -> "Balls":
+        return Balls(self.array / other.array)
 
     def square(self) -> "Balls":
         return self * self
 
     def applied(self, function: Callable[[arb], arb], monotone: bool) -> "Balls":
-        return Balls(each(function)(self.array))
+        return Balls(each(strictly(function))(self.array))
+
+    def known_with(self, other: "Balls") -> "Balls":
+        return Balls(each(lambda x, y: x if y.is_finite() else arb.nan(), 2)(self.array, other.array))
 
     def outcomes(self, other: "Balls") -> tuple[Any, Any, Any]:
         """Arb's comparisons are true only where they are certain."""

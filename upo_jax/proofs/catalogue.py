@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from upo_jax.orbits.conversion import orbits_of
-from upo_jax.orbits.orbit import Orbit
 from upo_jax.proofs import bisection, graph
 from upo_jax.proofs.enclosure import Enclosure
-from upo_jax.proofs.intervals import Intervals
+from upo_jax.proofs.figures import Proven, with_proofs
+from upo_jax.proofs.intervals import Intervals, above
 from upo_jax.proofs.known import Known
-from upo_jax.proofs.orbit import with_proofs
+from upo_jax.proofs.orbit import DISAGREES
 from upo_jax.solve.identity import divisors
 from upo_jax.solve.intake import refined
 from upo_jax.systems.dynamics import Dynamics
@@ -25,6 +25,8 @@ _EDGES_PER_BOX = 8
 _FAVOUR = 8
 # A loop of boxes this near to its own shift, in extents, may hold a shorter orbit.
 _REPEATS = 1e-8
+# The enclosure is compared with the user's function at this many points of the bounds.
+_COMPARED = 256
 
 
 class Unproven(Exception):
@@ -47,25 +49,34 @@ _METHODS: tuple[Callable[..., Iterator[int]], ...] = (bisection.bisected, _by_gr
 class Catalogue:
     """Proves the periods of one map. `orbits` holds all that are proven, of whatever period."""
 
-    def __init__(self, enclosure: Enclosure, dynamics: Dynamics) -> None:
-        self._enclosure, self._space = enclosure, dynamics.space
+    def __init__(self, enclosure: Enclosure, space: Space, dynamics: Dynamics) -> None:
+        assert space.bounds is not None
+        self._enclosure, self._space, (low, high) = enclosure, space, space.bounds.T
         self._dynamics = replace(dynamics, space=replace(dynamics.space, bounds=None))
-        self.orbits: list[Orbit] = []
+        # Past its first turn, an angle is the same again.
+        self._region = np.stack([low, np.minimum(high, np.where(space.modulus > 0, above(low + space.modulus), high))])
+        self.orbits = Proven([], [])
         self._winner = _METHODS[0]
 
+    def add(self, proven: Proven) -> None:
+        """Take those of some orbits that have proofs."""
+        for own, new in zip(self.orbits, proven):
+            own += [orbit for orbit in new if orbit.proof]
+
     def _known(self, period: int) -> Known:
-        return Known(self._space, period, [orbit for orbit in self.orbits if period % orbit.period == 0])
+        return Known(self._space, period, [o for part in self.orbits for o in part if period % o.period == 0])
 
     def _explained(self, known: Known, loop: np.ndarray) -> Known:
         """Add the orbit that a loop (period, dim) shows."""
         space, period = self._space, len(loop)
         gaps = {q: space.distance(loop, np.roll(loop, q, axis=0)).max() for q in divisors(period)}
-        loop = loop[: min(q for q, gap in gaps.items() if gap < _REPEATS)]
+        loop = loop[: min(q for q, gap in gaps.items() if gap < _REPEATS + bisection.least_width(space))]
         orbits = list(orbits_of(self._dynamics, refined(self._dynamics, loop[None]).orbit_set))
         reason = "It may hold a kink, a jump, a singularity or a marginal orbit."
-        for orbit in with_proofs(self._enclosure, space, orbits):
+        for proven in (with_proofs(self._enclosure, space, [orbit]) for orbit in orbits):
+            (orbit,) = proven.within + proven.outside
             if orbit.proof and not Known(space, period, [*known.orbits, orbit]).doubled():
-                self.orbits.append(orbit)
+                self.add(proven)
                 return self._known(period)
             reason = (orbit.proof is not None and orbit.proof.reason) or reason
         point = np.array2string(loop[0], precision=9, threshold=8)
@@ -73,11 +84,15 @@ class Catalogue:
 
     def prove(self, period: int) -> None:
         """Make `orbits` complete for a period, or raise Unproven."""
-        assert self._space.bounds is not None
+        points = np.random.default_rng(period).uniform(
+            self._region[0], self._region[1], (_COMPARED, self._dynamics.dim)
+        )
+        for point in points[self._enclosure.disagrees(points.T)][:1]:
+            raise Unproven(DISAGREES.format(point.tolist()))
         if (known := self._known(period)).doubled():
             raise Unproven("Two of its orbits lie too near each other to be told apart.")
         ledger = bisection.Ledger(known, self._explained)
-        whole = Intervals(*np.tile(self._space.bounds.T[:, :, None, None], (period, 1)))
+        whole = Intervals(*np.tile(self._region[:, :, None, None], (period, 1)))
         runs = {way: way(self._enclosure, self._space, ledger, whole) for way in _METHODS}
         spent, boxes = dict.fromkeys(runs, 0.0), 0
         while boxes < MOST_BOXES:  # either method alone is a whole proof

@@ -1,17 +1,30 @@
 """A map's images and Jacobians, enclosed over many boxes at once."""
 
-from collections.abc import Iterator
+import functools
+import hashlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from upo_jax.backend import digits
+from upo_jax.backend import digits, jaxprs
 from upo_jax.backend.function import Traced
 from upo_jax.proofs import paths, rules
 from upo_jax.proofs.balls import Balls
-from upo_jax.proofs.intervals import Intervals, check_processor
+from upo_jax.proofs.intervals import ROUNDING, Intervals, check_processor
 from upo_jax.proofs.jets import Jet
+
+# JAX's value may lie this many widths outside an interval, since XLA reorders sums, and has its own sine.
+_WIDTHS = 1000
+# JAX evaluates this many points at a time.
+_BATCH = 256
+
+
+@functools.lru_cache(16)
+def _compiled(f: Traced) -> Callable[..., jax.Array]:
+    return jax.jit(jax.vmap(lambda x, params: f(x, 0, params), (1, None), 1))
 
 
 class Pieces(NamedTuple):
@@ -28,6 +41,28 @@ class Enclosure:
 
     f: Traced
     params: np.ndarray
+
+    def subject(self, modulus: np.ndarray) -> str:
+        """Return a digest of the map, with its angles."""
+        # The digest of a trace knows an operation that is an object by its class alone.
+        objects = [str(eqn.params["_prim"]) for eqn in jaxprs.equations(self.f.jaxpr.jaxpr) if "_prim" in eqn.params]
+        facts = self.f.digest, objects, np.asarray(self.params, float).tolist(), modulus.tolist()
+        return hashlib.sha256(repr(facts).encode()).hexdigest()[:32]
+
+    def by_jax(self, x: np.ndarray) -> np.ndarray:
+        """Return the images of points (dim, n) as the user's function gives them, in float64."""
+        padded = np.pad(x, [(0, 0), (0, -x.shape[1] % _BATCH)], "edge")
+        parts = [_compiled(self.f)(part, self.params) for part in np.split(padded, padded.shape[1] // _BATCH, axis=1)]
+        return np.hstack(parts)[:, : x.shape[1]]
+
+    def disagrees(self, x: np.ndarray) -> np.ndarray:
+        """Return at which points (dim, n) the user's function surely is not the one that is enclosed."""
+        (box, images, _), agrees = self._pieces(Intervals.exact(x), slopes=False), np.zeros(x.shape[1], bool)
+        with np.errstate(all="ignore"):
+            values, (middle, radius) = self.by_jax(x)[:, box], images.around()
+            near = np.abs(values - middle) <= _WIDTHS * (radius + ROUNDING * np.abs(middle))
+        agrees[box[(near | np.isnan(radius)).all(axis=0)]] = True
+        return ~agrees
 
     def _runs(self, x: Any, dim: int, count: int, slopes: bool) -> Iterator[tuple[np.ndarray, np.ndarray, Any]]:
         numbers = type(x)
@@ -59,6 +94,9 @@ class Enclosure:
     def pieces(self, x: Intervals, slopes: bool = True) -> Pieces:
         """Return the pieces that boxes (dim, n) meet, in the order of the boxes."""
         check_processor()
+        return self._pieces(x, slopes)
+
+    def _pieces(self, x: Intervals, slopes: bool) -> Pieces:
         (dim, count), parts = x.low.shape, []
         for boxes, mine, jets in self._runs(x, dim, count, slopes):
             ends = np.zeros((2, dim, 1 + dim * slopes, len(boxes))) + (np.nan if jets is None else 0)
@@ -71,7 +109,9 @@ class Enclosure:
             box, ends = (np.concatenate(part, axis=-1) for part in zip(*parts))
             box, ends = box[order := np.argsort(box, kind="stable")], ends[..., order]
             ends[:, :, 1:, np.bincount(box)[box] > 1] = np.nan
-        ends[:, ~np.isfinite(ends[1] - ends[0])] = np.nan
+        with np.errstate(all="ignore"):
+            unknown = ~np.isfinite(ends[1] - ends[0])
+        ends[:, unknown | unknown[:, :1]] = np.nan
         return Pieces(box, Intervals(*ends[:, :, 0]), Intervals(*ends[:, :, 1:]))
 
     def smooth(self, x: Intervals, slopes: bool = True) -> tuple[Intervals, Intervals]:

@@ -12,6 +12,7 @@ import numpy as np
 from flint import arb
 
 from upo_jax.backend import digits
+from upo_jax.proofs.balls import strictly
 
 # Four units in the last place, and far more than any underflow loses.
 ROUNDING = 2.0**-50
@@ -108,6 +109,13 @@ class Intervals:
         unknown = np.where((self.low > 0) | (self.high < 0), 1, np.nan)
         return Intervals(below(unknown / self.high), above(unknown / self.low))
 
+    def __truediv__(self, other: "Intervals") -> "Intervals":
+        return self * other.inverse()
+
+    def known_with(self, other: "Intervals") -> "Intervals":
+        """Return these, unknown where the others are."""
+        return self.each(lambda end: np.where(np.isnan(other.low) | np.isnan(other.high), np.nan, end))
+
     def __abs__(self) -> "Intervals":
         return Intervals(np.maximum(np.maximum(self.low, -self.high), 0), np.maximum(-self.low, self.high))
 
@@ -121,6 +129,7 @@ class Intervals:
 
     def applied(self, function: Callable[[arb], arb], monotone: bool) -> "Intervals":
         """Return a function's values. A `monotone` one is defined on one interval, and takes its extremes at ends."""
+        function = strictly(function)
         with digits.precision(_BITS):
             if not monotone:
                 balls = np.frompyfunc(lambda middle, radius: function(arb(middle, radius)), 2, 1)

@@ -32,7 +32,8 @@ class Jet:
     def applied(self, function: Callable[[arb], arb], slope: Callable[["Jet", "Jet"], "Jet"], monotone: bool) -> "Jet":
         """Return a function of this. `slope` gives its derivative, from its argument and its value."""
         value = self.value.applied(function, monotone)
-        return self._chained(value, lambda: slope(Jet(self.path, self.value, {}), Jet(self.path, value, {})).value)
+        pair = Jet(self.path, self.value, {}), Jet(self.path, value, {})
+        return self._chained(value, lambda: slope(*pair).value.known_with(value))
 
     def __neg__(self) -> "Jet":
         return Jet(self.path, -self.value, {k: -slope for k, slope in self.slopes.items()})
@@ -59,8 +60,10 @@ class Jet:
     __radd__, __rmul__ = __add__, __mul__
 
     def __truediv__(self, other: Any) -> "Jet":
-        inverse = (other := self.like(other)).value.inverse()
-        return self * other._chained(inverse, lambda: -inverse.square())
+        other = self.like(other)
+        value = self.value / other.value
+        above = _summed(self.slopes, {k: -value * slope for k, slope in other.slopes.items()})
+        return Jet(self.path, value, {k: slope / other.value for k, slope in above.items()})
 
     def __rtruediv__(self, other: Any) -> "Jet":
         return self.like(other) / self
@@ -98,6 +101,15 @@ class Jet:
 
     def __bool__(self) -> bool:
         return self != 0
+
+    def signbit(self) -> bool:
+        """Zero may have either sign, and so may what is unknown."""
+
+        def options() -> dict[bool, Any]:
+            less, equal, greater = self.value.outcomes(self.like(0).value)
+            return {True: less | equal, False: greater | equal}
+
+        return bool(self.path.decided(options))
 
     def floor(self) -> float:
         return self.path.floor(self.value.floors)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from upo_jax.orbits.orbit import Orbit
-from upo_jax.proofs.intervals import Intervals
+from upo_jax.proofs.intervals import ROUNDING, Intervals
 from upo_jax.proofs.narrowing import turned_towards
 from upo_jax.systems.space import Space
 
@@ -23,12 +23,14 @@ class Known:
         for orbit in orbits:
             assert orbit.proof is not None
             heights = orbit.points[:, HIGHEST] / space.extent[HIGHEST]
-            firsts = np.flatnonzero((heights > heights.max() - _TIED) | (space.modulus[HIGHEST] > 0))
+            tied = _TIED + 4 * orbit.proof.radius / space.extent[HIGHEST] + ROUNDING * np.abs(heights).max()
+            firsts = np.flatnonzero((heights >= heights.max() - tied) | (space.modulus[HIGHEST] > 0))
             loops.append(orbit.points[(firsts[:, None] + np.arange(period)) % orbit.period])
             radii.append(np.full(len(firsts), orbit.proof.radius))
         self._loops, self._radii = np.concatenate(loops), np.concatenate(radii)
         self.radius = float(self._radii.max(initial=0))
         self._tree = KDTree(self._keys(self._loops)) if orbits else None
+        self._rounding = ROUNDING * (1 + np.abs(self._loops / space.extent).max(initial=0))  # of those keys
 
     def _keys(self, loops: np.ndarray) -> np.ndarray:
         return self._space.embedded(loops).reshape(len(loops), -1)
@@ -38,13 +40,13 @@ class Known:
         if self._tree is None:
             return False
         reach = 4 * self.radius / self._space.extent.min()
-        return bool(self._tree.query_pairs(reach + np.finfo(float).eps, np.inf))
+        return bool(self._tree.query_pairs(reach + self._rounding, np.inf))
 
     def within(self, boxes: Intervals) -> np.ndarray:
         """Return which loops of boxes (dim, period, n) surely hold one of them."""
         if self._tree is None or boxes.low.size == 0:
             return np.zeros(boxes.low.shape[-1], bool)
-        reach = 1.01 * ((boxes.high - boxes.low).T / self._space.extent).max()
+        reach = 1.01 * ((boxes.high - boxes.low).T / self._space.extent).max() + self._rounding
         rows = self._tree.query(self._keys(boxes.middle.T), p=np.inf, distance_upper_bound=reach)[1] % len(self._loops)
         orbits = Intervals.exact(self._loops[rows].T) + Intervals(-self._radii[rows], self._radii[rows])
         if self._space.modulus.any():

@@ -7,15 +7,14 @@ T(x) = x - A^-1 F(x) contracts a box X if q = |A^-1 (F'(X) - A)| < 1. Then F has
 
 import functools
 import operator
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from flint import arb, arb_mat
 
 from upo_jax.backend import devices, digits
 from upo_jax.backend.digit_rules import each, middle, widened
-from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.proof import Proof
 from upo_jax.proofs.enclosure import Enclosure
 from upo_jax.proofs.intervals import Intervals
@@ -25,15 +24,17 @@ from upo_jax.systems.space import Space
 
 # The inverse has the square of this many entries.
 MOST_NUMBERS = 4096
-# Points are those of an orbit if they lie this near it, in extents.
-NEAR = 1e-9
+# Points are those of an orbit if they lie this near it, in extents, or within so many roundings.
+_NEAR = 1e-9
+_ROUNDINGS = 64
 # Besides thrice what the Jacobians' product may lose, a loop is worked in so many bits. Newton's method closes it to
 # the second number beyond that loss, and the radius is at least the third, relative to the points.
 _SPARE_BITS = 256
 _CLOSED_BITS = 128
 _LEAST_RADIUS = 2.0**-60
 _NEWTON_STEPS = 12
-# The spectral radius is bounded by a power of 2**_SQUARINGS, whose midpoint may take the second number of bits.
+# The spectral radius is bounded by a power of 2**_SQUARINGS, whose midpoint may take the second number of bits. Those
+# also part an orbit from an edge of the bounds by less than the least float.
 _SQUARINGS = 48
 _POWER_BITS = 2048
 _NARROW = 1e-11
@@ -50,10 +51,28 @@ _MARGINAL = (
     "The orbit is marginal: a multiplier is 1 or -1, as far as can be told, as at a bifurcation or on a continuum."
 )
 _CROWDED = "The orbit cannot be shown to be alone within {:.1e} of its points: it lies too near a bifurcation."
+_SEAM = "Point {} lies on the seam of an angle, across which the function jumps."
+DISAGREES = (
+    "The function that the proof encloses differs from JAX's own evaluation at {}. The manual's page on proofs says "
+    "what a function is taken to mean."
+)
+
+
+class Finding(NamedTuple):
+    """What has been shown of the orbit at some points."""
+
+    proof: Proof
+    jacobians: Any = None  # (dim, dim, period) balls, along it
+    outside: bool = False  # whether it surely leaves the bounds
+    on_edge: bool = False  # whether that could not be told
 
 
 class _Failed(Exception):
     """The message is the reason."""
+
+
+def _failed(reason: str) -> Finding:
+    return Finding(Proof(False, reason=reason))
 
 
 def _size(array: np.ndarray) -> arb:
@@ -142,10 +161,23 @@ def _exponent(jacobians: np.ndarray) -> tuple[float, float]:
     return float(least), float(ends.high[1] if high.is_finite() else float(high))
 
 
+def _place(space: Space, orbit: np.ndarray) -> tuple[bool, bool]:
+    """Return whether balls (dim, period) surely leave the bounds, and whether some lie across an edge."""
+    outside = across = False
+    for k, (low, high) in enumerate(() if space.bounds is None else space.bounds.tolist()):
+        turn = arb(space.modulus[k])
+        for x in orbit[k]:
+            x -= 0 if turn == 0 else turn * ((x - low) / turn).mid().floor()
+            outside |= (x < low or x > high) if turn == 0 else high < x < low + turn
+            across |= not low <= x <= high
+    return outside, across and not outside
+
+
 def _argument(space: Space, points: np.ndarray, lost_bits: int, more_bits: int) -> Any:
-    """A generator that yields balls (dim, period), is sent what the map makes of them, and returns the proof."""
+    """A generator that yields balls (dim, period), is sent what the map makes of them, and returns a `Finding`."""
     period, given, extent = points.shape[1], widened(points), widened(space.extent)[:, None]
     z, closed = given, arb(2) ** -(_CLOSED_BITS + lost_bits + more_bits)
+    near = _NEAR + _ROUNDINGS * (np.spacing(np.abs(points)) / space.extent[:, None]).max()
     for steps_left in reversed(range(_NEWTON_STEPS)):
         images, jacobians = yield z
         inverse = _Inverse(jacobians)
@@ -153,8 +185,8 @@ def _argument(space: Space, points: np.ndarray, lost_bits: int, more_bits: int) 
         if (step := _size(shifts / extent)) < closed:
             break
         z = middle(z + shifts)
-        if not (steps_left and _size((z - given) / extent) < NEAR):
-            raise _Failed(_FAR.format(NEAR))
+        if not (steps_left and _size((z - given) / extent) < near):
+            raise _Failed(_FAR.format(near))
 
     least = _LEAST_RADIUS * np.abs(points).max(initial=space.extent.min())
     radius = float(_size(z - given) * 1.125 + least)
@@ -163,18 +195,19 @@ def _argument(space: Space, points: np.ndarray, lost_bits: int, more_bits: int) 
     q = _size(inverse.most((spread * extent[None]).sum(axis=1)) / extent)
     if not q < 1:
         raise _Failed(_CROWDED.format(radius))
-    orbit = z + arb(0, 1) * (step / (1 - q)) * extent
-    if not _size(orbit - given) < radius:
+    if not _size(z + arb(0, 1) * (step / (1 - q)) * extent - given) < radius:
         raise _Failed(_CROWDED.format(radius))
+    orbit = z + shifts + arb(0, 1) * (q * step / (1 - q)) * extent  # T(z) is nearer to it by the factor q
     for shorter in divisors(period)[:-1]:
         if all(gap.contains(0) for gap in less_turns(orbit - np.roll(orbit, shorter, axis=1), space).flat):
             raise _Failed(f"The prime period is not {period}: these points repeat after {shorter}.")
-    return Proof(True, radius, _exponent((yield orbit)[1]))
+    jacobians = (yield orbit)[1]
+    return Finding(Proof(True, radius, _exponent(jacobians)), jacobians, *_place(space, orbit))
 
 
-def _in_step(enclosure: Enclosure, arguments: list[Any]) -> list[Proof]:
+def _in_step(enclosure: Enclosure, arguments: list[Any]) -> list[Finding]:
     """Run the arguments for many loops of one period side by side, so that each evaluation serves them all."""
-    proofs: dict[int, Proof] = {}
+    proofs: dict[int, Finding] = {}
     asked = {k: next(argument) for k, argument in enumerate(arguments)}
     while asked:
         devices.check_time()
@@ -187,7 +220,7 @@ def _in_step(enclosure: Enclosure, arguments: list[Any]) -> list[Proof]:
                         raise _Failed(reason.format(np.argmax(wrong)))
                 asked[k] = arguments[k].send((images, jacobians))
             except (_Failed, StopIteration) as end:
-                proofs[k] = end.value if isinstance(end, StopIteration) else Proof(False, reason=str(end))
+                proofs[k] = end.value if isinstance(end, StopIteration) else _failed(str(end))
                 del asked[k]
     return [proofs[k] for k in range(len(arguments))]
 
@@ -201,32 +234,44 @@ def _lost_bits(enclosure: Enclosure, loops: np.ndarray, space: Space) -> int:
     return int(bits.reshape(len(loops), -1).sum(axis=1).max())
 
 
-def with_proofs(enclosure: Enclosure, space: Space, orbits: list[Orbit]) -> list[Orbit]:
-    """Return orbits of one period, each with its proof or the reason that it has none."""
-    if not orbits:
-        return []
-    loops, proofs = np.array([orbit.points for orbit in orbits], float), list[Proof]()
+def findings(enclosure: Enclosure, space: Space, loops: np.ndarray) -> Iterator[Finding]:
+    """Yield what can be shown of each of some loops (n, period, dim)."""
     if loops[0].size > MOST_NUMBERS:
         reason = f"The period times the dimension is {loops[0].size:,}, and a proof takes at most {MOST_NUMBERS:,}."
-        return [replace(orbit, proof=Proof(False, reason=reason)) for orbit in orbits]
+        yield from [_failed(reason)] * len(loops)
+        return
     for part in np.array_split(loops, -(-loops.size // MOST_NUMBERS)):
         try:
-            proofs += _proofs_of_part(enclosure, space, part, 0)
+            yield from _checked(enclosure, space, part, _of_part(enclosure, space, part, 0))
         except digits.Unavailable as obstacle:
-            proofs += [Proof(False, reason=unavailable(obstacle))] * len(part)
-    return [replace(orbit, proof=proof) for orbit, proof in zip(orbits, proofs)]
+            yield from [_failed(unavailable(obstacle))] * len(part)
 
 
-def _proofs_of_part(enclosure: Enclosure, space: Space, loops: np.ndarray, more_bits: int) -> list[Proof]:
+def _of_part(enclosure: Enclosure, space: Space, loops: np.ndarray, more_bits: int) -> list[Finding]:
     lost = _lost_bits(enclosure, loops, space)
     with digits.precision(_SPARE_BITS + 3 * lost + more_bits), np.errstate(all="ignore"):
-        proofs = _in_step(enclosure, [_argument(space, loop.T, lost, more_bits) for loop in loops])
-    for k, proof in enumerate(proofs if more_bits == 0 else ()):
-        if proof.holds and not proof.lyapunov[1] - proof.lyapunov[0] < _NARROW:
-            proofs[k] = (
-                again if (again := _proofs_of_part(enclosure, space, loops[k, None], _POWER_BITS)[0]).holds else proof
-            )
-    return proofs
+        found = _in_step(enclosure, [_argument(space, loop.T, lost, more_bits) for loop in loops])
+    for k, (proof, *_, on_edge) in enumerate(found if more_bits == 0 else ()):
+        vague = proof.holds and not proof.lyapunov[1] - proof.lyapunov[0] < _NARROW
+        if (vague or on_edge) and (again := _of_part(enclosure, space, loops[k, None], _POWER_BITS)[0]).proof:
+            found[k] = again
+    return found
+
+
+def _checked(enclosure: Enclosure, space: Space, loops: np.ndarray, found: list[Finding]) -> list[Finding]:
+    """Take back the proofs whose premises JAX contradicts: what the function is, and that a seam is no edge to it."""
+    disagrees = enclosure.disagrees(loops.reshape(-1, loops.shape[2]).T).reshape(loops.shape[:2])
+    jumps, radii = np.zeros_like(disagrees), np.array([[finding.proof.radius] for finding in found])
+    for k in np.flatnonzero(space.modulus):
+        turns = (loops[..., k] - space.seam[k]) / space.modulus[k]
+        if (outer := np.abs(turns - 0.5) >= 0.5 - 2 * radii / space.modulus[k] - np.finfo(float).eps).any():
+            x, turn = loops[outer], np.eye(len(space.extent))[k] * space.modulus[k]
+            other = x - np.where(turns[outer] < 0.5, -1, np.maximum(1, np.floor(turns[outer])))[:, None] * turn
+            jumps[outer] |= ~(space.distance(enclosure.by_jax(x.T).T, enclosure.by_jax(other.T).T) < _NEAR)
+    for row in np.flatnonzero([finding.proof.holds for finding in found] & (disagrees | jumps).any(axis=1)):
+        wrong, seam = DISAGREES.format(loops[row, disagrees[row].argmax()].tolist()), _SEAM.format(jumps[row].argmax())
+        found[row] = _failed(wrong if disagrees[row].any() else seam)
+    return found
 
 
 def unavailable(obstacle: digits.Unavailable) -> str:

@@ -6,28 +6,33 @@ from typing import Any
 
 import numpy as np
 
-from upo_jax.backend import digit_rules, digits
-from upo_jax.backend.digit_rules import Rule, each
+from upo_jax.backend import digit_rules, digits, moves
+from upo_jax.backend.digit_rules import Rule, each, saturated, whole_power
 from upo_jax.proofs.jets import Jet, Pair
 from upo_jax.proofs.paths import Path
 
 # These rules of the many-digit arithmetic only rearrange numbers, or use the jets' own operators.
 _BORROWED = (
-    "add sub mul div neg add_any eq ne lt le gt ge eq_to lt_to le_to max min clamp select_n copy copy_p stop_gradient "
-    "stage optimization_barrier device_put broadcast_in_dim concatenate stack unstack split squeeze reshape transpose "
-    "rev slice square one_minus_square reduce_max reduce_min argmax argmin cumsum cumprod sort dot_general lu "
-    "triangular_solve conj"
+    "add sub mul div neg add_any eq ne lt le gt ge eq_to lt_to le_to max min clamp select_n square reduce_sum "
+    "reduce_prod reduce_max reduce_min argmax argmin cumsum cumprod cummax cummin sort dot_general lu triangular_solve"
 )
+_COMPLEX = (
+    "add add_any sub mul div neg abs square one_minus_square fma polynomial integer_pow complex real imag conj exp "
+    "reduce_sum reduce_prod cumsum cumprod dot_general scatter-add scatter-sub scatter-mul"
+)
+_WAVES = ("sin", "cos", "sin_pi", "cos_pi", "cosh")
 
 
 def _real(name: str, x: Jet) -> Jet:
-    if not isinstance(x, Jet):
-        raise NotImplementedError
-    return x.applied(operator.methodcaller(name), _SLOPES[name], monotone=name not in ("sin", "cos", "cosh"))
+    return x.applied(operator.methodcaller(name), _SLOPES[name], monotone=name not in _WAVES)
 
 
 def _rsqrt(x: Jet) -> Jet:
     return 1 / _real("sqrt", x)
+
+
+def _pi(x: Jet) -> Jet:
+    return 4 * _real("atan", x.like(1))
 
 
 def _bell(x: Jet) -> Jet:
@@ -43,6 +48,8 @@ _SLOPES: dict[str, Callable[[Jet, Jet], Jet]] = {
     "sqrt": lambda x, y: 0.5 / y,
     "sin": lambda x, y: _real("cos", x),
     "cos": lambda x, y: -_real("sin", x),
+    "sin_pi": lambda x, y: _pi(x) * _real("cos_pi", x),
+    "cos_pi": lambda x, y: -_pi(x) * _real("sin_pi", x),
     "asin": lambda x, y: _rsqrt(1 - x * x),
     "acos": lambda x, y: -_rsqrt(1 - x * x),
     "atan": lambda x, y: 1 / (1 + x * x),
@@ -69,10 +76,7 @@ def _abs(z: Any) -> Any:
 
 
 def _whole_power(x: Any, n: int) -> Any:
-    if n <= 1:
-        return x if n == 1 else x.like(1) if n == 0 else x.like(1) / _whole_power(x, -n)
-    half = _whole_power(x, n // 2)
-    return half * half * x if n % 2 else half * half
+    return whole_power(x, n, x.like(1))
 
 
 def _power(x: Any, y: Any) -> Any:
@@ -102,12 +106,15 @@ def _rounded(x: Jet, to_even: bool) -> Jet:
 
 _RULES: dict[str, Rule] = {
     **{name: digit_rules.RULES[name] for name in _BORROWED.split()},
-    **{name: each(lambda x, name=name: _real(name, x)) for name in _SLOPES},
+    **moves.RULES,
+    **{name.replace("_", ""): each(lambda x, name=name: _real(name, x)) for name in _SLOPES},
     "exp": each(_exp),
     "abs": each(_abs),
     "rsqrt": each(_rsqrt),
     "cbrt": each(_cbrt),
     "tan": each(lambda x: _real("sin", x) / _real("cos", x)),
+    "tanpi": each(lambda x: _real("sin_pi", x) / _real("cos_pi", x)),
+    "log2": each(lambda x: _real("log", x) / _real("log", x.like(2))),
     "exp2": each(lambda x: _real("exp", x * _real("log", x.like(2)))),
     "logistic": each(lambda x: 1 / (1 + _real("exp", -x))),
     "atan2": each(_atan2, 2),
@@ -117,11 +124,13 @@ _RULES: dict[str, Rule] = {
     "floor": each(lambda x: x.like(x.floor())),
     "ceil": each(lambda x: x.like(-(-x).floor())),
     "round": lambda x, rounding_method: each(lambda x: _rounded(x, bool(rounding_method)))(x),
-    "sign": each(lambda x: x.like(-1 if x < 0 else int(x > 0))),
+    "sign": each(lambda x: x if x != x else x.like(-1 if x < 0 else int(x > 0))),
+    "bitcast_convert_type": each(lambda x: -int(x.signbit())),  # of which only the sign is read
     "is_finite": lambda x: each(lambda x: -np.inf < x < np.inf)(x).astype(bool),
     "complex": each(Pair, 2),
     "real": each(lambda z: z.real),
     "imag": each(lambda z: z.imag),
+    "conj": each(lambda z: z.conjugate() if isinstance(z, Pair) else Pair(z, z.like(0))),
 }
 
 
@@ -137,27 +146,17 @@ def arithmetic(path: Path, numbers: Any) -> digits.Arithmetic:
         return each(constant)(array) if array.dtype.kind in "fc" else array
 
     def converted(x: np.ndarray, *, new_dtype: np.dtype, **_: Any) -> np.ndarray:
-        if new_dtype.kind in "iub":
-            whole = each(bool if new_dtype.kind == "b" else lambda x: int(x.truncated()))
-            return (whole(x) if x.dtype == object else x).astype(new_dtype)
+        if new_dtype.kind in "iub":  # from a float, since the others need no jets
+            if new_dtype.kind == "b":
+                return each(lambda z: bool(z.real) or bool(z.imag) if isinstance(z, Pair) else bool(z))(x)
+            return saturated(each(lambda x: int(x.truncated()))(x), new_dtype)
         x = x if x.dtype == object else widened(x.astype(float))
-        if new_dtype == np.complex128:
-            return each(Pair(zero, zero).like)(x)
-        if new_dtype == np.float64:
-            return each(lambda z: z.real if isinstance(z, Pair) else z)(x)
-        raise NotImplementedError
-
-    def reduced(operation: Any, empty: int) -> Rule:
-        return lambda x, axes, **_: (
-            operation.reduce(np.moveaxis(x, axes, range(len(axes))).reshape(-1, *np.delete(x.shape, list(axes))))
-            if x.size
-            else widened(np.full(np.delete(x.shape, list(axes)), float(empty)))
+        return each(Pair(zero, zero).like if new_dtype.kind == "c" else lambda z: z.real if isinstance(z, Pair) else z)(
+            x
         )
 
     own: dict[str, Rule] = {
         "convert_element_type": converted,
         "iota": lambda *, dtype, shape, dimension, **_: widened(np.indices(shape)[dimension].astype(dtype)),
-        "reduce_sum": reduced(np.add, 0),
-        "reduce_prod": reduced(np.multiply, 1),
     }
-    return digits.Arithmetic(widened, _RULES | own)
+    return digits.Arithmetic(widened, _RULES | own, frozenset(_COMPLEX.split()))

@@ -22,6 +22,8 @@ PARTING_PASSES = 6
 # Larger matrices than this are left to LAPACK, as their kernel would take seconds to compile.
 _SMALL = 16
 _TINY = np.finfo(float).tiny
+# A factor of zero is taken to be that, so a log modulus below this may stand for minus infinity.
+FLOORED = np.log(_TINY) / 2
 
 
 def monodromy(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -116,6 +118,14 @@ def _of_planes(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     )
     return np.stack([leading, log_area - leading], 1), np.stack(
         [phase, np.where(spread < 0, 1, sign) * phase.conj()], 1
+    )
+
+
+def are_zero(jacobians: np.ndarray) -> np.ndarray:
+    """Return which multipliers (n, dim) are zero. Any other doubles with each factor that is doubled."""
+    plain, doubled = (multipliers(scale * jacobians)[0] for scale in (1, 2))
+    return (plain < FLOORED) & (
+        np.abs(doubled - plain - jacobians.shape[2] * np.log(2)) > np.log(2) / 2 / len(jacobians)
     )
 
 

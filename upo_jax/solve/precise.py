@@ -143,6 +143,10 @@ def multipliers(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = [value.mid() for value in acb_mat(product).eig(algorithm="approx")]
         log_modulus = np.array([-np.inf if value == 0 else float(abs(value).log()) for value in values])
         phase = np.array([1 if value == 0 else complex(value / abs(value)) for value in values], complex)
+        if not np.linalg.det(steps.astype(float)).all():  # the eigenvalues of a nilpotent block come out as noise
+            zeros = next(k for k, term in enumerate(product.charpoly().coeffs()) if not term.is_zero())
+            least = np.argsort(log_modulus)[:zeros]
+            log_modulus[least], phase[least] = -np.inf, 1
     phase.imag[np.abs(phase.imag) < CLOSED] = 0
     log_modulus[np.abs(log_modulus) < CLOSED**0.5] = 0
     order = np.lexsort((-phase.imag, -log_modulus))

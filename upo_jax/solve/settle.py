@@ -63,7 +63,9 @@ def settle(dynamics: Dynamics, points: np.ndarray, radius: float, crowded: bool)
     with digits.precision(precise.BITS):
         solver = Solver(dynamics)
         starts = [start := solver.at(points.T)]
-        if crowded and np.isfinite(start.residual):
+        if not np.isfinite(start.residual):
+            raise Unsettled(IN_DOUBT)
+        if crowded:
             if _past_fold(solver, start):
                 return []
             softest = _softest(solver, start)

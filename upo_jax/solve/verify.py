@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from upo_jax.backend import devices, digits, sharing
-from upo_jax.solve import examination, identity, probe, settle
+from upo_jax.solve import examination, floquet, identity, probe, settle
 from upo_jax.solve import orbit_set as orbit_sets
 from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.solve.verdicts import IN_DOUBT, NOT_ISOLATED
@@ -84,6 +84,7 @@ def verify(
         lowest[rows] = closed.lyapunov[rows] - np.where(moved < 1, moved, np.log(_LUCK)) / closed.time[rows]
     costly = (dynamics.exact.cost > _COSTLIEST) & (np.abs(closed.log_modulus).min(axis=1, initial=np.inf) > 1)
     sound |= exists & costly
+    sound &= (closed.log_modulus[:, 0] > floquet.FLOORED) | dynamics.exact.rule.integrates
     isolated = np.flatnonzero(~sound & ~unplaced)
     candidates = OrbitSet.joined([closed, orbit_sets.unmeasured(dynamics, flat)])
     exists, kept, doubted = (np.append(mask, np.zeros(len(flat), bool)) for mask in (exists, sound, sound & False))
@@ -110,10 +111,21 @@ def verify(
                 kept[row], doubted[row] = exists[row], not exists[row]
             else:
                 unlisted.append(NOT_ISOLATED if status == IN_DOUBT else status)
-    orbits = _listable(dynamics, OrbitSet.joined([candidates[kept], *found]))
+    orbits = _listable(dynamics, OrbitSet.joined([_with_zeros(dynamics, candidates[kept]), *found]))
     if found:
         orbits = orbits[identity.distinct(dynamics.space, orbits.points, orbits.radius, orbits.key)]
     return Verdict(orbits, candidates[doubted], tuple(dict.fromkeys(unlisted)))
+
+
+def _with_zeros(dynamics: Dynamics, orbits: OrbitSet) -> OrbitSet:
+    """Return a map's orbits with minus infinity for the log of each multiplier that is zero."""
+    if dynamics.exact.rule.integrates or not len(rows := np.flatnonzero(orbits.log_modulus[:, -1] < floquet.FLOORED)):
+        return orbits
+    _, times, jacobians = dynamics.exact.linked(np.ascontiguousarray(orbits.points[rows].T))
+    zero, log_modulus, phase = np.zeros(orbits.phase.shape, bool), orbits.log_modulus.copy(), orbits.phase.copy()
+    zero[rows] = floquet.are_zero(dynamics.tangent_maps(orbits.points[rows], times.T, jacobians)[0])
+    log_modulus[zero], phase[zero] = -np.inf, 1
+    return replace(orbits, log_modulus=log_modulus, phase=phase)
 
 
 def _listable(dynamics: Dynamics, orbits: OrbitSet) -> OrbitSet:

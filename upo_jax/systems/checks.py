@@ -12,6 +12,8 @@ from upo_jax.errors import InputError, InputTypeError
 
 MAX_DIM = 256
 MOST_NUMBERS = 2**28
+# Bounds may lie this many times their width from zero. Further out, orbits cannot be told from their neighbours.
+_FARTHEST = 1e11
 
 
 def refuse_size(numbers: int, what: str, remedy: str = "Split the call.") -> None:
@@ -85,6 +87,16 @@ def start_and_bounds(x0: Any, bounds: Any) -> tuple[np.ndarray | None, np.ndarra
         if (bounds[:, 0] >= bounds[:, 1]).any():
             raise InputError(f"bounds must have low < high for each coordinate, but are {bounds.tolist()}.")
     return x0, bounds, whole_number(len(bounds if x0 is None else x0), "The dimension", MAX_DIM)
+
+
+def refuse_offset(bounds: np.ndarray | None) -> None:
+    """Refuse bounds within which float64 has too few numbers for a search."""
+    for k, (low, high) in enumerate([] if bounds is None else bounds.tolist()):
+        if abs(offset := min(low, high, key=abs)) > _FARTHEST * (high - low):
+            raise InputError(
+                f"The bounds of coordinate {k} are {high - low:g} wide at an offset of {offset:.17g}, past the limit "
+                f"of {_FARTHEST:g} widths: float64 has too few digits there. Subtract the offset from that coordinate."
+            )
 
 
 def moduli(wrap: Any, dim: int) -> np.ndarray:

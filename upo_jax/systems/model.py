@@ -156,6 +156,7 @@ class Model(ABC):
     @cached_property
     def dynamics(self) -> Dynamics:
         """What a survey shows. It is a task of its own, so that a deadline or Ctrl-C ends it."""
+        checks.refuse_offset(self.bounds)
         dynamics = devices.spread(lambda _: self.survey(), [None], on_host=True)[0]
         if self.conditions:  # they were tested near x0 alone
             rng, (low, high) = np.random.default_rng(0), dynamics.box.T

@@ -10,9 +10,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from upo_jax.backend import jaxprs
+from upo_jax.backend.expansions import expansion
 from upo_jax.backend.fused import arrays, buffers, indexing, numbers
 from upo_jax.backend.fused.buffers import Array, Buffer, Contents, Filled, Size, in_registers, is_small, packed
-from upo_jax.backend.fused.expansions import expansion
 from upo_jax.backend.fused.numbers import Complex, Number
 from upo_jax.backend.fused.program import BOOL, I64, MOST_OPERATIONS, Memory, Program, Unsupported, Value
 
@@ -92,7 +92,7 @@ class _Lowering:
         name, avals = eqn.primitive.name, jaxprs.avals(eqn.outvars)
         if (call := jaxprs.called(eqn, operands)) is not None:
             return self._run(*call)
-        if (body := expansion(eqn)) is not None:
+        if name not in numbers.RULES["f"] and (body := expansion(eqn)) is not None:
             return self._run(body, operands)
         if name in ("while", "scan", "cond"):
             return getattr(self, f"_{name}")(eqn, operands)

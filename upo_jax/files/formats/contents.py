@@ -59,6 +59,7 @@ class Contents:
     caveat: str | None = None  # what the reader should be warned of
     twists: Twists | None = None
     proofs: Sequence[Proof | None] = ()  # one for each orbit, or none
+    rounded: bool = False  # as by a spreadsheet
 
     def __post_init__(self) -> None:
         self._check_shapes()
@@ -84,7 +85,15 @@ class Contents:
         each = orbits if any(o.symmetry or o.shift or o.proof is not None for o in kinds) else ()
         twists = Twists.of([tuple(o.symmetry) for o in each], np.array([o.shift for o in each], float))
         try:
-            return cls(provenance, list(reports), **arrays, caveat=None, twists=twists, proofs=[o.proof for o in each])
+            return cls(
+                provenance,
+                list(reports),
+                **arrays,
+                caveat=None,
+                twists=twists,
+                proofs=[o.proof for o in each],
+                rounded=False,
+            )
         except Unreadable as fault:
             raise InputError(f"Cannot save these orbits: {fault.cause}. Leave out what is wrong.") from None
 

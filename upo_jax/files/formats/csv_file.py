@@ -62,7 +62,7 @@ def read(file: BinaryIO) -> Contents:
         twists=Twists(words, *details[:, 2 + 3 * m :].T[:2]) if words else None,
     )
     if caveat := csv_checks.verify(_columns(contents, names), checks):
-        return replace(contents, caveat=caveat, lyapunov_error=np.full(len(details), np.nan))
+        return replace(contents, caveat=caveat, rounded=True, lyapunov_error=np.full(len(details), np.nan))
     return proofs.added(contents, entries)
 
 

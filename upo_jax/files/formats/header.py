@@ -44,7 +44,8 @@ def encode(provenance: Provenance, reports: list[Report], words: Sequence[Word] 
 
 
 def _stored(report: Report) -> dict[str, Any]:
-    return {name: value for name, value in vars(report).items() if name != "route" and (value or name != "guesses")}
+    rare = ("guesses",) if report.proven_within else ("guesses", "proven_for")
+    return {name: value for name, value in vars(report).items() if name != "route" and (value or name not in rare)}
 
 
 def word_of(value: Any) -> Word:

@@ -38,7 +38,7 @@ def read(file: BinaryIO) -> Contents:
     provenance, reports = header.decode(document)
     orbits = header.entry(document, "orbits", list)
     if not orbits:
-        return Contents.of([], provenance, reports)
+        return proofs.added(Contents.of([], provenance, reports), document)
     for index, orbit in enumerate(orbits):
         _check_layout(index, orbit)
     column = {name: [orbit[name] for orbit in orbits] for name in _REQUIRED}

@@ -28,7 +28,9 @@ def read(file: BinaryIO) -> Contents:
         (provenance, reports), words = header.decode(entries), header.words_of(entries)
         twists = Twists(words, *(_array(archive, name) for name in _TWISTS)) if words else None
         arrays = {name: _array(archive, name) for name in ARRAYS}
-        return proofs.added(Contents(provenance, reports, **arrays, caveat=None, twists=twists, proofs=()), entries)
+        return proofs.added(
+            Contents(provenance, reports, **arrays, caveat=None, twists=twists, proofs=(), rounded=False), entries
+        )
 
 
 def _array(archive: Mapping[str, np.ndarray], name: str) -> np.ndarray:
