@@ -384,7 +384,7 @@ def loops(rng, shape):
     def exact(m, x, y):
         rows = {}
         for k in range(length)[::way]:
-            rows[k], x = x, x * y + k
+            rows[k], x = np.ravel(x), x * y + k
         return np.append(x - y * (1 + (y.flat[0] > 0)), np.array([rows[k] for k in sorted(rows)], object))
 
     return traced, exact

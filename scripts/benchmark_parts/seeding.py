@@ -15,7 +15,11 @@ from benchmark_parts.chaotic_flows import REPORTED
 from benchmark_parts.common import table
 from upo_jax.search.driver import Driver
 
-_SEEDS, _SECONDS = range(3), 30
+_SEEDS, _SECONDS = range(3), 20
+
+
+def _baier_klein() -> upo.Map:
+    return upo.Map(lambda r: jnp.array([1.76 - r[1] ** 2 - 0.1 * r[2], r[0], r[1]]), [0.1, 0.1, 0.1])
 
 
 def _halvorsen() -> upo.Flow:
@@ -45,14 +49,14 @@ def _made(system: Any) -> Any:
 
 # Each method's file in search/seeds, and a search.
 CASES = [
-    ("ladder", "The best 5 of Ikeda 24", _best("ikeda", 24, 5)),
-    ("returns", "All of Ikeda 17", _all("ikeda", 17)),
-    ("tangencies", "The best 5 of Henon 50", _best("henon", 50, 5)),
-    ("descent", "The best 5 of coupled Henon 24", _best("coupled_henon", 24, 5)),
-    ("trajectories", "All of Ikeda 1", _all("ikeda", 1)),
-    ("splices", "All of Henon 26", _all("henon", 26)),
-    ("swaps", "All of Henon 26", _all("henon", 26)),
-    ("partners", "All of Henon 26", _all("henon", 26)),
+    ("ladder", "The best 10 of Henon 28", _best("henon", 28, 10)),
+    ("returns", "All of Duffing 1 to 3", _all("duffing", range(1, 4))),
+    ("tangencies", "The best 3 of Henon 72", _best("henon", 72, 3)),
+    ("descent", "The best 3 of Baier-Klein 40", _best(_baier_klein, 40, 3)),
+    ("trajectories", "All of coupled Henon 1 to 4", _all("coupled_henon", range(1, 5))),
+    ("splices", "All of coupled Henon 12", _all("coupled_henon", 12)),
+    ("swaps", "All of Henon 30", _all("henon", 30)),
+    ("partners", "All of Baier-Klein 22", _all(_baier_klein, 22)),
     ("chains", "All of Halvorsen 1 to 3", _all(_halvorsen, range(1, 4))),
     ("stretches", "A quartic oscillator to the time 13.3", _all(_quartic, max_time=13.3)),
 ]

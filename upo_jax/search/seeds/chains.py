@@ -93,6 +93,15 @@ def _of_returns(request: Request) -> Seeds:
     return Seeds(request.sample.return_sample.nodes[:, 0].T[_drawn(request, 1)])
 
 
+def _closed(request: Request, returns: Segments) -> Seeds:
+    """Return the candidates that returns in segments lead to, a period of them at a time."""
+    dynamics: Any = request.sample.dynamics
+    count, limits = request.period * dynamics.segments, newton.roughly(dynamics.cheap, NEAR, newton.PATIENCE + 1)
+    guesses = Segments(returns.points.reshape(-1, count, request.dim), returns.times.reshape(-1, count))
+    closed = segments.closed(dynamics.cheap, guesses, dynamics.segments, limits)[0]
+    return Seeds(dynamics.quotient.folded(closed.points[:, :: dynamics.segments]))
+
+
 def _of_segments(request: Request) -> Seeds:
     dynamics: Any = request.sample.dynamics
     return_sample, count = request.sample.return_sample, dynamics.segments
@@ -101,11 +110,19 @@ def _of_segments(request: Request) -> Seeds:
     for k in range(1, count) if dynamics.group is not None else ():  # each goes on from where the last ends
         end = dynamics.cheap.carried(nodes[:, k - 1], 0, lengths[k - 1]).place.x
         nodes[:, k] = dynamics.quotient.matched(nodes[:, k], end)[0]
-    shape, limits = (-1, request.period * count), newton.roughly(dynamics.cheap, NEAR, newton.PATIENCE + 1)
-    guesses = Segments(nodes.T.reshape(*shape, request.dim), lengths.T.reshape(shape))
-    return Seeds(
-        dynamics.quotient.folded(segments.closed(dynamics.cheap, guesses, count, limits)[0].points[:, ::count])
-    )
+    return _closed(request, Segments(nodes.T, lengths.T))
+
+
+def _loose(request: Request) -> Seeds:
+    """Chains with jumps of any size. Half their returns are of shorter orbits, which trajectories may hardly visit."""
+    dynamics: Any = request.sample.dynamics
+    sample, rng, count = request.sample.return_sample, request.rng, request.size * request.period
+    starts = sample.nodes[:, 0, rng.choice(one_in_each_cell(sample.places[0], _CELL[1], rng), count)].T
+    if known := [s.points.reshape(-1, request.dim) for s in request.library.orbit_sets.values() if len(s)]:
+        starts = np.where(rng.random((count, 1)) < 0.5, rng.choice(np.concatenate(known), count), starts)
+    x = dynamics.quotient.started(starts.T)[0]
+    lengths = dynamics.cheap.advance(x)[1] / dynamics.segments
+    return _closed(request, segments.along(dynamics.cheap, x, lengths, dynamics.segments))
 
 
 def uses_chains(request: Request) -> bool:
@@ -127,4 +144,4 @@ def chained_segments(request: Request, size: int) -> list[Order]:
     """Order chains of segments, if the system is a small flow and the period short."""
     rule = request.sample.stepper.rule
     wanted = rule.integrates and rule.dim <= SMALL_DIM and request.period <= _LONGEST[1]
-    return [(_of_segments, size)] if wanted and len(request.sample.return_sample.times) else []
+    return [(_loose, size), (_of_segments, size // 2)] if wanted and len(request.sample.return_sample.times) else []
