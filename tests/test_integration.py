@@ -28,7 +28,7 @@ def elementary_field(r, t, a=1.5):
             jnp.sqrt(2 + z) * jnp.log(3 + x) - (2 + y) ** a + 1 / (3 + z) ** 2 + jax.nn.sigmoid(x),
             2**x - jnp.roll(r, 1) @ r - jnp.arcsin(y / 3) + jax.lax.erf(z) / a - r.at[1].set(t).sum(),
         ]
-    )
+    ) + jnp.log2(2 + x) * jnp.polyval(np.array([0.2, -0.1, 0.3]), y) * getattr(jax.lax, "cospi", jnp.cos)(z / 4) / 4
 
 
 def stepper_of(field, dim, method, tolerance):

@@ -22,7 +22,7 @@ _AT = {"get", "set", "add", "subtract", "multiply", "divide", "power", "min", "m
 _NOT_STEPS = ("PRECALL", "EXTENDED_ARG")
 # A stray read is followed through these, in case a mask discards it.
 _ELEMENTWISE = {"add", "sub", "mul", "div", "neg", "abs", "max", "min", "pow", "integer_pow", "square", "sqrt"}
-_ELEMENTWISE |= {"sin", "cos", "exp", "log", "tanh", "convert_element_type", "select_n"}
+_ELEMENTWISE |= {"sin", "cos", "exp", "log", "log2", "tanh", "convert_element_type", "select_n"}
 # What indices are mostly made with. JAX would compile each of these operations by itself.
 _IN_NUMPY: dict[str, Callable[..., Any]] = {
     "add": np.add,
