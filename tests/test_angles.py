@@ -62,3 +62,5 @@ def test_a_cut_is_no_angle():
 def test_an_angle_that_could_be_read_two_ways_asks_for_wrap():
     with pytest.raises(upo.InputError, match="give wrap"):
         upo.find_all(upo.Map(lambda x: 2 * (x % 1), bounds=[(0, 1)]), 1)
+    with pytest.raises(upo.InputError, match="give wrap"):
+        upo.find_all(upo.Map(lambda x: 2 * (x % 1), [0.3]), 1)

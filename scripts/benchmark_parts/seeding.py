@@ -53,7 +53,7 @@ CASES = [
     ("returns", "All of Duffing 1 to 3", _all("duffing", range(1, 4))),
     ("tangencies", "The best 3 of Henon 72", _best("henon", 72, 3)),
     ("descent", "The best 3 of Baier-Klein 40", _best(_baier_klein, 40, 3)),
-    ("trajectories", "All of coupled Henon 1 to 4", _all("coupled_henon", range(1, 5))),
+    ("scatter", "All of coupled Henon 1 to 4", _all("coupled_henon", range(1, 5))),
     ("splices", "All of coupled Henon 12", _all("coupled_henon", 12)),
     ("swaps", "All of Henon 30", _all("henon", 30)),
     ("partners", "All of Baier-Klein 22", _all(_baier_klein, 22)),

@@ -16,6 +16,7 @@ from upo_jax.files.reading import as_path
 from upo_jax.loading import load
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.membership import check_orbits
+from upo_jax.orbits.records import NOT_SEARCHED
 from upo_jax.plot import canvas
 from upo_jax.systems import gallery
 from upo_jax.systems.base import System, model_of
@@ -64,7 +65,7 @@ def _of_periods(orbits: Orbits, periods: list[int] | None, path: str) -> Orbits:
     if periods is None:
         return orbits
     chosen = orbits.of_period(*periods)
-    if not chosen and not chosen.reports:
+    if all(report.ended == NOT_SEARCHED for report in chosen.reports) and not chosen:
         raise InputError(f"{path} holds none of those periods. `upo show` lists what it has.")
     return chosen
 

@@ -14,7 +14,7 @@ from upo_jax.errors import InputError, InputTypeError
 from upo_jax.orbits import display
 from upo_jax.orbits.columns import Listing
 from upo_jax.orbits.orbit import Orbit
-from upo_jax.orbits.records import Provenance, Report, space_of, withdrawn
+from upo_jax.orbits.records import NOT_SEARCHED, Provenance, Report, space_of, withdrawn
 from upo_jax.solve import identity
 
 # Exponents this many times their errors apart are those of two orbits.
@@ -72,12 +72,13 @@ class Orbits(Sequence[Orbit]):
         return len(claims) == 1 and periods == set(display.proven_periods(self._orbits, self._reports))
 
     def of_period(self, period: int, *more: int) -> "Orbits":
-        """Return the orbits of one period, or of several."""
+        """Return the orbits of one period, or of several. One that was not searched gets a report that says so."""
         periods = {period, *more}
+        absent = periods - {*self._orbits.parts, *(report.period for report in self._reports)}
         return Orbits(
             Listing(part for period, part in self._orbits.parts.items() if period in periods),
             self._provenance,
-            (report for report in self._reports if report.period in periods),
+            [*(r for r in self._reports if r.period in periods), *(Report(p, NOT_SEARCHED) for p in absent)],
         )
 
     def union(self, other: "Orbits") -> "Orbits":
@@ -164,8 +165,9 @@ def _outdone(report: Report, own: Orbits, other: Orbits) -> bool:
     return theirs.lyapunov < ours.lyapunov - _ERRORS_APART * (ours.lyapunov_error + theirs.lyapunov_error)
 
 
-def _strength(report: Report) -> tuple[bool, bool, float, int]:
+def _strength(report: Report) -> tuple[bool, bool, bool, float, int]:
     return (
+        report.ended != NOT_SEARCHED,
         bool(report.proven_within),
         report.converged,
         np.inf if report.wanted is None else report.wanted,

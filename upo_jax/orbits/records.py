@@ -17,6 +17,8 @@ EFFORT_LIMIT = "effort limit"
 PERIOD_LIMIT = "period limit"
 INTERRUPTED = "interrupted"
 UNFINISHED = "unfinished"
+NOT_SEARCHED = "not searched"
+UNBALANCED = "unbalanced"
 
 # How the subject of a proof begins if its file names none.
 UNRECORDED = "unrecorded"
@@ -39,6 +41,9 @@ REMEDIES = {
     "float64, and more digits could not decide; change a parameter a little, give wrap for an angle, "
     "or give a flow with short pulses a max_step",
     UNFINISHED: "the sweep has not finished, so orbits may be missing; let it run, or resume it",
+    NOT_SEARCHED: "not searched; ask a search for it",
+    UNBALANCED: "the orbits' indices do not balance, as those of the shorter periods do, so an orbit is missing or "
+    "has crossed the bounds; widen those, join the results of several seeds, or for a map pass prove=True",
 }
 
 

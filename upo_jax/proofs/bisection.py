@@ -25,7 +25,7 @@ _SWEEPS = 3
 # that is not accounted for holds an orbit that is not known, or something that no box will resolve.
 _SMALL = 0.02
 _LEAST = 1e-10
-# Far from zero that grows, to this many roundings of the bounds.
+# Far from zero that grows, to this many roundings.
 _ROUNDINGS = 64
 # The first side is halved that has this share of the widest. So neighbours are resolved together, and prune each other.
 _WIDE = 0.15
@@ -66,10 +66,9 @@ class Loops(NamedTuple):
         return (self.high - self.low) / space.extent[:, None, None]
 
 
-def least_width(space: Space) -> float:
-    """Return the width of a box, in extents, that is not halved."""
-    assert space.bounds is not None
-    return max(_LEAST, _ROUNDINGS * ROUNDING * float((np.abs(space.bounds).max(axis=1) / space.extent).max()))
+def least_width(space: Space, points: np.ndarray) -> np.ndarray:
+    """Return the width, in extents, of a box that is not halved, round loops (dim, period, ...)."""
+    return np.maximum(_LEAST, _ROUNDINGS * ROUNDING * (np.abs(points).T / space.extent).max(axis=(-2, -1)))
 
 
 def _from_highest(loops: Intervals) -> Intervals:
@@ -112,7 +111,7 @@ def _stepped(enclosure: Enclosure, space: Space, known: Known, loops: Loops) -> 
     tried, most = loops.part(small), max(1, _ENTRIES // len(loops.low) ** 2 // len(loops.changed) ** 2)
     parts = [_tested(enclosure, space, known, tried.part(slice(k, k + most))) for k in range(0, tried.size, most)]
     tried, large = Loops.joined([tried.part(slice(0)), *parts]), loops.part(~small)
-    least, closing = tried.widths(space).max(axis=(0, 1)) < least_width(space), tried.changed.all(axis=0)
+    least, closing = tried.widths(space).max(axis=(0, 1)) < least_width(space, tried.low), tried.changed.all(axis=0)
     stuck = Loops.joined([large, tried.part(~least & ~closing)])
     return Loops.joined([*_halves(space, stuck), tried.part(~least & closing)]), tried.part(least)
 

@@ -70,7 +70,7 @@ class Catalogue:
         """Add the orbit that a loop (period, dim) shows."""
         space, period = self._space, len(loop)
         gaps = {q: space.distance(loop, np.roll(loop, q, axis=0)).max() for q in divisors(period)}
-        loop = loop[: min(q for q, gap in gaps.items() if gap < _REPEATS + bisection.least_width(space))]
+        loop = loop[: min(q for q, gap in gaps.items() if gap < _REPEATS + bisection.least_width(space, loop.T))]
         orbits = list(orbits_of(self._dynamics, refined(self._dynamics, loop[None]).orbit_set))
         reason = "It may hold a kink, a jump, a singularity or a marginal orbit."
         for proven in (with_proofs(self._enclosure, space, [orbit]) for orbit in orbits):

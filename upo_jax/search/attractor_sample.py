@@ -63,8 +63,14 @@ class AttractorSample:
         """Follow walkers within reach."""
         return population.evolve(self.stepper, self.route, starts, self.reach, steps, beta, jitter, rng)
 
+    @cached_property
+    def landmarks(self) -> np.ndarray:
+        """Points (n, dim) that are known to lie among the orbits."""
+        attractor, survivors = self.dynamics.attractor, self.dynamics.survivors
+        return attractor if len(attractor) or survivors is None else survivors[:, 0]
+
     def _surveyed(self, beta: float, rng: np.random.Generator) -> np.ndarray:
-        starts, attractor = self.scattered(rng, self.lanes), self.dynamics.attractor
+        starts, attractor = self.scattered(rng, self.lanes), self.landmarks
         if len(attractor):
             known = self.lanes if beta == 0 else self.lanes // 2
             starts[:known] = attractor[rng.integers(len(attractor), size=known)]

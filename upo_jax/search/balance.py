@@ -13,7 +13,7 @@ from upo_jax.solve.orbit_set import OrbitSet
 
 # Periods 1 and 2 carry the region's own index. Of those beyond that have orbits, the first few must balance.
 _FIRST = 3
-_WITNESSES = (3, 6)
+_WITNESSES = 3
 
 
 def _odd(orbit_set: OrbitSet, sign: int) -> np.ndarray:
@@ -31,6 +31,12 @@ def excess(orbit_set: OrbitSet, shorter: Mapping[int, OrbitSet]) -> int:
 
 def lacking(orbit_set: OrbitSet, shorter: Mapping[int, OrbitSet]) -> bool:
     """Return whether a period fails to balance, although the short ones do."""
-    witnesses = [other for period, other in shorter.items() if period >= _FIRST and len(other)][: _WITNESSES[1]]
-    expected = len(witnesses) >= _WITNESSES[0] and not any(excess(other, shorter) for other in witnesses)
+    witnesses = [other for period, other in shorter.items() if period >= _FIRST and len(other)][:_WITNESSES]
+    expected = len(witnesses) == _WITNESSES and not any(excess(other, shorter) for other in witnesses)
     return expected and excess(orbit_set, shorter) != 0
+
+
+def is_judged(period: int, shorter: Mapping[int, OrbitSet]) -> bool:
+    """Return whether a failure to balance is this period's own. The orbits of half of it are only a pilot search's."""
+    half = shorter.get(period // 2) if period % 2 == 0 else None
+    return half is None or half.period < _FIRST or not excess(half, shorter)

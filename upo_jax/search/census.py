@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from upo_jax.errors import InputError
-from upo_jax.orbits.records import CONVERGED, WORK_LIMIT
+from upo_jax.orbits.records import CONVERGED, UNBALANCED, WORK_LIMIT
 from upo_jax.search import balance
 from upo_jax.search.driver import Driver, ended
 from upo_jax.search.request import Order, Request
@@ -14,9 +14,9 @@ from upo_jax.search.seeds import ladder
 from upo_jax.search.seeds.chains import chained_segments, chains
 from upo_jax.search.seeds.partners import partners
 from upo_jax.search.seeds.returns import close_returns
+from upo_jax.search.seeds.scatter import off_attractor
 from upo_jax.search.seeds.splices import splices
 from upo_jax.search.seeds.swaps import swaps
-from upo_jax.search.seeds.trajectories import scatter
 from upo_jax.search.task import Key, Tally, Task
 from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.systems.stepper import SMALL_DIM
@@ -69,20 +69,27 @@ class Census(Driver):
         if key.pilot:
             return self._pilot_round(key, task, request, size, least, keep)
         returned, spliced, swapped, pushed = (int(share * size) for share in budget.shares)
-        orders = [*_returns(request, returned), (splices, spliced), (scatter, max(least, size // 8)), (swaps, swapped)]
+        orders = [
+            *_returns(request, returned),
+            (splices, spliced),
+            (swaps, swapped),
+            *off_attractor(request, max(least, size // 8)),
+        ]
         orders += [(partners, max(least // 2, pushed)), *chained_segments(request, 2 * least)]
         orders += self.further(request, least)
         request = replace(request, size=_LEAST_SIZE[1])  # the ladder reaches few orbits, however many there are
         task = self.advanced(key, task, request, orders, rung if (rung := self.rung(task)) >= 0 else None, keep)
         chosen = self.chosen(task.orbit_set)
-        suspicion = _UNBALANCED if chosen.all() and balance.lacking(task.orbit_set, request.library.orbit_sets) else 1
-        return ended(task, _verdict(task.orbit_set.hits[chosen], task.tally, suspicion, budget.most_rounds))
+        lacking = chosen.all() and balance.lacking(task.orbit_set, request.library.orbit_sets)
+        verdict = _verdict(task.orbit_set.hits[chosen], task.tally, _UNBALANCED if lacking else 1, budget.most_rounds)
+        certain = lacking and balance.is_judged(period, request.library.orbit_sets)
+        return ended(task, UNBALANCED if verdict == CONVERGED and certain else verdict)
 
     def _pilot_round(self, key: Key, task: Task, request: Request, size: int, least: int, keep: int | None) -> Task:
         first = task.tally.rounds == 0
         orders: list[Order] = [(splices, size // 2), (swaps, size)]
         if first:
-            orders = [*_returns(request, size), (splices, size), (scatter, least // 4)]
+            orders = [*_returns(request, size), (splices, size), *off_attractor(request, least // 4)]
             orders += chained_segments(request, least // 2)
         task = self.advanced(key, task, request, orders, keep=keep)
         # A short period's orbits go into most splices, so its pilot search goes on while it is cheap and grows.

@@ -11,10 +11,10 @@ from upo_jax.search.seeds.chains import chained_segments
 from upo_jax.search.seeds.descent import descents
 from upo_jax.search.seeds.partners import partners
 from upo_jax.search.seeds.returns import close_returns, closest_returns
+from upo_jax.search.seeds.scatter import off_attractor
 from upo_jax.search.seeds.splices import splices
 from upo_jax.search.seeds.swaps import swaps
 from upo_jax.search.seeds.tangencies import are_too_deep, tangencies
-from upo_jax.search.seeds.trajectories import scatter
 from upo_jax.search.task import Key, Task
 from upo_jax.systems.base import System
 
@@ -108,7 +108,7 @@ class Ranking(Driver):
         # Known orbits soon give all they can. From then on only new trajectories bring a better one.
         known = size if rung is not None or task.tally.quiet_rounds < _QUIET_ROUNDS - 1 else size // 4
         orders = [*tangencies(request, size // 4), *closest_returns(request, size // 2)]
-        orders += [(splices, known), (scatter, known // 8), *chained_segments(request, known // 4)]
+        orders += [(splices, known), *off_attractor(request, known // 8), *chained_segments(request, known // 4)]
         if self.sample.dynamics.dim >= _DESCENT_DIM and budget.descends:
             orders += descents(request, known // 4)
         task = self.advanced(key, task, request, [*orders, (swaps, known // 2), (partners, known // 4)], rung, keep)
@@ -121,7 +121,7 @@ class Ranking(Driver):
         size = self.affordable(key.period, _PILOT_WORK, 32, min(1024, 16 * key.period))
         if task.tally.rounds == 0:
             orders = tangencies(request, size // 4, _PILOT_TIPS) if key.pilot <= PILOT_SETS else []
-            orders += [*close_returns(request, size // 2), (splices, size), (scatter, size // 8)]
+            orders += [*close_returns(request, size // 2), (splices, size), *off_attractor(request, size // 8)]
             return self.advanced(key, task, request, orders, keep=_RUNNERS_UP)
         orders = [(swaps, size // 2), (partners, size // 4)]
         return ended(self.advanced(key, task, request, orders, keep=_RUNNERS_UP), CONVERGED)

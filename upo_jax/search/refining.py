@@ -288,9 +288,7 @@ class _Refinement:
         fates = np.full(len(rows), "closes, but is no isolated orbit that could be verified", object)
         unverified = fates.copy()
         fates[~space.contains(candidates)] = "closes outside the bounds"
-        fates[~dynamics.are_orbits(candidates)] = (
-            _AT_REST if isinstance(dynamics, FlowDynamics) else "closes on no orbit of the system"
-        )
+        fates[~dynamics.are_orbits(candidates)] = "closes on no orbit of the system"
         for k, prime in enumerate(identity.prime_periods(space, candidates, radius / 100)):
             self._tell(asked, rows[[k]], fates[k] if prime == period else f"closes on an orbit of period {prime}", 0)
             unverified[k] = prime == period and fates[k] == unverified[k]

@@ -113,7 +113,10 @@ class Checkpoints(MutableMapping[Key, Task]):
         """Another processor's trajectory gives slightly other extents, and in those no orbit would be recognised."""
         if np.array_equal(extent, self._space.extent):
             return task
-        orbit_set = replace(task.orbit_set, key=identity.keys(self._space, task.orbit_set.points))
+        radius = np.minimum(
+            task.orbit_set.radius * max(1, (extent / self._space.extent).max()), identity.LARGEST_RADIUS
+        )
+        orbit_set = replace(task.orbit_set, key=identity.keys(self._space, task.orbit_set.points), radius=radius)
         return replace(task, orbit_set=orbit_set, past=task.past and self._in_our_units(task.past, extent))
 
     def _set_aside(self, path: Path, cause: str) -> None:

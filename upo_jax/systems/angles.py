@@ -69,6 +69,13 @@ def find(stepper: Stepper, space: Space, points: np.ndarray, name: str) -> Reduc
     # One coordinate's turn may shift another by a turn of its own, so each refusal puts the rest in doubt.
     while refuted := [k for k in turns if modulus[k] and not trial.is_angle(k)]:
         modulus[refuted] = seam[refuted] = 0
+    for k in np.flatnonzero(modulus > space.modulus).tolist() if space.bounds is None else ():
+        for written in jumps.moduli_of_input(stepper, cell[0], k):
+            if written < modulus[k] * (1 - _SAME) and trial.repeats(k, written):
+                raise InputError(
+                    f"{name} reduces coordinate {k} by {written:.17g}, but takes values over a range of "
+                    f"{modulus[k]:.17g}. Say which is its modulus: give wrap."
+                )
     for k, turn in turns.items() if space.bounds is not None else ():
         assert space.bounds is not None
         low, high = space.bounds[k]
@@ -151,9 +158,9 @@ class _Trial:
         both = all((np.abs(np.array(faces)[..., k] - end) < self._tolerance[k]).any() for end in (low, low + turn))
         return confined and not both and self._agree_on_torus(*faces)
 
-    def repeats(self, k: int) -> bool:
+    def repeats(self, k: int, turn: float | None = None) -> bool:
         """Return whether a turn of one coordinate moves the image by whole turns only."""
-        return self._agree_on_torus(self._images, self._at(k, self._points[:, k] + self._space.modulus[k]))
+        return self._agree_on_torus(self._images, self._at(k, self._points[:, k] + (turn or self._space.modulus[k])))
 
     def is_ambiguous(self, k: int, turn: _Turn, low: float, high: float) -> bool:
         """Return whether the bounds hold just one of the branches that repeat along an input, and the turn is longer.

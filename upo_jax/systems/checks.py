@@ -90,8 +90,10 @@ def start_and_bounds(x0: Any, bounds: Any) -> tuple[np.ndarray | None, np.ndarra
 
 
 def refuse_offset(bounds: np.ndarray | None) -> None:
-    """Refuse bounds within which float64 has too few numbers for a search."""
+    """Refuse bounds within which float64 has too few numbers for a search, or overflows."""
     for k, (low, high) in enumerate([] if bounds is None else bounds.tolist()):
+        if not 4 * (high - low) < np.inf:
+            raise InputError(f"The bounds of coordinate {k} are so wide that float64 overflows. Give narrower ones.")
         if abs(offset := min(low, high, key=abs)) > _FARTHEST * (high - low):
             raise InputError(
                 f"The bounds of coordinate {k} are {high - low:g} wide at an offset of {offset:.17g}, past the limit "

@@ -46,6 +46,9 @@ class Dynamics:
     box: np.ndarray  # (dim, 2): the bounds, or else the trajectory's range
     section: str | None = None
     pieces: int = 1  # the number of tangent maps that make up a step
+    survivors: np.ndarray | None = (
+        None  # (n, 2, dim): points that stay within the bounds, where few do, and their images
+    )
 
     @property
     def dim(self) -> int:
@@ -116,7 +119,7 @@ class Dynamics:
         return self.attractor
 
     def are_orbits(self, candidates: np.ndarray) -> np.ndarray:
-        """Return which candidates (n, period, dim) are orbits: not a flow's equilibria, nor a fit's inventions."""
+        """Return which candidates (n, period, dim) are orbits: not limits at a jump, nor a fit's inventions."""
         return np.ones(len(candidates), bool)
 
     def model_errors(self, candidates: np.ndarray, lyapunov: np.ndarray) -> np.ndarray:

@@ -1,9 +1,9 @@
 """Where a map's image jumps, found by bisection along random segments."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from upo_jax.backend import jaxprs
 from upo_jax.systems.space import Space
@@ -38,6 +38,23 @@ def may_jump(jaxpr: Jaxpr) -> bool:
         eqn.primitive.name in _JUMPING or any(str(getattr(v.aval, "dtype", ""))[:5] != "float" for v in eqn.outvars)
         for eqn in jaxprs.equations(jaxpr)
     )
+
+
+def moduli_of_input(stepper: Stepper, x: np.ndarray, k: int) -> list[float]:
+    """Return the moduli by which a map reduces its own coordinate k, as in x % 1, seen at a point (dim,)."""
+    found: list[float] = []
+
+    def applied(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        if (call := jaxprs.called(eqn, operands)) is not None:
+            return jaxprs.walk(*call, applied)
+        if eqn.primitive.name in ("rem", "floor"):
+            reduced, modulus = np.broadcast_arrays(operands[0], operands[1] if operands[1:] else 1.0)
+            found.extend(np.abs(modulus[reduced == x[k]]).tolist())
+        return jaxprs.apply(eqn, *operands)
+
+    if not stepper.rule.f.open_ended:
+        jaxprs.walk(stepper.rule.f.jaxpr, [x, np.float64(0), stepper.args.params], applied)
+    return found
 
 
 def find(stepper: Stepper, space: Space, centre: np.ndarray, unit: np.ndarray, farthest: float) -> Jumps:

@@ -16,6 +16,7 @@ from upo_jax.systems.map_dynamics import MapDynamics
 from upo_jax.systems.model import Model
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import Args, Rule, Stepper
+from upo_jax.systems.survivors import survivors
 
 _SURVEY_LANES = 64
 _SURVEY_STEPS = 400
@@ -30,6 +31,8 @@ _RUNAWAY = 1e6
 _SAMPLES = 128
 # A relative change of the parameters that shows whether an angle depends on them.
 _NUDGE = 1e-3
+# Bounds this many times as wide as the orbits' range give way to it as the unit.
+_TOO_WIDE = 30
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,22 @@ class MapModel(Model):
             if not chaotic and self.bounds is None:
                 space, box = self.geometry(range_of(trajectories[:, :1], chaotic))
                 box = basin.widened(self._stepper(space), space, box, trajectories[:, 0])
-        return self._within(box, attractor)
+            box = box if chaotic or self.bounds is None else None
+        dynamics = self._within(box, attractor)
+        return dynamics if self.bounds is None else self._closer(dynamics, box)
+
+    def _closer(self, dynamics: Dynamics, chaos: np.ndarray | None) -> Dynamics:
+        """Return dynamics within bounds with what survives there, and in its units, or those of a chaotic attractor."""
+        with np.errstate(all="ignore"):
+            found = survivors(dynamics.exact, dynamics.box)
+        space, boxes = dynamics.space, [box for box in (chaos, found and found.box) if box is not None]
+        ranges = np.fmax.reduce([box[:, 1] for box in boxes], initial=np.nan) - np.fmin.reduce(
+            [box[:, 0] for box in boxes], initial=np.nan
+        )
+        narrow = (ranges > 0) & (_TOO_WIDE * ranges < space.extent) & (space.modulus == 0)
+        space = replace(space, extent=np.where(narrow, ranges, space.extent))
+        stepper = replace(dynamics.exact, args=self.args(space)) if narrow.any() else dynamics.exact
+        return replace(dynamics, space=space, cheap=stepper, exact=stepper, survivors=found and found.pairs)
 
     def survey_round(self, points: np.ndarray, time: float | None) -> Dynamics:
         size = np.maximum(size_of(np.median(np.abs(points), axis=0)), 1e-3 * np.median(np.abs(points).max(axis=1)))

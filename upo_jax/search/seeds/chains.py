@@ -18,7 +18,7 @@ from upo_jax.systems.stepper import SMALL_DIM
 
 # One return is kept in each cell, so that places count equally, however often they are visited. Cells have a width in
 # this range, and at most so many are used.
-_CELL = (0.02, 0.2)
+CELL = (0.02, 0.2)
 _NODES = 8192
 # So many points are walked through at most, and for each multiply-add of a return the second number. Each leads on to
 # one of this many nearest returns.
@@ -46,8 +46,13 @@ def one_in_each_cell(places: np.ndarray, width: float, rng: np.random.Generator)
     return firsts(np.floor(places / width + rng.random(places.shape[1])))
 
 
+def points_walked(cost: float) -> int:
+    """Return through how many points it is worth walking, given the cost of a return."""
+    return int(min(_WALKED[0], _WALKED[1] * cost))
+
+
 def walks(
-    starts: list[np.ndarray], ends: list[np.ndarray], period: int, cost: float, rng: np.random.Generator
+    starts: list[np.ndarray], ends: list[np.ndarray], period: int, most: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """Walk round layers of segments, from each one's end to a start nearby. Return the best closed walks, by step."""
     from scipy.spatial import KDTree  # a third of a second to import
@@ -55,7 +60,7 @@ def walks(
     legs, ranks = len(starts), np.arange(1, 1 + min(_NEIGHBOURS, *map(len, starts)))
     links = [KDTree(starts[(k + 1) % legs]).query(ends[k], ranks) for k in range(legs)]
     size = min(
-        int(min(_WALKED[0], _WALKED[1] * cost)) // (legs * period) + 1,
+        most // (legs * period) + 1,
         len(starts[0]) * len(ranks) ** (legs * period - 1),
     )
     ways, squares = [np.arange(size) % len(starts[0])], np.zeros(size)
@@ -71,11 +76,11 @@ def walks(
 def _drawn(request: Request, legs: int) -> np.ndarray:
     """Return up to `request.size` chains (n, legs period) of rows of the sample, with so many jumps in each return."""
     return_sample, rng, period = request.sample.return_sample, request.rng, request.period
-    width, shuffled = float(log_uniform(rng, *_CELL, 1)[0]), rng.permutation(len(return_sample.times))
+    width, shuffled = float(log_uniform(rng, *CELL, 1)[0]), rng.permutation(len(return_sample.times))
     layers = return_sample.places[:: (len(return_sample.places) - 1) // legs]
     rows = [shuffled[one_in_each_cell(places[shuffled], width, rng)[:_NODES]] for places in layers[:-1]]
     starts, ends = ([layers[k + end, rows[k]] for k in range(legs)] for end in (0, 1))
-    closest = walks(starts, ends, period, request.sample.stepper.cost, rng)
+    closest = walks(starts, ends, period, points_walked(request.sample.stepper.cost), rng)
     chains = np.transpose([rows[k % legs][walk] for k, walk in enumerate(closest)])
     places = layers[np.arange(legs * period) % legs, chains]
     wanted = return_sample.times[chains].sum(axis=1) <= legs * request.longest
@@ -116,8 +121,9 @@ def _of_segments(request: Request) -> Seeds:
 def _loose(request: Request) -> Seeds:
     """Chains with jumps of any size. Half their returns are of shorter orbits, which trajectories may hardly visit."""
     dynamics: Any = request.sample.dynamics
-    sample, rng, count = request.sample.return_sample, request.rng, request.size * request.period
-    starts = sample.nodes[:, 0, rng.choice(one_in_each_cell(sample.places[0], _CELL[1], rng), count)].T
+    sample, rng, count = request.sample, request.rng, request.size * request.period
+    starts = sample.starts(rng, _CHOICE * count, scattered=0)
+    starts = starts[rng.choice(one_in_each_cell(sample.space.embedded(starts), CELL[1] / 2, rng), count)]
     if known := [s.points.reshape(-1, request.dim) for s in request.library.orbit_sets.values() if len(s)]:
         starts = np.where(rng.random((count, 1)) < 0.5, rng.choice(np.concatenate(known), count), starts)
     x = dynamics.quotient.started(starts.T)[0]
@@ -144,4 +150,6 @@ def chained_segments(request: Request, size: int) -> list[Order]:
     """Order chains of segments, if the system is a small flow and the period short."""
     rule = request.sample.stepper.rule
     wanted = rule.integrates and rule.dim <= SMALL_DIM and request.period <= _LONGEST[1]
-    return [(_loose, size), (_of_segments, size // 2)] if wanted and len(request.sample.return_sample.times) else []
+    # The least unstable orbits are not worth a sample of returns.
+    linked = wanted and not request.greedy and len(request.sample.return_sample.times) > 0
+    return [(_loose, size)] * wanted + [(_of_segments, size // 2)] * linked

@@ -1,4 +1,4 @@
-"""Seeds: one period of the trajectories of given starts, or of starts scattered over the whole box."""
+"""Seeds: one period of the trajectories of given starts."""
 
 import jax
 import jax.numpy as jnp
@@ -40,9 +40,3 @@ def trajectories(request: Request, starts: np.ndarray, off_section: bool = False
     return Seeds(
         sample.route.mapped(_unrolled, stepper.rule, len(starts), *given, work=period * (stepper.cost + 20), stay=True)
     )
-
-
-def scatter(request: Request) -> Seeds:
-    """Reach what trajectories never visit: elliptic orbits, those off the attractor, and those of a strong repeller."""
-    sample = request.sample
-    return trajectories(request, sample.scattered(request.rng, request.size), sample.dynamics.section is not None)

@@ -5,7 +5,6 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from upo_jax.backend import devices
 from upo_jax.backend.executor import Route
 from upo_jax.systems import bases, routes
 from upo_jax.systems.conditions.quotient import composed, log_volume_of
@@ -18,9 +17,6 @@ from upo_jax.systems.flows.stepper import FlowStepper
 
 # A curve's samples are integrated from this many nodes in each leg.
 _NODES = 16
-# The phases at which a forced flow must stand still at an equilibrium, and how still.
-_PHASES = np.array([0.0, 0.17, 0.41, 0.73])
-_STILL = 1e-9
 # An integration's error is measured against one with this many times the tolerance.
 _COARSER = 50.0
 # A finer integration may end this many times the noise away, for each unit of a return's slope.
@@ -87,18 +83,6 @@ class FlowDynamics(Dynamics):
     def velocity(self, x: np.ndarray, t: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the velocities at points (dim, n), in extents."""
         return self.fine.carried(x, t, 0).control.velocity / self.space.extent[:, None]
-
-    def are_orbits(self, candidates: np.ndarray) -> np.ndarray:
-        if self.section is not None or candidates.shape[1] > 1:
-            return super().are_orbits(candidates)  # an autonomous flow's stepper never lands on an equilibrium
-        period = self.exact.args.timing.horizon
-        x, t = np.repeat(candidates[:, 0].T, len(_PHASES), axis=1), np.tile(period * _PHASES, len(candidates))
-        (velocity,) = devices.spread(lambda x: self.velocity(x, t), [x], on_host=True)
-        still = np.abs(velocity).reshape(self.dim, len(candidates), len(_PHASES)).max(axis=(0, 2)) * period <= _STILL
-        # A kicked flow may rest at all those phases, and yet be elsewhere in between.
-        nodes = self.pieces_of(Legs(candidates[still, 0].T, *np.outer([0, period], np.ones(still.sum()))), _NODES, 0)[0]
-        still[still] = np.abs(self.space.difference(nodes, nodes[:, :1], axis=0)).max(axis=(0, 1)) <= _STILL
-        return ~still
 
     def confirmed(self, x: np.ndarray, time: np.ndarray, slope: np.ndarray) -> np.ndarray:
         images, fine_times = self.fine.advance(x)

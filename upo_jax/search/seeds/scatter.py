@@ -1,0 +1,63 @@
+"""Seeds that need no attractor: for elliptic orbits, those off the attractor, and those of a thin repeller."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from upo_jax.search.attractor_sample import log_uniform
+from upo_jax.search.request import Order, Request, Seeds
+from upo_jax.search.seeds.chains import CELL, one_in_each_cell, walks
+from upo_jax.search.seeds.trajectories import trajectories
+from upo_jax.solve import newton
+from upo_jax.solve.shooting import Problem
+
+# So many walks are taken for each cycle that is wanted.
+_WALKS = 16
+# Distant starts are drawn at this many scales.
+_SCALES = 4
+
+
+def scatter(request: Request) -> Seeds:
+    """Return the trajectories of starts all over the box."""
+    sample = request.sample
+    return trajectories(request, sample.scattered(request.rng, request.size), sample.dynamics.section is not None)
+
+
+def _cycles(request: Request) -> Seeds:
+    """Return cycles among the steps that survive, each of which begins near the end of the last."""
+    assert request.sample.dynamics.survivors is not None
+    places = request.sample.space.embedded(pairs := request.rng.permutation(request.sample.dynamics.survivors))
+    width = np.ptp(places, axis=(0, 1)).max() * float(log_uniform(request.rng, *CELL, 1)[0])
+    rows = one_in_each_cell(places.reshape(len(places), -1), width or 1, request.rng)
+    most = _WALKS * request.size * request.period
+    cycles = np.transpose(walks([places[rows, 0]], [places[rows, 1]], request.period, most, request.rng))
+    return Seeds(pairs[rows[request.rng.permutation(cycles)[: request.size]], 0])
+
+
+def _widths(request: Request) -> np.ndarray:
+    return np.ptp(request.sample.dynamics.box, axis=1) / request.sample.space.extent
+
+
+def _distant(request: Request) -> Seeds:
+    """Return candidates that were scattered and closed in larger units, up to the width of the bounds."""
+    sample, rng, stepper = request.sample, request.rng, request.sample.stepper
+    extent = sample.space.extent * np.minimum(log_uniform(rng, 1, 2 * _widths(request).max(), 1), _widths(request))
+    starts = sample.landmarks[0] + extent * rng.uniform(-1, 1, (request.size, request.dim))
+    geometry = np.array([extent, *sample.space.geometry[1:]], stepper.dtype)
+    wider = replace(stepper, args=stepper.args._replace(geometry=geometry))
+    candidates = np.asarray(trajectories(request, np.clip(starts, *sample.dynamics.box.T)).points)
+    found = Problem(wider, sample.route).solved(candidates, newton.roughly(wider, 0))
+    return Seeds(
+        np.where(found.marks.status[:, None, None] == newton.CLOSED, found.points, np.nan).astype(stepper.dtype)
+    )
+
+
+def off_attractor(request: Request, size: int) -> list[Order]:
+    """Order scattered starts, and what else reaches the orbits where those cannot."""
+    dynamics = request.sample.dynamics
+    narrowed = dynamics.space.bounds is not None and not dynamics.cheap.rule.integrates and _widths(request).max() > 1
+    return (
+        [(scatter, size)]
+        + [(_cycles, size)] * (dynamics.survivors is not None)
+        + [(_distant, size // _SCALES)] * (_SCALES * narrowed)
+    )
