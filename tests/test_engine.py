@@ -141,7 +141,8 @@ def test_a_whole_catalogue_balances_and_one_orbit_less_does_not(searched):
 def test_an_unbalanced_catalogue_is_searched_for_longer(monkeypatch):
     usual = upo.find_all(HENON, 20).reports[0]
     monkeypatch.setattr(census.balance, "lacking", lambda *_: True)
-    suspicious = upo.find_all(HENON, 20).reports[0]
+    with pytest.warns(upo.UpoWarning, match="do not balance"):
+        suspicious = upo.find_all(HENON, 20).reports[0]
     assert suspicious.found == usual.found and suspicious.quiet > 3 * usual.quiet
 
 

@@ -22,15 +22,12 @@ from upo_jax.systems.flows.routes import route_of
 
 def elementary_field(r, t, a=1.5):
     x, y, z = r
-    return (
-        jnp.array(
-            [
-                jnp.sin(y) * jnp.cos(t) - jnp.tanh(x) ** 3 + jnp.exp(-z * z) / (2 + x) + jnp.arctan(x * y),
-                jnp.sqrt(2 + z) * jnp.log(3 + x) - (2 + y) ** a + 1 / (3 + z) ** 2 + jax.nn.sigmoid(x),
-                2**x - jnp.roll(r, 1) @ r - jnp.arcsin(y / 3) + jax.lax.erf(z) / a - r.at[1].set(t).sum(),
-            ]
-        )
-        + jnp.log2(2 + x) * jnp.polyval(np.array([0.2, -0.1, 0.3]), y) * getattr(jax.lax, "cospi", jnp.cos)(z / 4) / 4
+    return jnp.array(
+        [
+            jnp.sin(y) * jnp.cos(t) - jnp.tanh(x) ** 3 + jnp.exp(-z * z) / (2 + x) + jnp.arctan(x * y),
+            jnp.sqrt(2 + z) * jnp.log(3 + x) - (2 + y) ** a + 1 / (3 + z) ** 2 + jax.nn.sigmoid(x),
+            2**x - jnp.roll(r, 1) @ r - jnp.arcsin(y / 3) + jax.lax.erf(z) / a - r.at[1].set(t).sum(),
+        ]
     )
 
 
@@ -61,7 +58,10 @@ def assert_as_scipy(stepper, field, starts, duration, error):
 
 
 def periodic(r, t, a=1.5):
-    return elementary_field(r, jnp.sin(t), a)
+    field = elementary_field(r, jnp.sin(t), a) + jnp.log2(2 + r) / 4
+    if hasattr(jax.lax, "fma"):  # which came with the others
+        field += jax.lax.fma(jnp.polyval(np.array([0.2, -0.1, 0.3]), r), jax.lax.cospi(r / 4), jax.lax.tanpi(r / 9))
+    return field
 
 
 def test_elementary_functions_have_their_series():

@@ -1,8 +1,8 @@
 """The successive maxima of a sampled signal, between its samples and beneath its noise.
 
 The top of the smoothed signal is a steady measure of a maximum, but too low, and where samples are few it depends on
-where between two of them it fell. That dependence is measured and removed. Interpolating the samples is right on
-average, but noisy. So the first predicts the second, round each top, and the maximum is that of the prediction.
+where between two of them it fell. That dependence is measured and removed. Interpolating the samples is noisy, but
+right on average where it falls on one. So the first predicts the second, round each top, and the maximum is that of the prediction.
 """
 
 import numpy as np
@@ -68,6 +68,19 @@ def _unaliased(tops: np.ndarray, times: np.ndarray) -> np.ndarray:
     return best
 
 
+def _at_samples(terms: np.ndarray, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return the weights of some terms that predict interpolated values as they would be at a sample's own time.
+
+    Between samples an interpolant lacks what is too sharp for them.
+    """
+    waves = (np.exp(2j * np.pi * times[:, None]) - 1).view(float)
+    both = np.hstack([terms, (terms[:, -2:, None] * waves[:, None]).reshape(len(terms), -1)])
+    plain, full = (np.linalg.lstsq(columns, values)[0] for columns in (terms, both))
+    gain = 1 - np.var(values - both @ full) / (np.var(values - terms @ plain) or 1)
+    varied = abs(np.exp(2j * np.pi * times).mean()) < 0.5  # not if the clock keeps step with the signal
+    return full[: len(plain)] if varied and gain > _SIGNIFICANT * (len(full) - len(plain)) / len(values) else plain
+
+
 def maxima(series: np.ndarray) -> np.ndarray:
     """Return all channels (peaks, channels) at the maxima of the first. A gap, which is NaN, stays one."""
     known = np.isfinite(series).all(axis=1)
@@ -99,5 +112,6 @@ def maxima(series: np.ndarray) -> np.ndarray:
     for k, shape in enumerate(shapes):
         tops = (smooth[:, k] - smooth[found, k].mean()) / (smooth[found, k].std() or 1)
         terms = np.vander(_unaliased(tops, times[:, k]), _TERMS)
-        shape[:] = terms @ np.linalg.lstsq(terms[found], shape[found])[0]
+        for values, shift in zip(shape.T, _SHIFTS):
+            values[:] = terms @ _at_samples(terms[found], values[found], times[found, k] + shift * max(width, 1))
     return middle + shapes[:, np.arange(len(found)), np.argmax(shapes[0], axis=1)].T

@@ -190,9 +190,7 @@ class Recurrent:
         places, curves = embedded(points) @ axes, [embedded(orbit.points) @ axes for orbit in known]
 
         # Excursions pay from orbits that are very unstable, and short enough to leave time for them.
-        worth = np.array(
-            [np.fmax(orbit.exponent * (self._longest / orbit.times.sum() - 1), 1e-6) ** 2 for orbit in known]
-        )
+        worth = np.fmax([orbit.exponent * (self._longest / orbit.times.sum() - 1) for orbit in known], 1e-6) ** 2
 
         def run(job: tuple[int, np.random.Generator]) -> sharing.Arrays:
             if job[0] < 2 or not curves:
