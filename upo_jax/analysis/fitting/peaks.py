@@ -2,7 +2,8 @@
 
 The top of the smoothed signal is a steady measure of a maximum, but too low, and where samples are few it depends on
 where between two of them it fell. That dependence is measured and removed. Interpolating the samples is noisy, but
-right on average where it falls on one. So the first predicts the second, round each top, and the maximum is that of the prediction.
+right on average where it falls on one. So the first predicts the second, round each top, and the maximum is that of the
+prediction.
 """
 
 import numpy as np
