@@ -50,14 +50,11 @@ def _space(system: System) -> Space:
 
 
 def _explained(system: System, orbit: Orbit) -> Orbit:
-    """Return an orbit whose failed proof mentions a recognised angle, if the function does not close it without."""
-    if orbit.proof is None or orbit.proof or (model_of(system).modulus == model_of(system).wrap).all():
+    """Return an orbit whose proof, if it has failed, mentions any angle that was recognised."""
+    proof, guessed = orbit.proof, (model_of(system).modulus != model_of(system).wrap).any()
+    if proof is None or proof or not guessed or "wrap" in proof.reason:
         return orbit
-    return (
-        orbit
-        if "wrap" in orbit.proof.reason
-        else replace(orbit, proof=Proof(False, reason=orbit.proof.reason + _GUESSED))
-    )
+    return replace(orbit, proof=Proof(False, reason=proof.reason + _GUESSED))
 
 
 def _of_one(given: Orbit, proven: Orbit) -> Proof:

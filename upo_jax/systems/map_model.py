@@ -107,16 +107,16 @@ class MapModel(Model):
                 box = basin.widened(self._stepper(space), space, box, trajectories[:, 0])
             box = box if chaotic or self.bounds is None else None
         dynamics = self._within(box, attractor)
-        return dynamics if self.bounds is None else self._closer(dynamics, box)
+        return dynamics if self.bounds is None else self._narrowed(dynamics, box)
 
-    def _closer(self, dynamics: Dynamics, chaos: np.ndarray | None) -> Dynamics:
+    def _narrowed(self, dynamics: Dynamics, chaos: np.ndarray | None) -> Dynamics:
         """Return dynamics within bounds with what survives there, and in its units, or those of a chaotic attractor."""
         with np.errstate(all="ignore"):
             found = survivors(dynamics.exact, dynamics.box)
-        space, boxes = dynamics.space, [box for box in (chaos, found and found.box) if box is not None]
-        ranges = np.fmax.reduce([box[:, 1] for box in boxes], initial=np.nan) - np.fmin.reduce(
-            [box[:, 0] for box in boxes], initial=np.nan
-        )
+        space, boxes = dynamics.space, [np.full((self.dim, 2), np.nan) if found is None else found.box]
+        # A chaotic layer that is thin in only some coordinates says nothing of the orbits round it.
+        boxes += [chaos] if chaos is not None and (_TOO_WIDE * np.ptp(chaos, axis=1) < space.extent).all() else []
+        ranges = np.fmax.reduce(boxes)[:, 1] - np.fmin.reduce(boxes)[:, 0]
         narrow = (ranges > 0) & (_TOO_WIDE * ranges < space.extent) & (space.modulus == 0)
         space = replace(space, extent=np.where(narrow, ranges, space.extent))
         stepper = replace(dynamics.exact, args=self.args(space)) if narrow.any() else dynamics.exact
