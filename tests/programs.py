@@ -12,6 +12,7 @@ from flint import arb
 from jax import lax
 
 from upo_jax.backend import digits, function, jaxprs
+from upo_jax.backend.expansions import expansion
 from upo_jax.proofs.enclosure import Enclosure
 from upo_jax.proofs.intervals import Intervals
 
@@ -196,7 +197,9 @@ def rearrangements(rng, shape):
     def rearranged(xp, x, y):
         both = xp.roll(xp.flip(xp.stack([x, y], -1).transpose(order), 0), shift).reshape(2, -1)
         first, second = xp.split(xp.tile(xp.array(both), (1, repeats)), 2)
-        return xp.concatenate([xp.squeeze(first, 0)[::2], xp.broadcast_to(xp.unstack(second)[0][-1:], (2,))])
+        return xp.concatenate(
+            [xp.squeeze(first, 0)[::2], xp.broadcast_to(getattr(xp, "unstack", list)(second)[0][-1:], (2,))]
+        )
 
     return in_both(rearranged)
 
@@ -492,4 +495,5 @@ def checked(seed, name):
         tight += bool(
             images[0, k].rad() < 1e-9 * (1 + abs(float(values[0]))) and ends[1][0][0] - ends[0][0][0] < np.inf
         )
-    return {eqn.primitive.name for eqn in jaxprs.equations(f.jaxpr.jaxpr)}, tight
+    bodies = [f.jaxpr, *filter(None, map(expansion, jaxprs.equations(f.jaxpr.jaxpr)))]
+    return {eqn.primitive.name for body in bodies for eqn in jaxprs.equations(body.jaxpr)}, tight

@@ -391,8 +391,8 @@ def test_a_real_ctrl_c_keeps_the_period_that_was_under_way(search):
 
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     try:
-        with pytest.warns(UpoWarning, match="Periods 9-10: .*interrupted"):
-            orbits = search(HENON, [2, 9, 10], progress=interrupt)
+        with pytest.warns(UpoWarning, match="Periods 9, 28: .*interrupted"):
+            orbits = search(HENON, [2, 9, 28], progress=interrupt)  # too far for a spare thread to have begun
     finally:
         signal.signal(signal.SIGINT, before)
     assert not orbits.converged and {orbit.period for orbit in orbits} == {2, 9}

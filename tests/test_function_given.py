@@ -60,15 +60,17 @@ def test_functions_that_differ_in_a_rule_alone():
 
 
 def test_functions_that_differ_in_a_large_array_alone():
-    before = jax.config.values["jax_use_simplified_jaxpr_constants"]
-    jax.config.update("jax_use_simplified_jaxpr_constants", True)
+    option = "jax_use_simplified_jaxpr_constants"  # which later releases have always on
+    if (before := jax.config.values.get(option)) is not None:
+        jax.config.update(option, True)
     try:
         for r in (3.5, 4.0):
             shares = jnp.full(512, r / 512)
             system = logistic(lambda x, shares=shares: (shares * x).sum() * (1 - x))
             assert fixed_point(system) == pytest.approx((1 - 1 / r, 2 - r), abs=1e-12)
     finally:
-        jax.config.update("jax_use_simplified_jaxpr_constants", before)
+        if before is not None:
+            jax.config.update(option, before)
 
 
 def test_equal_functions_share_their_kernels():

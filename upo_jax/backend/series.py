@@ -4,6 +4,7 @@ The k-th coefficient of each result is linear in the k-th coefficients of its op
 lower ones. So each order takes one loop for all those sums, and then one pass through the operations.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -27,6 +28,12 @@ _BILINEAR = ("mul", "dot_general")
 # Their derivatives, and those of what these are made of, lead back to them.
 _SMOOTH = """exp exp2 expm1 log log1p sin cos tan sinh cosh tanh logistic sqrt rsqrt cbrt asin acos atan asinh acosh
 atanh erf erfc log2 sinpi cospi tanpi""".split()  # noqa: SIM905
+# JAX guards its own derivatives of these against rounding or overflow, with operations that have no series.
+_SLOPES: dict[str, Callable[[jax.Array], jax.Array]] = {
+    "asinh": lambda x: lax.rsqrt(1 + x * x),
+    "erf": lambda x: 2 / np.sqrt(np.pi) * lax.exp(-x * x),
+    "erfc": lambda x: -2 / np.sqrt(np.pi) * lax.exp(-x * x),
+}
 
 
 class NoSeries(Exception):
@@ -114,7 +121,7 @@ class _Reader:
         y = self._new(value, (x,))
         if eqn.primitive.name != "pow":
             self._known[eqn.primitive.name, x] = y
-            slope = self.run(lambda x: jax.jvp(lambda x: jaxprs.apply(eqn, x)[0], (x,), (jnp.ones_like(x),))[1], x)
+            slope = self.run(_SLOPES.get(eqn.primitive.name) or functools.partial(_slope, eqn), x)
         elif operands[0] is x:
             slope = self.run(lambda x, y, power: power * y / x, x, y, operands[1])
         else:
@@ -122,6 +129,10 @@ class _Reader:
         y.rule, y.factors = lambda total, change: total + slope.value * change, (x, slope)
         y.term = lambda share, a, b: share * a * b
         return y
+
+
+def _slope(eqn: JaxprEqn, x: jax.Array) -> Any:
+    return jax.jvp(lambda x: jaxprs.apply(eqn, x)[0], (x,), (jnp.ones_like(x),))[1]
 
 
 def _linear(eqn: JaxprEqn, values: list[Any], moving: list[bool], result: int) -> Callable[..., jax.Array]:
