@@ -13,7 +13,7 @@ from reference import HENON_BEST, HENON_COUNTS
 import upo_jax as upo
 from upo_jax.backend import executor
 from upo_jax.backend.lanes import Each, Length, at
-from upo_jax.search import balance, census, prefetch, settings
+from upo_jax.search import balance, prefetch, settings
 from upo_jax.search.task import Key
 from upo_jax.solve import closing, floquet, identity, ring, spectrum
 from upo_jax.systems.base import model_of
@@ -140,7 +140,7 @@ def test_a_whole_catalogue_balances_and_one_orbit_less_does_not(searched):
 
 def test_an_unbalanced_catalogue_is_searched_for_longer(monkeypatch):
     usual = upo.find_all(HENON, 20).reports[0]
-    monkeypatch.setattr(census.balance, "lacking", lambda *_: True)
+    monkeypatch.setattr(balance, "lacking", lambda *_: True)
     with pytest.warns(upo.UpoWarning, match="do not balance"):
         suspicious = upo.find_all(HENON, 20).reports[0]
     assert suspicious.found == usual.found and suspicious.quiet > 3 * usual.quiet

@@ -185,7 +185,8 @@ def _each_once(orbits: list[Orbit], provenance: Provenance, ours: set[int]) -> l
         half = np.array([identity.SMALLEST_RADIUS / 2])
         if together and not len(identity.Index(space, a.points[None], half).matches(b.points[None], half)[0]):
             return True
-        return abs(a.lyapunov - b.lyapunov) > _ERRORS_APART * errors
+        opposite = not np.isnan(errors) and bool(identity.are_opposite(a.multipliers, b.multipliers))
+        return opposite or abs(a.lyapunov - b.lyapunov) > _ERRORS_APART * errors
 
     candidates = np.stack([orbit.points for orbit in orbits])
     space, radius = space_of(provenance, candidates.shape[2]), np.array([_radius(orbit) for orbit in orbits])

@@ -51,6 +51,7 @@ def rechecked(dynamics: Dynamics, orbits: Sequence[Orbit]) -> list[Orbit]:
         orbit_set = refined(dynamics, candidates).orbit_set
         true, radius = list(orbits_of(dynamics, orbit_set)), np.full(len(candidates), identity.SMALLEST_RADIUS)
         for old, new in zip(*orbit_set.index(dynamics.space).matches(candidates, radius)):
-            if (error := orbit_set.error[new] + abs(orbits[old].lyapunov - orbit_set.lyapunov[new])) <= ACCURACY:
+            error = orbit_set.error[new] + abs(orbits[old].lyapunov - orbit_set.lyapunov[new])
+            if error <= ACCURACY and not identity.are_opposite(orbits[old].multipliers, true[new].multipliers):
                 true[new] = replace(orbits[old], lyapunov_error=float(error))
     return true

@@ -95,7 +95,7 @@ def _followed(dynamics: Dynamics, orbits: Sequence[Orbit]) -> Iterator[Legs | st
 
 def _steep_at(dynamics: FlowDynamics, orbit: Orbit) -> Iterator[Legs]:
     """Yield orbits in short segments that may be this one: those that a search finds, and those through its point."""
-    yield from (found.legs for found in steep.steep_orbits(dynamics))
+    yield from (found.legs for found in steep.cycles_of(dynamics).steep)
     x = np.asarray(orbit.points[:1]).T
     met = recurrences.meetings(dynamics, x, orbit.period, float(orbit.time))
     closed = recurrences.closed(dynamics, recurrences.segments_of(dynamics, x, met))[0]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from upo_jax.solve.verdicts import IN_DOUBT, NOT_ISOLATED, TOO_THIN
+from upo_jax.solve.verdicts import IN_DOUBT, NOT_ISOLATED, SINGULAR, TOO_THIN
 from upo_jax.systems.base import System, model_of
 from upo_jax.systems.space import Space
 from upo_jax.version import __version__
@@ -19,6 +19,8 @@ INTERRUPTED = "interrupted"
 UNFINISHED = "unfinished"
 NOT_SEARCHED = "not searched"
 UNBALANCED = "unbalanced"
+UNDERWEIGHT = "underweight"
+OUT_OF_REACH = "out of reach"
 
 # How the subject of a proof begins if its file names none.
 UNRECORDED = "unrecorded"
@@ -44,6 +46,13 @@ REMEDIES = {
     NOT_SEARCHED: "not searched; ask a search for it",
     UNBALANCED: "the orbits' indices do not balance, as those of the shorter periods do, so an orbit is missing or "
     "has crossed the bounds; widen those, join the results of several seeds, or for a map pass prove=True",
+    UNDERWEIGHT: "the orbits' weights fall short of the sum rule, which the shorter periods keep, so an orbit is "
+    "missing, has crossed the bounds, or is the first to be pruned; widen those, join the results of several seeds, "
+    "or for a map pass prove=True",
+    OUT_OF_REACH: "no orbit was found, but no trajectory was that stays within the bounds so long, so orbits may be "
+    "too unstable to reach; draw the bounds closer round them, or for a map pass prove=True",
+    SINGULAR: "loops close where the function or its derivative has no finite value, and are not listed; write it so "
+    "that it is smooth there, or draw bounds that leave those points out",
 }
 
 

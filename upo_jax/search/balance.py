@@ -21,11 +21,16 @@ def _odd(orbit_set: OrbitSet, sign: int) -> np.ndarray:
     return ((orbit_set.log_modulus > 0) & (sign * orbit_set.phase.real > 0)).sum(axis=1) % 2 == 1
 
 
+def indices(orbit_set: OrbitSet) -> np.ndarray:
+    """Return each orbit's index."""
+    return 1 - 2 * _odd(orbit_set, 1)
+
+
 def excess(orbit_set: OrbitSet, shorter: Mapping[int, OrbitSet]) -> int:
     """Return by how much a period's indices fail to balance."""
-    total = (1 - 2 * _odd(orbit_set, 1)).sum()
+    total = indices(orbit_set).sum()
     if orbit_set.period % 2 == 0 and (half := shorter.get(orbit_set.period // 2)) is not None:
-        total -= (1 - 2 * _odd(half, 1))[_odd(half, -1)].sum()
+        total -= indices(half)[_odd(half, -1)].sum()
     return int(total)
 
 

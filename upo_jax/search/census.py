@@ -2,22 +2,26 @@
 
 import os
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from upo_jax.errors import InputError
-from upo_jax.orbits.records import CONVERGED, UNBALANCED, WORK_LIMIT
-from upo_jax.search import balance
+from upo_jax.orbits.records import CONVERGED, WORK_LIMIT
 from upo_jax.search.driver import Driver, ended
+from upo_jax.search.evidence import Shortfall, shortfall
 from upo_jax.search.request import Order, Request
 from upo_jax.search.seeds import ladder
 from upo_jax.search.seeds.chains import chained_segments, chains
+from upo_jax.search.seeds.images import Symmetry, absent_images, symmetries_of
 from upo_jax.search.seeds.partners import partners
 from upo_jax.search.seeds.returns import close_returns
 from upo_jax.search.seeds.scatter import off_attractor
 from upo_jax.search.seeds.splices import splices
 from upo_jax.search.seeds.swaps import swaps
 from upo_jax.search.task import Key, Tally, Task
+from upo_jax.solve import intake
+from upo_jax.solve.closing import approach
 from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.systems.stepper import SMALL_DIM
 
@@ -28,8 +32,8 @@ MAX_ORBITS = 10_000_000
 _QUIET_ROUNDS = 3
 _QUIET_SHARE = 0.3
 _CANDIDATES_PER_ORBIT = 12
-# While the indices suggest that an orbit is missing, this many times as many must bring nothing.
-_UNBALANCED = 6
+# While other evidence says that an orbit is missing, this many times as many must bring nothing.
+_SUSPICION = 6
 # A round gives its main seeding methods this many candidates for each orbit, so that three quiet rounds suffice.
 _ROUND_SHARE = 1.08
 # The search gives up after its budget's most rounds, and this many candidates for each orbit.
@@ -78,12 +82,45 @@ class Census(Driver):
         orders += [(partners, max(least // 2, pushed)), *chained_segments(request, 2 * least)]
         orders += self.further(request, least)
         request = replace(request, size=_LEAST_SIZE[1])  # the ladder reaches few orbits, however many there are
+        if tally.quiet_rounds >= _QUIET_ROUNDS and (lack := self._shortfall(task, request)):
+            request = replace(request, favour=np.cumsum(lack.aim * np.diff(request.favour, prepend=0)))
         task = self.advanced(key, task, request, orders, rung if (rung := self.rung(task)) >= 0 else None, keep)
-        chosen = self.chosen(task.orbit_set)
-        lacking = chosen.all() and balance.lacking(task.orbit_set, request.library.orbit_sets)
-        verdict = _verdict(task.orbit_set.hits[chosen], task.tally, _UNBALANCED if lacking else 1, budget.most_rounds)
-        certain = lacking and balance.is_judged(period, request.library.orbit_sets)
-        return ended(task, UNBALANCED if verdict == CONVERGED and certain else verdict)
+        if self._verdict(task, 1) is None:
+            return task
+        task = self._with_images(task, request)
+        lack = self._shortfall(task, request)
+        verdict = self._verdict(task, _SUSPICION if lack else 1)
+        return ended(task, (lack and lack.status) or verdict if verdict == CONVERGED else verdict)
+
+    def _verdict(self, task: Task, suspicion: int) -> str | None:
+        hits = task.orbit_set.hits[self.chosen(task.orbit_set)]
+        return _verdict(hits, task.tally, suspicion, self.sample.budget.most_rounds)
+
+    def _shortfall(self, task: Task, request: Request) -> Shortfall | None:
+        return shortfall(task.orbit_set, request.library.orbit_sets) if self.chosen(task.orbit_set).all() else None
+
+    @cached_property
+    def _symmetries(self) -> list[Symmetry]:
+        return symmetries_of(self.sample.dynamics)
+
+    def _with_images(self, task: Task, request: Request) -> Task:
+        """Add the images of its orbits. Any that is new shows that the candidates had not done their work."""
+        dynamics = self.sample.dynamics
+        # An image may cross a flow's section another number of times.
+        shorter = [] if dynamics.section is None else list(request.library.orbit_sets.values())
+        while self._symmetries:
+            sources = [s[self.chosen(s)] for s in (task.orbit_set, *shorter)]
+            known = intake.recognisable(dynamics.space, task.orbit_set)
+            closed = approach(dynamics, absent_images(dynamics, self._symmetries, sources, request.period))
+            closed = closed.without(known.matches(closed.points, closed.radius)[0])
+            found = intake.admit(dynamics, task.orbit_set, known, closed)
+            hits = found.orbit_set.hits + np.isin(np.arange(len(found.orbit_set)), found.new)
+            tally, shorter = task.tally.noting(found, dynamics.space), []
+            task = replace(task, orbit_set=replace(found.orbit_set, hits=hits), tally=tally)
+            if not self.chosen(found.orbit_set)[found.new].any():
+                break
+            task = replace(task, tally=replace(tally, quiet_rounds=0, quiet=0))
+        return task
 
     def _pilot_round(self, key: Key, task: Task, request: Request, size: int, least: int, keep: int | None) -> Task:
         first = task.tally.rounds == 0

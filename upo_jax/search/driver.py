@@ -5,6 +5,7 @@ result is the same whichever other periods are asked for, and wherever the searc
 """
 
 import threading
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, MutableMapping
 from dataclasses import replace
@@ -14,9 +15,10 @@ from typing import Any
 import numpy as np
 
 from upo_jax.backend import devices
+from upo_jax.errors import UpoWarning
 from upo_jax.orbits.collection import Orbits, listing_of
 from upo_jax.orbits.conversion import orbits_of
-from upo_jax.orbits.records import CONVERGED, WORK_LIMIT, Provenance, Report, origin_of
+from upo_jax.orbits.records import CONVERGED, OUT_OF_REACH, WORK_LIMIT, Provenance, Report, origin_of
 from upo_jax.search import replicas
 from upo_jax.search.attractor_sample import AttractorSample
 from upo_jax.search.library import Library
@@ -29,12 +31,14 @@ from upo_jax.search.task import Key, Tally, Task
 from upo_jax.search.warm_up import before_survey, warm_up
 from upo_jax.solve import intake as intakes
 from upo_jax.solve import orbit_set as orbit_sets
-from upo_jax.solve.closing import Closer, approach
+from upo_jax.solve.closing import NEAR_ENOUGH, Closer, approach
 from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.solve.polish import Closed
-from upo_jax.solve.steep import steep_orbits
+from upo_jax.solve.steep import cycles_of
+from upo_jax.solve.verdicts import SINGULAR
 from upo_jax.systems.base import System, model_of
 from upo_jax.systems.dynamics import Dynamics
+from upo_jax.systems.flows.sections import GIVEN
 
 # Every period up to this has a pilot search for longer ones. Beyond it, a period's two halves are.
 _DENSE_PILOTS = 128
@@ -131,6 +135,7 @@ class Driver(ABC):
         for period in periods:
             key = Key(period, False)
             task = self.tasks[key] if key in self.tasks else self._begun(key)
+            unreached = not len(task.orbit_set) and period > self.sample.dynamics.longest_shown
             with devices.time_limit(None), np.errstate(all="ignore"):
                 task = self._verified(replace(task, orbit_set=task.orbit_set[self.chosen(task.orbit_set)]))
                 if self.wanted and task.past is not None:
@@ -142,9 +147,22 @@ class Driver(ABC):
             evidence = tally.candidates, tally.quiet, once, missing, tally.rungs, doubts
             status = tally.status(otherwise, bool(doubts)) if self.has_ended(key) else otherwise
             status = WORK_LIMIT if status == CONVERGED and not self.sample.budget.conclusive else status
+            status = OUT_OF_REACH if status == CONVERGED and unreached else status
             votes = tally.replicas, tally.agreed, self.effort
             reports.append(Report(period, status, self.wanted, len(orbit_set), *evidence, *votes, route=route))
+        if self._warm and any(report.converged for report in reports):
+            self._warn_of_hidden()
         return Orbits(listing_of(*orbits), self.provenance, reports)
+
+    def _warn_of_hidden(self) -> None:
+        """A section that the user gave is taken to be the one that is meant."""
+        if (section := self.provenance.section) != GIVEN and (times := cycles_of(self.sample.dynamics).hidden):
+            warnings.warn(
+                f"{self.provenance.system} has an orbit of time {min(times):.6g} that misses the section {section}, "
+                "so no period lists it. Search by duration, with max_time and no period, or give another section.",
+                UpoWarning,
+                stacklevel=5,
+            )
 
     def periods(self) -> Iterator[int]:
         """Yield the periods to search where none are given, each once the one before has ended."""
@@ -262,16 +280,21 @@ class Driver(ABC):
         if rung is not None:
             settled, moving = ladder.climb(request, rung, moving)
             orders += settled
-        rough, met, count = fulfil(request, closer, orders)
+        rough, met, count, singular = fulfil(request, closer, orders)
         if sample.stepper.dtype != np.float64:
             rough = approach(sample.dynamics, rough.points, origins=rough.source)
         first = task.tally.rounds == 0 and not key.pilot
         if first and not self._pilot_is_exact() and self.uses_pilots():
             piloted = self.tasks[Key(key.period, self._pilots_for(key))].orbit_set
             rough = Closed.joined([rough, Closed(np.full(len(piloted), -1), piloted.points, piloted.radius)])
+        if not key.pilot and (mild := [x for x in cycles_of(sample.dynamics).mild if len(x) == key.period]):
+            rough = Closed.joined(
+                [rough, Closed(np.full(len(mild), -1), np.array(mild), np.full(len(mild), NEAR_ENOUGH))]
+            )
         intake = intakes.admit(dynamics, orbit_set, request.known, rough, met, keep, key.pilot > 0, self.wanted)
+        intake = intake._replace(unlisted=intake.unlisted + (SINGULAR,) * bool(singular))
         if first:
-            intake = intakes.including(sample.space, intake, [steep.orbit for steep in steep_orbits(sample.dynamics)])
+            intake = intakes.including(sample.space, intake, [one.orbit for one in cycles_of(sample.dynamics).steep])
 
         orbit_set, tally = intake.orbit_set, task.tally.noting(intake, self.sample.space)
         changed = self.chosen(orbit_set)[intake.new].any()

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,17 +13,13 @@ from upo_jax.search.census import Census
 from upo_jax.search.driver import ended
 from upo_jax.search.request import Order, Request
 from upo_jax.search.seeds.chains import uses_chains
-from upo_jax.search.seeds.images import images, symmetries_of
 from upo_jax.search.seeds.partners import partners
 from upo_jax.search.seeds.recurrent import Recurrent
 from upo_jax.search.seeds.returns import close_returns
 from upo_jax.search.seeds.stretches import stretches
 from upo_jax.search.task import Key, Task
-from upo_jax.solve import intake
-from upo_jax.solve.closing import approach
 from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.systems.base import System, model_of, with_model
-from upo_jax.systems.flows.dynamics import FlowDynamics
 from upo_jax.systems.flows.model import FlowModel
 from upo_jax.systems.stepper import SMALL_DIM
 
@@ -121,30 +116,7 @@ class Duration(Census):
             return ended(task, WORK_LIMIT if last else None)
         if task.tally.rounds and not key.pilot and not uses_chains(request):
             request = replace(request, sample=self.sample.redrawn(request.rng))
-        task = super().next_round(key, task, request)
-        return task if key.pilot or task.tally.quiet_rounds else self._with_images(task)
-
-    @cached_property
-    def _symmetries(self) -> np.ndarray:
-        dynamics: Any = self.sample.dynamics
-        return symmetries_of(dynamics)
-
-    def _with_images(self, task: Task) -> Task:
-        """Add the images of the orbits that are new. They are no evidence of how often the search meets any."""
-        dynamics, orbit_set = self.sample.dynamics, task.orbit_set
-        new = orbit_set.points[self.chosen(orbit_set) & ((orbit_set.hits == 1) | (task.tally.rounds == 1))]
-        if not (len(new) and len(self._symmetries)):
-            return task
-        assert isinstance(dynamics, FlowDynamics)
-        known, rough = (
-            intake.recognisable(dynamics.space, orbit_set),
-            approach(dynamics, images(dynamics, self._symmetries, new)),
-        )
-        found = intake.admit(dynamics, orbit_set, known, rough.without(known.matches(rough.points, rough.radius)[0]))
-        hits = found.orbit_set.hits + np.isin(np.arange(len(found.orbit_set)), found.new)
-        return replace(
-            task, orbit_set=replace(found.orbit_set, hits=hits), tally=task.tally.noting(found, dynamics.space)
-        )
+        return super().next_round(key, task, request)
 
     def further(self, request: Request, least: int) -> list[Order]:
         """Peaks come and go from one orbit to the next. So many graze the cut, or are no splice of shorter ones."""

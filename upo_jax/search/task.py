@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from upo_jax.orbits.records import CONVERGED, UNBALANCED
+from upo_jax.orbits.records import CONVERGED, UNBALANCED, UNDERWEIGHT
 from upo_jax.solve.intake import Intake
 from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.solve.verdicts import IN_DOUBT
@@ -65,7 +65,7 @@ class Tally:
 
     def status(self, otherwise: str, doubted: bool) -> str:
         """Return how the search ended. It has not converged if it met what it could not list."""
-        if self.ended not in (CONVERGED, UNBALANCED):
+        if self.ended not in (CONVERGED, UNBALANCED, UNDERWEIGHT):
             return self.ended or otherwise
         return next(iter(self.unlisted), IN_DOUBT if doubted else self.ended)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from upo_jax.backend import executor, sharing
 from upo_jax.backend.executor import Route
-from upo_jax.solve import identity, newton
+from upo_jax.solve import identity, kinks, newton
 from upo_jax.solve.identity import LARGEST_RADIUS
 from upo_jax.solve.newton import CLOSED, DROPPED, NEAR, Marks
 from upo_jax.solve.polish import Closed
@@ -36,14 +36,15 @@ class Outcome(NamedTuple):
     rough: Closed  # those that may be new, closed well enough to be identified; sources are rows of known orbits
     met: np.ndarray  # the rows of the known orbits that were reached from elsewhere
     tried: int  # the candidates that had an image at every point
+    singular: int = 0  # those that closed, or all but did, where the function or its slope has no value
 
     def columns(self) -> sharing.Arrays:
-        return *self.rough.columns(), self.met, np.array([self.tried])
+        return *self.rough.columns(), self.met, np.array([self.tried]), np.array([self.singular])
 
     def joined(self, parts: list[sharing.Arrays]) -> "Outcome":
         """Return this outcome with the columns of others."""
-        *rough, met, tried = map(np.concatenate, zip(self.columns(), *parts))
-        return Outcome(Closed(*rough), met, int(tried.sum()))
+        *rough, met, tried, singular = map(np.concatenate, zip(self.columns(), *parts))
+        return Outcome(Closed(*rough), met, int(tried.sum()), int(singular.sum()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,9 @@ class Closer:
         if len(candidates) == 0:
             return self.nothing()
         stepper, eps = self.stepper, float(np.finfo(self.stepper.dtype).eps)
-        limits = newton.roughly(stepper, NEAR_ENOUGH, self.patience, self.longest)
+        # Across a kink, a candidate that converges quadratically may yet lie beside another orbit.
+        smooth = not kinks.may_kink(stepper)
+        limits = newton.roughly(stepper, NEAR_ENOUGH * smooth, self.patience, self.longest)
         met = [np.zeros(0, int)]
 
         def recognised(rows: np.ndarray, candidates: np.ndarray, marks: Marks, status: int = NEAR) -> None:
@@ -92,7 +95,7 @@ class Closer:
         # A flow's step is expensive enough to be worth comparing a candidate with a few more orbits.
         reach = max(LARGEST_RADIUS, stepper.rule.integrates * min(_REACH, _COMPARED / (1 + len(self.known or ()))))
         widest = max(NEAR_ENOUGH, _NOISES * max(stepper.noise, 3 * eps))
-        between = recognised if self.hasty else None
+        between = recognised if self.hasty and smooth else None
         candidates, marks, *_ = Problem(stepper, self.route).solved(candidates, limits, kicks=kicks, between=between)
         recognised(np.arange(len(candidates)), candidates, marks, CLOSED)
         new = np.flatnonzero(marks.status == CLOSED)
@@ -101,7 +104,23 @@ class Closer:
             np.asarray(executor.rows(candidates, new), float),
             np.minimum(marks.radius[new], widest, dtype=float),
         )
-        return Outcome(self._inside(rough), np.concatenate(met), int(np.isfinite(marks.best).sum()))
+        tried, singular = int(np.isfinite(marks.best).sum()), self._singular(candidates, marks, widest)
+        return Outcome(self._inside(rough), np.concatenate(met), tried, singular)
+
+    def _singular(self, candidates: np.ndarray, marks: Marks, near: float) -> int:
+        """Return how many of a map's candidates were lost to NaN or infinity, `near` an orbit that is not known."""
+        # The last residual passes over NaN.
+        rows = np.flatnonzero(~(marks.size < np.inf) & (np.minimum(marks.best, marks.residual) <= near))
+        if self.known is None or self.stepper.rule.integrates or not len(rows):
+            return 0
+        x, space = np.asarray(executor.rows(candidates, rows), float), self.space
+        images = self.stepper.advance(x.reshape(-1, x.shape[2]).T.astype(self.stepper.dtype))[0].T.reshape(x.shape)
+        closed = (space.distance(images, np.roll(x, -1, axis=1)).max(axis=1) <= near) | (marks.best[rows] <= near)
+        x = x[closed & np.isfinite(x).all(axis=(1, 2)) & space.contains(x, near)]
+        radius = np.full(len(x), LARGEST_RADIUS)
+        new = np.ones(len(x), bool)
+        new[self.known.matches(x, radius)[0]] = False
+        return int((new & identity.is_prime(space, x, radius)).sum())
 
     def _inside(self, rough: Closed) -> Closed:
         if self.known is None or self.space.bounds is None:

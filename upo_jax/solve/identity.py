@@ -184,6 +184,20 @@ class Index:
         return np.concatenate(found), self._order[np.concatenate(entries)]
 
 
+def are_opposite(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return whether sets of multipliers (..., rank) cannot be one orbit's, as those of partners across a kink cannot.
+
+    That is so if either has an expanding one, and none of the other's has even its sign.
+    """
+
+    def unmatched(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        near = (np.abs(b) > 0.5) & ((b / np.abs(b) * np.conj(a / np.abs(a))[..., :1]).real > 0)
+        return (np.abs(a[..., 0]) > 1) & ~near.any(axis=-1)
+
+    with np.errstate(all="ignore"):
+        return (unmatched(a, b) | unmatched(b, a)) & np.isfinite(a + b).all(axis=-1)  # type: ignore[no-any-return]
+
+
 def is_prime(space: Space, candidates: np.ndarray, radius: np.ndarray) -> np.ndarray:
     """Return which candidates are no repeat of a shorter one."""
     prime, shorter = np.ones(len(candidates), bool), divisors(candidates.shape[1])[:-1]

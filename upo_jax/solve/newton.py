@@ -10,7 +10,7 @@ from jax import lax
 
 from upo_jax.backend.lanes import Axis, at, chosen, each_row, following, put, repeated, size_of
 from upo_jax.solve import ring
-from upo_jax.solve.identity import SMALLEST_RADIUS
+from upo_jax.solve.identity import LARGEST_RADIUS, SMALLEST_RADIUS
 from upo_jax.systems.stepper import SMALL_DIM, Angles, Args, Rule, Stepper, reduced
 
 # A lane is dropped, going through Newton's method, going but near enough to its orbit to be looked up, or closed.
@@ -136,7 +136,9 @@ def moved(
     noise = lax.max(limits.noise, eps * (1 + size_of(at(x, 0) / geometry[0])))
     stalled = ~(residual < old.best / 2)
     slack = lax.max(min(1e3, eps**-0.2) * noise * slope, 10 * limits.error)
-    at_rest = ~kicked & ((residual <= 2 * noise) | (stalled & (residual <= slack)))
+    # Adaptive steps make an image jump by more than its usual error, and a candidate may hop across that for ever.
+    hopping = (old.best <= 10 * limits.error) & (size <= lax.min(100 * limits.error, zero + LARGEST_RADIUS))
+    at_rest = ~kicked & ((residual <= 2 * noise) | (stalled & ((residual <= slack) | hopping)))
     reach, least = chosen(kicked, (size_of(kick), size), (LONGEST_STEP * ~at_rest + zero, LONGEST_STEP + zero))
 
     def shifted(i: jax.Array, x: jax.Array) -> jax.Array:
@@ -144,7 +146,8 @@ def moved(
         longest = (
             functools.reduce(ring.raised, shift, least) if dim <= SMALL_DIM else ring.raised(least, size_of(shift))
         )
-        return put(x, i, reduced(angles, geometry, at(x, i) + shift * (reach / longest) * geometry[0]))
+        shift = jnp.where(size < np.inf, shift * (reach / longest), zero)  # so it shows where a candidate was lost
+        return put(x, i, reduced(angles, geometry, at(x, i) + shift * geometry[0]))
 
     shrinking, idle = jnp.minimum(1, size / old.size), old.idle + stalled
     radius = jnp.maximum(10 * size * shrinking + 100 * noise, SMALLEST_RADIUS) + size * at_rest

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from upo_jax.backend import digits
-from upo_jax.solve import identity, precise
+from upo_jax.solve import identity, kinks, precise
 from upo_jax.solve.linear import solve_cyclic
 from upo_jax.solve.precise import CLOSED, Candidate, Solver
 from upo_jax.solve.verdicts import IN_DOUBT, NOT_ISOLATED, TOO_THIN
@@ -33,6 +33,8 @@ _HOLD_STEPS = 8
 _EPS = np.finfo(float).eps
 _SHALLOW = _EPS / 2
 _TILT = 16 * _EPS
+# Orbits nearer than this are one in float64.
+_RESOLVED = 16 * _EPS
 # Newton's step falls short of a multiple root by its multiplicity, which is taken to be at most this.
 _MULTIPLICITY = 32
 # From float64's digits, this many of Newton's steps close a simple orbit.
@@ -55,16 +57,18 @@ class Unsettled(Exception):
     """Nothing can be said. The argument is the status that tells the user why."""
 
 
-def settle(dynamics: Dynamics, points: np.ndarray, radius: float, crowded: bool) -> list[Settled]:
+def settle(dynamics: Dynamics, points: np.ndarray, radius: float, crowded: bool, kinked: np.ndarray) -> list[Settled]:
     """Return the orbits that a candidate (period, dim) leads to, or raise Unsettled or digits.Unavailable.
 
-    The candidate is `crowded` if it may stand for several orbits or for none, as near a fold.
+    The candidate is `crowded` if it may stand for several orbits or for none, as near a fold. At the `kinked`
+    steps it is tried on both sides.
     """
     with digits.precision(precise.BITS):
         solver = Solver(dynamics)
         starts = [start := solver.at(points.T)]
         if not np.isfinite(start.residual):
             raise Unsettled(IN_DOUBT)
+        starts += [solver.moved(start, shift) for shift in kinks.crossings(kinked, dynamics.dim, radius)]
         if crowded:
             if _past_fold(solver, start):
                 return []
@@ -75,10 +79,28 @@ def settle(dynamics: Dynamics, points: np.ndarray, radius: float, crowded: bool)
         for index, candidate in enumerate(starts):
             if (orbit := _orbit(solver, candidate, given=index == 0)) and not _among(solver, orbit, candidates):
                 candidates.append(orbit)
-        if len(candidates) == 2:  # a pitchfork has a third between them
+        if len(candidates) == 2 and crowded:  # a pitchfork has a third between them
             between = _orbit(solver, solver.at((candidates[0].points + candidates[1].points) / 2), given=False)
             candidates += [between] if between and not _among(solver, between, candidates) else []
-        return [_rounded(dynamics, solver, candidate) for candidate in candidates]
+        return _told_apart(dynamics.space, [_rounded(dynamics, solver, candidate) for candidate in candidates])
+
+
+def _told_apart(space: Space, orbits: list[Settled]) -> list[Settled]:
+    """Return orbits with radii that part those of opposite multipliers, if their rounded points do."""
+
+    def radius(orbit: Settled) -> float:
+        partners = (other for other in orbits if _opposite(orbit[2:4], other[2:4]))
+        gap = min((space.distance(orbit.points, other.points).max() for other in partners), default=np.inf)
+        if gap < _RESOLVED:
+            raise Unsettled(IN_DOUBT)
+        return float(min(orbit.radius, gap / 4))
+
+    return [orbit._replace(radius=radius(orbit)) for orbit in orbits]
+
+
+def _opposite(a: tuple[np.ndarray, ...], b: tuple[np.ndarray, ...]) -> bool:
+    """Return whether two pairs of log moduli and phases are plainly those of different orbits."""
+    return bool(identity.are_opposite(*(np.exp(np.minimum(logs, 700)) * phase for logs, phase in (a, b))))
 
 
 def sharpened(dynamics: Dynamics, points: np.ndarray) -> dict[int, Settled]:
@@ -104,7 +126,12 @@ def sharpened(dynamics: Dynamics, points: np.ndarray) -> dict[int, Settled]:
 
 
 def _among(solver: Solver, candidate: Candidate, others: list[Candidate]) -> bool:
-    return any(solver.distance(candidate, other) <= identity.SMALLEST_RADIUS for other in others)
+    def agrees(other: Candidate) -> bool:
+        if not _SMOOTH < (gap := solver.distance(candidate, other)) <= identity.SMALLEST_RADIUS:
+            return gap <= _SMOOTH
+        return not _opposite(precise.multipliers(candidate.jacobians), precise.multipliers(other.jacobians))
+
+    return any(map(agrees, others))
 
 
 def _past_fold(solver: Solver, start: Candidate) -> bool:

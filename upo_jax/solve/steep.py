@@ -1,8 +1,8 @@
 """A flow's orbits that are too unstable for its return map, which would amplify any start past all its digits.
 
 Such an orbit is closed, measured and verified in short segments. Candidates come from trajectories that run backwards
-in time, which find what repels, and from forward ones scaled about their centre, which find saddles nested in an
-attractor.
+in time, which find what repels; from forward ones scaled about their centre, which find saddles nested in an attractor;
+and from round the equilibria. The milder cycles that they lead to seed the search, or show that its section hides them.
 """
 
 import threading
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from upo_jax.backend import devices
-from upo_jax.solve import floquet, identity, newton, recurrences, segments
+from upo_jax.solve import equilibria, floquet, identity, newton, recurrences, segments
 from upo_jax.solve import orbit_set as orbit_sets
 from upo_jax.solve.intake import refined
 from upo_jax.solve.orbit_set import OrbitSet
@@ -34,6 +34,11 @@ _SCALINGS = np.geomspace(0.25, 4, 16)
 # Candidates are proposed for this many multiply-adds, if each takes so many returns' work.
 _WORK = 3e9
 _RETURNS_EACH = 100
+# If that leaves room for this many, a few dozen more begin round the equilibria.
+_ROOM_FOR_FOCI = 8
+# Mild cycles are one if their durations and their centres are this near. So many that miss the section are verified.
+_SAME = 1e-2
+_MOST_HIDDEN = 3
 # A candidate this small, in extents, is an equilibrium, and one with a log multiplier this small may not be isolated.
 SHRUNK = 1e-3
 _NEUTRAL = 1e-6
@@ -49,6 +54,19 @@ class Steep(NamedTuple):
     orbit: OrbitSet  # of one candidate; of none if it misses the section or the bounds
 
 
+class Cycles(NamedTuple):
+    """What closing in segments has found. It depends on no seed."""
+
+    steep: list[Steep]
+    mild: list[np.ndarray]  # candidates (period, dim)
+    hidden: list[float]  # the durations of orbits that miss the section
+
+
+def _first_turns(dynamics: FlowDynamics, x: np.ndarray, backwards: bool = False, count: int | None = None) -> Segments:
+    met = recurrences.meetings(dynamics, x, 1, ways=(float(backwards),))
+    return recurrences.segments_of(dynamics, x, met.part(np.flatnonzero(met.turns == 1)[:count]))
+
+
 def _settled(dynamics: FlowDynamics, backwards: bool, count: int) -> Segments:
     """Return up to `count` candidates from where trajectories end up, forwards or backwards in time."""
     space, box = dynamics.space, dynamics.box
@@ -57,8 +75,7 @@ def _settled(dynamics: FlowDynamics, backwards: bool, count: int) -> Segments:
     for _ in range(_SETTLING):
         x = dynamics.cheap.carried(x, 0, (-1) ** backwards * dynamics.wait).place.x
         x = x[:, space.distance(x.T, box.mean(axis=1)) < _REACH]
-    met = recurrences.meetings(dynamics, x, 1, ways=(float(backwards),))
-    return recurrences.segments_of(dynamics, x, met.part(np.flatnonzero(met.turns == 1)[:count]))
+    return _first_turns(dynamics, x, backwards, count)
 
 
 def _proposed(dynamics: FlowDynamics) -> list[Segments]:
@@ -78,7 +95,10 @@ def _proposed(dynamics: FlowDynamics) -> list[Segments]:
         scaled = points + (_SCALINGS[:, None, None] - 1) * (points - points.mean(axis=0)) * flat
         batches.append(Segments(scaled, np.tile(times, (len(scaled), 1))))
     before = np.cumsum([0, *map(len, batches)])
-    return [batch[: room - taken] for batch, taken in zip(batches, before) if len(batch) and taken < room]
+    batches = [batch[: room - taken] for batch, taken in zip(batches, before) if taken < room]
+    if dynamics.section is not None and room >= _ROOM_FOR_FOCI:
+        batches.append(_first_turns(dynamics, dynamics.quotient.started(equilibria.round_foci(dynamics))[0]))
+    return list(filter(len, batches))
 
 
 def exactly(dynamics: FlowDynamics, one: Segments) -> tuple[Segments, float]:
@@ -140,31 +160,59 @@ def are_steep(dynamics: FlowDynamics, closed: Segments) -> np.ndarray:
     return (size > (_CLOSED if dynamics.section is None else SHRUNK)) & (growth > turns * np.log(_STEEP))  # type: ignore[no-any-return]
 
 
-def _searched(dynamics: FlowDynamics) -> list[Steep]:
+def _mild(dynamics: FlowDynamics, closed: Segments) -> tuple[list[np.ndarray], list[Segments]]:
+    """Return one of each cycle among closed candidates: by its crossings, or else in segments."""
+    space, times = dynamics.space, closed.times.sum(axis=1)
+    centres = (space.embedded(closed.points) * closed.times[..., None]).sum(axis=1) / times[:, None]
+    gaps = np.abs(centres[:, None] - centres).max(axis=2, initial=0) + np.abs(times[:, None] / times - 1)
+    if not len(closed := closed[~np.tril(gaps < _SAME, -1).any(axis=1)]):
+        return [], []
+    points, periods = segments.crossings(dynamics.cheap, closed)
+    unseen = np.flatnonzero((periods == 0) & space.contains(closed.points))
+    return [x[:period] for x, period in zip(points, periods) if period], [closed[row : row + 1] for row in unseen]
+
+
+def _searched(dynamics: FlowDynamics) -> Cycles:
     if dynamics.group is not None:  # these close only where an orbit is truly periodic, as none is under a shift
-        whole = [] if dynamics.exact.rule.conditions.shifts else _searched(dynamics.whole())
-        return [_in_quotient(dynamics, steep) for steep in whole]
-    found: list[Steep] = []
+        if dynamics.exact.rule.conditions.shifts:
+            return Cycles([], [], [])
+        whole, near = _searched(dynamics.whole()), np.array([_SAME])
+        folded = (dynamics.quotient.folded(candidate[None]) for candidate in whole.mild)
+        mild = [x[0, : identity.prime_periods(dynamics.space, x, near)[0]] for x in folded]
+        return Cycles([_in_quotient(dynamics, steep) for steep in whole.steep], mild, whole.hidden)
+    found, unseen = Cycles([], [], []), list[Segments]()
     for batch in _proposed(dynamics):
         closed = recurrences.closed(dynamics, batch)[0]
-        for row in np.flatnonzero(are_steep(dynamics, closed)):
+        for row in np.flatnonzero(steep := are_steep(dynamics, closed)):
             point = closed.points[row, 0]
-            if all(dynamics.begun_at(known.legs, point, 100 * dynamics.cheap.error) is None for known in found):
-                found += filter(None, [verified(dynamics, closed[row : row + 1])])
+            if all(dynamics.begun_at(known.legs, point, 100 * dynamics.cheap.error) is None for known in found.steep):
+                found.steep.extend(filter(None, [verified(dynamics, closed[row : row + 1])]))
+        moving = dynamics.space.distance(closed.points, closed.points[:, :1]).max(axis=1) > SHRUNK
+        crossing, missing = _mild(dynamics, closed[moving & ~steep])
+        found, unseen = found._replace(mild=found.mild + crossing), unseen + missing
+    for orbit in [*found.steep, *filter(None, (verified(dynamics, one) for one in unseen[:_MOST_HIDDEN]))]:
+        curve = Segments(orbit.legs.starts.T[None], orbit.legs.times[None])
+        size = dynamics.space.distance(curve.points, curve.points[:, :1]).max()
+        if (
+            size > SHRUNK
+            and dynamics.space.contains(curve.points)[0]
+            and not segments.crossings(dynamics.cheap, curve)[1]
+        ):
+            found.hidden.append(float(curve.times.sum()))
     return found
 
 
-_found: weakref.WeakKeyDictionary[Dynamics, list[Steep]] = weakref.WeakKeyDictionary()
+_found: weakref.WeakKeyDictionary[Dynamics, Cycles] = weakref.WeakKeyDictionary()
 _lock = threading.Lock()
 
 
-def steep_orbits(dynamics: Dynamics) -> list[Steep]:
-    """Return the steep orbits that can be found; a map has none. They depend on no seed."""
+def cycles_of(dynamics: Dynamics) -> Cycles:
+    """Return what closing in segments finds; for a map, nothing."""
     if not isinstance(dynamics, FlowDynamics):
-        return []
+        return Cycles([], [], [])
 
-    def find(_: None) -> list[Steep]:
-        with _lock:
+    def find(_: None) -> Cycles:
+        with _lock, np.errstate(all="ignore"):
             if dynamics not in _found:
                 _found[dynamics] = _searched(dynamics)
         return _found[dynamics]

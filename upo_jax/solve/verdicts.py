@@ -3,3 +3,4 @@
 NOT_ISOLATED = "not isolated"
 TOO_THIN = "too thin to resolve"
 IN_DOUBT = "in doubt"
+SINGULAR = "singular"

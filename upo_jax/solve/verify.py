@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from upo_jax.backend import devices, digits, sharing
-from upo_jax.solve import examination, floquet, identity, probe, settle
+from upo_jax.solve import examination, floquet, identity, kinks, probe, settle
 from upo_jax.solve import orbit_set as orbit_sets
 from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.solve.verdicts import IN_DOUBT, NOT_ISOLATED
@@ -85,11 +85,14 @@ def verify(
     costly = (dynamics.exact.cost > _COSTLIEST) & (np.abs(closed.log_modulus).min(axis=1, initial=np.inf) > 1)
     sound |= exists & costly
     sound &= (closed.log_modulus[:, 0] > floquet.FLOORED) | dynamics.exact.rule.integrates
+    kinked = np.vstack([kinks.beside(dynamics, closed) & placed[:, None], np.zeros((len(flat), closed.period), bool)])
+    bent = np.logical_or.reduce(kinked, axis=1)
+    sound &= ~bent[: len(closed)]
     isolated = np.flatnonzero(~sound & ~unplaced)
     candidates = OrbitSet.joined([closed, orbit_sets.unmeasured(dynamics, flat)])
     exists, kept, doubted = (np.append(mask, np.zeros(len(flat), bool)) for mask in (exists, sound, sound & False))
     vague = np.append(np.flatnonzero(unplaced), len(closed) + np.arange(len(flat)))
-    sharp, done = _sharpened(dynamics, closed, isolated[exists[isolated] & (contest is None)])
+    sharp, done = _sharpened(dynamics, closed, isolated[(exists & ~bent)[isolated] & (contest is None)])
     isolated, found, unlisted = np.setdiff1d(isolated, done), [sharp] * bool(len(done)), list[str]()
     for row in [*isolated[np.argsort(closed.lyapunov[isolated])], *vague[_sample(candidates.key[vague], most)]]:
         if contest is not None and row < len(closed) and not unplaced[row]:
@@ -102,13 +105,13 @@ def verify(
             doubted[row] = True
             continue
         try:
-            found.append(_settled(dynamics, candidates[row : row + 1], crowded=not exists[row]))
+            found.append(_settled(dynamics, candidates[row : row + 1], not exists[row], kinked[row]))
             if contest is not None and not exists[row]:
                 highest = contest.entered(highest, _listable(dynamics, found[-1]))
         except (digits.Unavailable, settle.Unsettled) as reason:
             status = reason.args[0] if isinstance(reason, settle.Unsettled) else IN_DOUBT
             if status == IN_DOUBT and row < len(closed):
-                kept[row], doubted[row] = exists[row], not exists[row]
+                kept[row], doubted[row] = exists[row], bent[row] or not exists[row]
             else:
                 unlisted.append(NOT_ISOLATED if status == IN_DOUBT else status)
     orbits = _listable(dynamics, OrbitSet.joined([_with_zeros(dynamics, candidates[kept]), *found]))
@@ -188,10 +191,12 @@ def _sharpened(dynamics: Dynamics, closed: OrbitSet, rows: np.ndarray) -> tuple[
     return _measured(dynamics, closed[np.array(done, int)], [orbit for part in parts for orbit in part.values()]), done
 
 
-def _settled(dynamics: Dynamics, one: OrbitSet, crowded: bool) -> OrbitSet:
+def _settled(dynamics: Dynamics, one: OrbitSet, crowded: bool, kinked: np.ndarray) -> OrbitSet:
     """Return the orbits that an orbit set's one candidate leads to."""
     (orbits,) = devices.spread(
-        lambda candidate: settle.settle(dynamics, candidate, float(one.radius[0]), crowded), one.points, on_host=True
+        lambda candidate: settle.settle(dynamics, candidate, float(one.radius[0]), crowded, kinked),
+        one.points,
+        on_host=True,
     )
     return _measured(dynamics, one[np.zeros(len(orbits), int)], orbits)
 

@@ -46,9 +46,10 @@ class Dynamics:
     box: np.ndarray  # (dim, 2): the bounds, or else the trajectory's range
     section: str | None = None
     pieces: int = 1  # the number of tangent maps that make up a step
-    survivors: np.ndarray | None = (
-        None  # (n, 2, dim): points that stay within the bounds, where few do, and their images
-    )
+    # Where few trajectories stay within the bounds: (n, 2, dim) points of those that do, and their images; and the
+    # longest period whose orbits they stay long enough to show.
+    survivors: np.ndarray | None = None
+    longest_shown: float = np.inf
 
     @property
     def dim(self) -> int:

@@ -113,14 +113,21 @@ class MapModel(Model):
         """Return dynamics within bounds with what survives there, and in its units, or those of a chaotic attractor."""
         with np.errstate(all="ignore"):
             found = survivors(dynamics.exact, dynamics.box)
-        space, boxes = dynamics.space, [np.full((self.dim, 2), np.nan) if found is None else found.box]
+        space, boxes = dynamics.space, [found.box]
         # A chaotic layer that is thin in only some coordinates says nothing of the orbits round it.
         boxes += [chaos] if chaos is not None and (_TOO_WIDE * np.ptp(chaos, axis=1) < space.extent).all() else []
         ranges = np.fmax.reduce(boxes)[:, 1] - np.fmin.reduce(boxes)[:, 0]
         narrow = (ranges > 0) & (_TOO_WIDE * ranges < space.extent) & (space.modulus == 0)
         space = replace(space, extent=np.where(narrow, ranges, space.extent))
         stepper = replace(dynamics.exact, args=self.args(space)) if narrow.any() else dynamics.exact
-        return replace(dynamics, space=space, cheap=stepper, exact=stepper, survivors=found and found.pairs)
+        return replace(
+            dynamics,
+            space=space,
+            cheap=stepper,
+            exact=stepper,
+            survivors=found.pairs,
+            longest_shown=found.longest_shown,
+        )
 
     def survey_round(self, points: np.ndarray, time: float | None) -> Dynamics:
         size = np.maximum(size_of(np.median(np.abs(points), axis=0)), 1e-3 * np.median(np.abs(points).max(axis=1)))

@@ -1,4 +1,4 @@
-"""Find the trajectories that stay within a map's bounds, where so few do that random starts never show them.
+"""Find the trajectories that stay within a system's bounds, where so few do that random starts never show them.
 
 Those that have survived some steps are split: their starts are moved a little, and any that then last a step longer are
 kept. So each level needs only the luck of one step. Every orbit lies among the middles of such trajectories.
@@ -14,12 +14,15 @@ from upo_jax.systems.stepper import Stepper
 _WORK, _TRIED = 4e6, (256, 4096)
 # Random starts show the orbits well enough if this share of them survives so many steps.
 _THIN = (4e-3, 4)
-# A level is split until this share of a batch has survived it, at most so many times.
-_ENOUGH, _SPLITS = 1 / 16, 12
+# A level is split until this share of a batch has survived it, at most so many times, or the second number if none has.
+_ENOUGH, _SPLITS = 1 / 16, (200, 24)
 # No trajectory is followed further, nor past a level that so few reach.
-_STEPS, _FEWEST = 32, 8
+_STEPS, _FEWEST = 32, 32
 # A move is within these powers of ten of the one that last succeeded, and at least so many roundings.
 _MOVES, _ROUNDINGS = (-5.0, 1.0), 16
+# So that no family crowds out the rest, a path has at most so many children, and ways through the bounds are told
+# apart by so many cells along each coordinate.
+_CHILDREN, _CELLS = 4, 7
 # Starts about zero, and about the centre, are drawn at every scale from this up to the bounds.
 _SMALLEST = 1e-6
 # Survivors show a coordinate's scale if their range changes less than this from one step to another.
@@ -29,8 +32,9 @@ _STEADY = 8.0
 class Survivors(NamedTuple):
     """Steps from the middles of the longest trajectories."""
 
-    pairs: np.ndarray  # (n, 2, dim): points, and their images
+    pairs: np.ndarray | None  # (n, 2, dim): points, and their images; None if all trajectories are too short
     box: np.ndarray  # (dim, 2): their range; NaN for a coordinate in which they close in on one value
+    longest_shown: float  # the longest period that they outlast by enough steps to have neared its orbits
 
 
 def _followed(stepper: Stepper, bounds: np.ndarray, paths: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
@@ -55,31 +59,55 @@ def _at_all_scales(bounds: np.ndarray, count: int, rng: np.random.Generator) -> 
     return centres + shares * width * rng.uniform(-0.5, 0.5, (count, len(bounds))), shares
 
 
-def survivors(stepper: Stepper, bounds: np.ndarray) -> Survivors | None:
-    """Return what stays within bounds (dim, 2); None if random starts show that, or nothing does."""
+def _evenly(paths: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Return chances for paths (n, length, dim), with which each way through the bounds is drawn as often as any."""
+    cells = np.floor(_CELLS * (paths[:, : max(1, paths.shape[1] - 1)] - bounds[:, 0]) / np.ptp(bounds, axis=1))
+    _, ways, counts = np.unique(cells.reshape(len(paths), -1), axis=0, return_inverse=True, return_counts=True)
+    return 1 / (counts[ways.ravel()] * len(counts))
+
+
+def _split(
+    stepper: Stepper, bounds: np.ndarray, paths: np.ndarray, moves: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return paths that are one step longer, from starts beside theirs, and the moves that led to them."""
+    longer, rows = _followed(stepper, bounds, paths, 1)
+    found, chances, children = [(longer, moves[rows])], _evenly(paths, bounds), np.bincount(rows, minlength=len(paths))
+    while children.sum() < _ENOUGH * count and len(found) <= _SPLITS[not children.any()]:
+        if not (left := chances * (children < _CHILDREN)).any():
+            break
+        parents = rng.choice(len(paths), size=count, p=left / left.sum())
+        tried, origins = moves[parents] * 10 ** rng.uniform(*_MOVES, (count, 1)), paths[parents, 0]
+        sizes = np.maximum(tried * np.ptp(bounds, axis=1), _ROUNDINGS * np.spacing(np.abs(origins)))
+        longer, rows = _followed(
+            stepper, bounds, (origins + sizes * rng.normal(size=sizes.shape))[:, None], paths.shape[1]
+        )
+        # Of a parent's children, the one that moved furthest is least like it.
+        order = np.argsort(-tried[rows, 0])
+        lucky, first = np.unique(parents[rows[order]], return_index=True)
+        found.append((longer[order[first]], tried[rows[order[first]]]))
+        children[lucky] += 1
+    return np.concatenate([part for part, _ in found]), np.concatenate([part for _, part in found])
+
+
+def survivors(stepper: Stepper, bounds: np.ndarray) -> Survivors:
+    """Return what stays within bounds (dim, 2), unless random starts show that."""
     rng, count, dim = np.random.default_rng(0), int(np.clip(_WORK / stepper.cost, *_TRIED)), len(bounds)
-    width, starts = np.ptp(bounds, axis=1), rng.uniform(bounds[:, 0], bounds[:, 1], (count, 1, dim))
+    starts = rng.uniform(bounds[:, 0], bounds[:, 1], (count, 1, dim))
+    unknown = np.full((dim, 2), np.nan)
     if len(_followed(stepper, bounds, starts, _THIN[1])[1]) >= _THIN[0] * count:
-        return None
+        return Survivors(None, unknown, np.inf)
     starts, moves = _at_all_scales(bounds, 4 * count, rng)
     paths, rows = _followed(stepper, bounds, starts[:, None], 0)
     moves = moves[rows]
     while paths.shape[1] < _STEPS:
-        longer, rows = _followed(stepper, bounds, paths, 1)
-        found = [(longer, moves[rows])]
-        while sum(len(part) for part, _ in found) < _ENOUGH * count and len(found) <= _SPLITS:
-            parents = rng.integers(len(paths), size=count)
-            tried, origins = moves[parents] * 10 ** rng.uniform(*_MOVES, (count, 1)), paths[parents, 0]
-            shifts = np.maximum(tried * width, _ROUNDINGS * np.spacing(np.abs(origins))) * rng.normal(size=(count, dim))
-            longer, rows = _followed(stepper, bounds, (origins + shifts)[:, None], paths.shape[1])
-            found.append((longer, tried[rows]))
-        if sum(len(part) for part, _ in found) < _FEWEST:
+        if len((longer := _split(stepper, bounds, paths, moves, count, rng))[0]) < _FEWEST:
             break
-        paths, moves = map(np.concatenate, zip(*found))
+        paths, moves = longer
     if (length := paths.shape[1]) < _THIN[1]:
-        return None
+        return Survivors(None, unknown, 0)
     middle = paths[:, length // 3 : length - length // 3]
     ranges, points = np.ptp(middle, axis=0), middle.reshape(-1, dim)
     steady = _STEADY * ranges.min(axis=0) > ranges.max(axis=0)
     pairs = np.stack([middle[:, :-1], middle[:, 1:]], axis=2).reshape(-1, 2, dim)
-    return Survivors(pairs, np.where(steady[:, None], np.stack([points.min(axis=0), points.max(axis=0)], 1), np.nan))
+    box = np.where(steady[:, None], np.stack([points.min(axis=0), points.max(axis=0)], 1), np.nan)
+    return Survivors(pairs, box, np.inf if length >= _STEPS else length - _THIN[1])

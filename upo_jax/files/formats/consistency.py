@@ -4,7 +4,7 @@ import numpy as np
 
 from upo_jax.files.formats.contents import Contents
 from upo_jax.orbits.records import UNRECORDED, Provenance, space_of
-from upo_jax.solve.identity import SMALLEST_RADIUS
+from upo_jax.solve.identity import SMALLEST_RADIUS, are_opposite
 from upo_jax.systems.conditions.group import weights
 from upo_jax.systems.space import Space
 
@@ -68,6 +68,7 @@ def _doubled(contents: Contents, rows: np.ndarray, period: int) -> tuple[int, in
         a, b = rows[first], rows[first + step]
         alike = np.isclose(contents.exponents[a, 0], contents.exponents[b, 0], rtol=0, atol=_SAME_EXPONENT)
         alike &= np.isclose(contents.time[a], contents.time[b], rtol=_SAME_EXPONENT, atol=0)
+        alike &= ~are_opposite(contents.multipliers[a], contents.multipliers[b])
         (a, b), (x, y) = (a[alike], b[alike]), (loops(a[alike]), loops(b[alike]))
         for pair, shift in np.argwhere(space.distance(x[:, :1], y) <= SMALLEST_RADIUS / 2):
             if space.distance(x[pair], np.roll(y[pair], -shift, axis=0)).max() <= SMALLEST_RADIUS / 2:

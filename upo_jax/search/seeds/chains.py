@@ -52,7 +52,7 @@ def points_walked(cost: float) -> int:
 
 
 def walks(
-    starts: list[np.ndarray], ends: list[np.ndarray], period: int, most: int, rng: np.random.Generator
+    starts: list[np.ndarray], ends: list[np.ndarray], period: int, most: int, rng: np.random.Generator, fewest: int = 1
 ) -> list[np.ndarray]:
     """Walk round layers of segments, from each one's end to a start nearby. Return the best closed walks, by step."""
     from scipy.spatial import KDTree  # a third of a second to import
@@ -69,7 +69,7 @@ def walks(
         squares += jumps[ways[-1], way] ** 2
         ways.append(following[ways[-1], way])
     squares += ((ends[-1][ways[-1]] - starts[0][ways[0]]) ** 2).sum(axis=1)
-    best = np.argsort(squares)[: 1 + size // _CLOSED]
+    best = np.argsort(squares)[: max(fewest, 1 + size // _CLOSED)]
     return [walk[best] for walk in ways]
 
 

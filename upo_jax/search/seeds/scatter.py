@@ -13,14 +13,19 @@ from upo_jax.solve.shooting import Problem
 
 # So many walks are taken for each cycle that is wanted.
 _WALKS = 16
+# This share of the scattered coordinates lies on a bound.
+_ON_FACE = 0.08
 # Distant starts are drawn at this many scales.
 _SCALES = 4
 
 
 def scatter(request: Request) -> Seeds:
-    """Return the trajectories of starts all over the box."""
-    sample = request.sample
-    return trajectories(request, sample.scattered(request.rng, request.size), sample.dynamics.section is not None)
+    """Return the trajectories of starts all over the box. Some lie on the bounds, where a face may be invariant."""
+    sample, starts = request.sample, request.sample.scattered(request.rng, request.size)
+    if (bounds := sample.space.bounds) is not None:
+        side = request.rng.random(starts.shape) / _ON_FACE
+        starts = np.where((side < 1) & (sample.space.modulus == 0), np.where(side < 0.5, *bounds.T), starts)
+    return trajectories(request, starts, sample.dynamics.section is not None)
 
 
 def _cycles(request: Request) -> Seeds:
@@ -30,7 +35,7 @@ def _cycles(request: Request) -> Seeds:
     width = np.ptp(places, axis=(0, 1)).max() * float(log_uniform(request.rng, *CELL, 1)[0])
     rows = one_in_each_cell(places.reshape(len(places), -1), width or 1, request.rng)
     most = _WALKS * request.size * request.period
-    cycles = np.transpose(walks([places[rows, 0]], [places[rows, 1]], request.period, most, request.rng))
+    cycles = np.transpose(walks([places[rows, 0]], [places[rows, 1]], request.period, most, request.rng, request.size))
     return Seeds(pairs[rows[request.rng.permutation(cycles)[: request.size]], 0])
 
 

@@ -312,7 +312,14 @@ def surveyed(flow: Model, setting: Setting, stepper: FlowStepper) -> Survey:
         over |= turns == 0 and steps >= _STEPS[1] // 8 and not stepper.rule.method.stiff and _steady(survey)
         if over or turns >= _RETURNS[1] or (turns >= _RETURNS[0] and (flow.x0 is None or _steady(survey))):
             _check(flow, setting, survey, resting, SLIDING in tracker.status)
-            return survey
+            return _confined(survey)
+
+
+def _confined(survey: Survey) -> Survey:
+    """Return a survey without the crossings of trajectories that have left the bounds for good, if enough remain."""
+    inside = (survey.space.contains(track.points[:, None]) for track in survey.crossed)
+    crossed = [track.part(np.logical_or.accumulate(rows[::-1])[::-1]) for track, rows in zip(survey.crossed, inside)]
+    return replace(survey, crossed=crossed) if len(waits(crossed)) >= _LANES / 2 else survey
 
 
 def _check(flow: Model, setting: Setting, survey: Survey, resting: bool, sliding: bool) -> None:
