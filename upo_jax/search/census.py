@@ -13,7 +13,7 @@ from upo_jax.search.evidence import Shortfall, shortfall
 from upo_jax.search.request import Order, Request
 from upo_jax.search.seeds import ladder
 from upo_jax.search.seeds.chains import chained_segments, chains
-from upo_jax.search.seeds.images import Symmetry, absent_images, symmetries_of
+from upo_jax.search.seeds.images import absent_images, own_images, symmetries_of
 from upo_jax.search.seeds.partners import partners
 from upo_jax.search.seeds.returns import close_returns
 from upo_jax.search.seeds.scatter import off_attractor
@@ -23,6 +23,7 @@ from upo_jax.search.task import Key, Tally, Task
 from upo_jax.solve import intake
 from upo_jax.solve.closing import approach
 from upo_jax.solve.orbit_set import OrbitSet
+from upo_jax.systems.conditions.unstated import Symmetry
 from upo_jax.systems.stepper import SMALL_DIM
 
 MAX_ORBITS = 10_000_000
@@ -80,7 +81,7 @@ class Census(Driver):
             *off_attractor(request, max(least, size // 8)),
         ]
         orders += [(partners, max(least // 2, pushed)), *chained_segments(request, 2 * least)]
-        orders += self.further(request, least)
+        orders += own_images(request, self._symmetries, least // 2) + self.further(request, least)
         request = replace(request, size=_LEAST_SIZE[1])  # the ladder reaches few orbits, however many there are
         if tally.quiet_rounds >= _QUIET_ROUNDS and (lack := self._shortfall(task, request)):
             request = replace(request, favour=np.cumsum(lack.aim * np.diff(request.favour, prepend=0)))

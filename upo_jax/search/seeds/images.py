@@ -1,76 +1,66 @@
-"""Seeds: the images of orbits, under symmetries that a system has and was not told of.
+"""Seeds from symmetries that a system has and was not told of.
 
-An orbit may be rare for every other seeding method, while its mirror image has been met.
+An orbit may be rare for every other seeding method, while its mirror image has been met. One that is its own image
+closes after a part of its period, and so is far easier to come near.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from upo_jax.search.seeds.matrices import signed_permutations
+from upo_jax.search.request import Order, Request, Seeds
 from upo_jax.solve import segments
 from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.solve.segments import PER_TURN, Segments
+from upo_jax.systems.conditions import unstated
+from upo_jax.systems.conditions.unstated import Symmetry
 from upo_jax.systems.dynamics import Dynamics
 from upo_jax.systems.flows.dynamics import FlowDynamics
+from upo_jax.systems.flows.routes import field_values
 
-# A symmetry is tried at so many points, and must hold to this share of the motion there.
-_POINTS, _SAME = 3, 1e-9
-# All signed permutations are tried up to this dimension. Up to the second, those of a ring are.
-_DIMS = (4, 32)
-# So many are kept of a larger group. Their products are reached as images of images.
-_MOST = 8
-
-
-class Symmetry(NamedTuple):
-    """A map of the state that seems to commute with a system."""
-
-    matrix: np.ndarray
-    centre: np.ndarray
-    delay: float  # the time by which a forced flow's image lags
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        return self.centre + (x - self.centre) @ self.matrix.T  # type: ignore[no-any-return]
-
-
-def _matrices(dim: int) -> np.ndarray:
-    if dim <= _DIMS[0]:
-        return signed_permutations(dim)[1:]
-    turns = [np.roll(np.eye(dim)[::way], k, axis=0) for way in (1, -1) for k in range(dim)]
-    signs = [np.ones(dim), (-1.0) ** np.arange(dim)]
-    return np.array([side * sign * turn for turn in turns for sign in signs for side in (1, -1)])[1:]
-
-
-def _holding(dynamics: Dynamics, matrices: np.ndarray, centre: np.ndarray, delay: float) -> np.ndarray:
-    """Return those of the matrices that are symmetries about a centre."""
-    space, samples = dynamics.space, dynamics.samples
-    for x in samples[np.linspace(0, len(samples) - 1, _POINTS).astype(int)]:
-        points = np.vstack([x, centre + matrices @ (x - centre)]).T
-        if isinstance(dynamics, FlowDynamics):
-            times = dynamics.wait / np.e + delay * (np.arange(len(matrices) + 1) > 0)
-            own, *others = dynamics.velocity(points, times).T * space.extent
-            gaps = (np.reshape(others, (-1, len(x))) - matrices @ own) / space.extent
-        else:
-            own, *others = dynamics.exact.advance(points)[0].T
-            gaps = space.difference(np.reshape(others, (-1, len(x))), centre + matrices @ (own - centre))
-        if not len(matrices := matrices[np.abs(gaps).max(axis=1) <= _SAME * np.abs(own / space.extent).max()]):
-            break
-    return matrices
+# One stretch of trajectory in this many is taken, those that end nearest to the images of their starts.
+_CHOICE = 4
 
 
 def symmetries_of(dynamics: Dynamics) -> list[Symmetry]:
-    """Return signed permutations, about zero or the middle of the bounds, that a system with no group seems to have."""
-    if dynamics.group is not None or dynamics.dim > _DIMS[1] or dynamics.expensive:
+    """Return those of a system that has no group."""
+
+    def motion(x: np.ndarray, t: np.ndarray) -> np.ndarray:
+        if isinstance(dynamics, FlowDynamics):
+            return field_values(dynamics.cheap, x, t)
+        return dynamics.space.difference(dynamics.exact.advance(x.T)[0].T, x) * dynamics.space.extent  # type: ignore[no-any-return]
+
+    if dynamics.group is not None or dynamics.expensive:
         return []
-    delays = [0, dynamics.wait / 2] if isinstance(dynamics, FlowDynamics) and dynamics.section is None else [0]
-    centres = [np.zeros(dynamics.dim)] + ([] if dynamics.space.bounds is None else [dynamics.box.mean(axis=1)])
-    found = [
-        Symmetry(matrix, centre, delay)
-        for centre in np.unique(centres, axis=0)
-        for delay in delays
-        for matrix in _holding(dynamics, _matrices(dynamics.dim), centre, delay)
+    period = dynamics.wait if isinstance(dynamics, FlowDynamics) and dynamics.section is None else 0
+    return unstated.symmetries_of(motion, dynamics.space, dynamics.samples, period)
+
+
+@dataclass(frozen=True, eq=False)
+class _OwnImages:
+    """Seeds: a stretch of trajectory, followed by its images."""
+
+    symmetry: Symmetry
+    order: int
+
+    def __call__(self, request: Request) -> Seeds:
+        sample, steps = request.sample, request.period // self.order
+        paths = sample.dynamics.cheap.follow(sample.starts(request.rng, _CHOICE * request.size, scattered=0), steps)
+        gaps = sample.space.distance(paths[:, -1], self.symmetry(paths[:, 0]))
+        parts = [paths[np.argsort(gaps)[: request.size], :-1]]
+        while len(parts) < self.order:
+            parts.append(self.symmetry(parts[-1]))
+        return Seeds(sample.space.reduced(np.concatenate(parts, axis=1)).astype(sample.stepper.dtype))
+
+
+def own_images(request: Request, symmetries: list[Symmetry], size: int) -> list[Order]:
+    """Order candidates that a symmetry maps to themselves."""
+    methods = [
+        _OwnImages(symmetry, order)
+        for symmetry in symmetries
+        if not symmetry.delay and request.period % (order := symmetry.order()) == 0
     ]
-    return [found[k] for k in np.random.default_rng(0).permutation(len(found))[:_MOST]]
+    return [(method, max(1, size // len(methods))) for method in methods]
 
 
 def _images(dynamics: Dynamics, symmetry: Symmetry, orbits: np.ndarray, period: int) -> np.ndarray:

@@ -32,6 +32,11 @@ def _slopes(stepper: FlowStepper, route: Route, *rows: np.ndarray) -> tuple[np.n
     return route.mapped(_lane, rule, len(rows[0]), *given, work=3 * rule.cost, width=_WIDTH)  # type: ignore[no-any-return]
 
 
+def field_values(stepper: FlowStepper, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return the velocities (n, dim) at points (n, dim)."""
+    return _slopes(stepper, stepper.route, points, times, points)[0]
+
+
 def field_jacobians(stepper: FlowStepper, points: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Return the field's Jacobians (n, dim, dim) at points (n, dim). Each column has a lane."""
     count, dim = points.shape

@@ -102,13 +102,21 @@ class Peaks(Section):
         return dim
 
     def choices(self, space: Space, middle: np.ndarray) -> dict[str, np.ndarray]:
-        dim = len(middle)
+        return self.of_sums(space, np.eye(len(middle)))
+
+    @staticmethod
+    def of_sums(space: Space, sums: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the sections near the peaks of some sums of coordinates, which are given as rows of signs."""
+        dim, choices = len(space.extent), {}
         others = _ADMIXTURE / np.sqrt(dim * np.arange(2, dim + 2))
-        return {
-            f"near the {word} of x[{k}]": (sign * np.eye(dim)[k] + others) / space.extent
-            for k in range(dim)
-            for sign, word in ((1, "maxima"), (-1, "minima"))
-        }
+        for signs in sums:
+            words = "".join(f" {'+' if signs[k] > 0 else '-'} x[{k}]" for k in np.flatnonzero(signs)).removeprefix(
+                " + "
+            )
+            extent = np.where(signs, space.extent[signs != 0].mean(), space.extent)
+            for sign, word in ((1, "maxima"), (-1, "minima")):
+                choices[f"near the {word} of {words}"] = (sign * signs + others) / extent
+        return choices
 
 
 @dataclass(frozen=True)

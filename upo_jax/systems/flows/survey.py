@@ -1,5 +1,6 @@
 """Learn a flow from its trajectories: whether they stay, their range, a section, and how stiff they are."""
 
+import functools
 import warnings
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from upo_jax.errors import InputError, UpoWarning
-from upo_jax.systems.conditions import claims
+from upo_jax.systems.conditions import claims, unstated
 from upo_jax.systems.conditions.linear import Action
 from upo_jax.systems.dynamics import (
     SLOWING,
@@ -22,7 +23,7 @@ from upo_jax.systems.dynamics import (
 from upo_jax.systems.flows import sections
 from upo_jax.systems.flows.integrate import FAILED, GOING, SLIDING, Timing
 from upo_jax.systems.flows.methods import Diagonal, Implicit, Method, Midpoint
-from upo_jax.systems.flows.routes import field_jacobians, route_of
+from upo_jax.systems.flows.routes import field_jacobians, field_values, route_of
 from upo_jax.systems.flows.rules import AT_REST, FlowRule
 from upo_jax.systems.flows.stepper import FlowStepper
 from upo_jax.systems.flows.tracks import DENSITY, Track, Tracker, approaches, waits
@@ -43,6 +44,8 @@ _FOREVER = 1e30
 # A trajectory this many extents outside the bounds has left for good, and so has one this many times as large as x0.
 FAR = 10
 _ESCAPED = 1e35
+# Peaks that symmetries keep give an orbit's images one period, and are worth this much more unevenness.
+_KEPT = 0.25
 # The field is linearised at this many points.
 _SAMPLES = 128
 # A flow is stiff if a usual step spans this many of its fastest decay times, and it takes this many to cross its range.
@@ -237,11 +240,19 @@ def _examined(flow: Model, setting: Setting, stepper: FlowStepper, tracks: list[
     middle = np.where(space.modulus > 0, space.seam + space.modulus / 2, middle)
     felt = space if isinstance(setting.section, sections.Plane) else replace(space, extent=space.extent * slaved)
     choices = setting.section.choices(felt, middle) if setting.action is None else setting.action.invariants(felt)
+    kept: dict[str, np.ndarray] = {}
+    if isinstance(setting.section, sections.Peaks) and not space.modulus.any():
+        symmetries = unstated.symmetries_of(functools.partial(field_values, stepper), space, moving[0].points)
+        choices |= (kept := setting.section.of_sums(felt, unstated.kept_sums(symmetries)) if symmetries else {})
     if setting.chosen in choices:
         choices = {setting.chosen: choices[setting.chosen]}
     elif isinstance(setting.section, sections.Plane):
         choices = setting.section.named(setting.chosen, space) or choices
-    name = min(choices, key=unevenness) if len(choices) > 1 else next(iter(choices))
+    name = (
+        min(choices, key=lambda name: unevenness(name) - _KEPT * (name in kept))
+        if len(choices) > 1
+        else next(iter(choices))
+    )
     return Survey(
         stepper.retimed(section=choices[name]), tracks, local, space, box, name, crossed(tracks, choices[name])
     )
