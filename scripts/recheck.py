@@ -6,6 +6,7 @@ Each seed takes over an hour. The exit status is 1 if anything is wrong.
 """
 
 import argparse
+import importlib
 import runpy
 import subprocess
 import sys
@@ -162,6 +163,25 @@ def proofs(seed: int) -> Faults:
     return (repr(run.exception()) for run in runs if run.exception())
 
 
+def calibration(seed: int) -> Faults:
+    """Systems with known catalogues, on five seeds each: 99% of the claims must be right, and 90% of searches claim."""
+    sys.path.insert(0, str(TESTS))
+    judged = importlib.import_module("calibration.known").judged
+    for part in ("tuned", "held_out"):
+        cases = importlib.import_module(f"calibration.{part}").CASES
+        runs = [(name, judged(case, 5 * seed + k)) for name, case in cases.items() for k in range(5)]
+        for name, run in runs:
+            if run.wrong or not run.claimed:
+                print(f"    {name}: {'; '.join(run.wrong) or 'no claim'}")
+        claimed, claims = sum(run.claimed for _, run in runs), sum(run.claims for _, run in runs)
+        false, wrong = sum(run.claimed and bool(run.wrong) for _, run in runs), sum(len(run.wrong) for _, run in runs)
+        print(
+            f"    {part}: {claimed} of {len(runs)} searches converge, {false} wrongly; {claims} periods, {wrong} wrongly"
+        )
+        if claimed < 0.9 * len(runs) or false > 0.01 * claimed or wrong > 0.01 * claims:
+            yield f"the systems in {part} miss the rates"
+
+
 def long_tests(_: int) -> Faults:
     """The tests that are too slow for every run of the suite."""
     command = [sys.executable, "-m", "pytest", "-q", "-m", "long"]
@@ -173,7 +193,7 @@ def long_tests(_: int) -> Faults:
 CHECKS: dict[str, Callable[[int], Faults]] = {
     check.__name__: check
     for check in (
-        *(henon, ikeda, exact_counts, best, records, proofs),
+        *(henon, ikeda, exact_counts, best, records, proofs, calibration),
         *(lorenz, rossler, kuramoto_sivashinsky, durations, duffing, stiff_ring, slopes, long_tests, soak),
     )
 }

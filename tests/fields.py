@@ -119,3 +119,22 @@ def by_convolution(a, nu=0.02991):
 def by_transforms(a, nu=0.02991):
     u = 64 * jnp.fft.irfft(jnp.concatenate([jnp.zeros(1), 1j * a]), 64)
     return (K**2 - nu * K**4) * a + K * jnp.fft.rfft(u * u)[1:17].real / 64
+
+
+def bounce(r, apart):
+    """Three unit disks, reduced by their symmetry: from one bounce's arc and sine to the next. A miss is NaN."""
+
+    def cross(a, b):
+        return a[0] * b[1] - a[1] * b[0]
+
+    def along(angle):
+        return jnp.array([jnp.cos(angle), jnp.sin(angle)])
+
+    way, offset = along(r[0] + jnp.arcsin(r[1])), along(r[0]) - apart * along(np.pi / 6)
+    normal = offset - (offset @ way + jnp.sqrt((offset @ way) ** 2 - offset @ offset + 1)) * way
+    arc, sine = jnp.arctan2(cross(inward := along(-2 * np.pi / 3), normal), inward @ normal), cross(normal, way)
+    return jnp.where(arc + jnp.arcsin(sine) > 0, 1.0, -1.0) * jnp.array([arc, sine])
+
+
+def skew_tent(x, c):
+    return jnp.where(x < c, x / c, (1 - x) / (1 - c))

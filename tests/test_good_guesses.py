@@ -35,6 +35,7 @@ def test_a_cycle_that_misses_the_section_is_given_by_its_peaks():
         assert orbit.multipliers[0] == pytest.approx(26.1150246, abs=1e-6)
         assert "maxima" in orbits.provenance.section and orbits.converged and not orbits.reports[0].guesses
     assert upo.curve(axon, orbit)[:, 0].max() == pytest.approx(orbit.points[0, 0], abs=1e-3)
+    assert upo.follow(axon, orbit, "current", 7.9).ended == "reached stop"
 
 
 def test_a_time_stands_for_the_period(lorenz):

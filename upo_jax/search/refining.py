@@ -1,6 +1,7 @@
 """Close a user's guesses, and say what became of those that gave no orbit nearby."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -22,6 +23,7 @@ from upo_jax.search.task import Tally, Task
 from upo_jax.solve import closing, identity, newton, recurrences, segments, steep
 from upo_jax.solve import intake as intakes
 from upo_jax.solve import orbit_set as orbit_sets
+from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.solve.polish import Closed
 from upo_jax.solve.segments import Segments
 from upo_jax.solve.shooting import Problem
@@ -29,6 +31,7 @@ from upo_jax.systems import checks
 from upo_jax.systems.base import System, checked, model_of, near
 from upo_jax.systems.dynamics import Dynamics
 from upo_jax.systems.flows.dynamics import FlowDynamics
+from upo_jax.systems.space import Space
 
 # In extents: a flow's guess that ends further off than the first is tried again with no regard to the section, as
 # another orbit may lie nearer. Within the second it lies beside an orbit, and beyond the third that is reported.
@@ -153,6 +156,21 @@ def _faithful(dynamics: FlowDynamics) -> FlowDynamics:
     return replace(dynamics, cheap=exact) if exact.cost < _COSTLIEST and not exact.route.obstacle() else dynamics
 
 
+def _partnered(orbit_set: OrbitSet) -> np.ndarray:
+    """Return the rows of orbits so near a partner that verifying either has given both."""
+    return np.flatnonzero(orbit_set.radius < identity.SMALLEST_RADIUS / 4)
+
+
+def _nearest_partners(space: Space, orbit_set: OrbitSet, candidates: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield, for each candidate beside some close partners, the points of the nearest."""
+    if not len(partners := orbit_set[_partnered(orbit_set)]):
+        return
+    ours, theirs = partners.index(space).matches(candidates, np.full(len(candidates), identity.LARGEST_RADIUS))
+    for row in np.unique(ours):
+        turned = np.array([np.roll(candidates[row], shift, axis=0) for shift in range(partners.period)])
+        yield min(partners.points[theirs[ours == row]], key=lambda x: space.distance(turned, x).max(axis=1).min())
+
+
 class _Refinement:
     """Guesses (n, points, dim), and what they have led to so far."""
 
@@ -160,6 +178,7 @@ class _Refinement:
         self._given, self._guesses, self._loops, self._time = system, guesses, loops, time
         self._tasks: dict[tuple[bool, int], Task] = {}  # by whether their points are peaks, and by period
         self._fates: dict[int, dict[int, tuple[str, float]]] = defaultdict(dict)  # by period and guess
+        self._meant: set[bytes] = set()  # the points of those close partners that a guess was nearest to
 
     @cached_property
     def _system(self) -> System:
@@ -280,6 +299,7 @@ class _Refinement:
             intake = intakes.including(space, intake._replace(doubts=intake.doubts[:0]), [found.orbit])
             listed[:] = len(found.orbit)
         self._tasks[peaks, period] = Task(intake.orbit_set, task.tally.noting(intake, space))
+        self._meant.update(x.tobytes() for x in _nearest_partners(space, intake.orbit_set, candidates))
 
         for row in rows[listed] if self._fates[asked] else ():
             self._fates[asked].pop(row, None)
@@ -300,6 +320,11 @@ class _Refinement:
 
     def result(self, unfinished: dict[int, str]) -> Orbits:
         """Return what has closed. Some periods may have ended short."""
+        for key, task in self._tasks.items():
+            unmeant = [
+                row for row in _partnered(task.orbit_set) if task.orbit_set.points[row].tobytes() not in self._meant
+            ]
+            self._tasks[key] = replace(task, orbit_set=task.orbit_set.without(np.array(unmeant, int)))
         with np.errstate(all="ignore"):
             orbits = [orbits_of(self._dynamics(peaks), task.orbit_set) for (peaks, _), task in self._tasks.items()]
         # A period whose guesses all turned out to have another needs no report.

@@ -47,7 +47,7 @@ def _returns(dynamics: FlowDynamics, x: np.ndarray, steps: int, rng: np.random.G
 
 def principal_axes(points: np.ndarray) -> np.ndarray:
     """Return the matrix that takes points (n, dim) to their places along the leading axes, in units of their spread."""
-    variances, axes = np.linalg.eigh(np.cov(points.T))
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
     return axes[:, -_AXES:] / (np.sqrt(variances.sum()) or 1)  # type: ignore[no-any-return]
 
 

@@ -78,19 +78,10 @@ def _settled(dynamics: FlowDynamics, backwards: bool, count: int) -> Segments:
     return _first_turns(dynamics, x, backwards, count)
 
 
-def _scaled(dynamics: FlowDynamics, cycles: Segments, factors: np.ndarray) -> list[Segments]:
-    """Return, for each of some cycles, its copies scaled about its centre."""
-    growth = (factors[:, None, None] - 1) * (dynamics.space.modulus == 0)
-    return [
-        Segments(points + growth * (points - points.mean(axis=0)), np.tile(times, (len(factors), 1)))
-        for points, times in zip(*cycles.columns())
-    ]
-
-
 def _proposed(dynamics: FlowDynamics) -> list[Segments]:
     if (room := int(_WORK / (_RETURNS_EACH * dynamics.dim * dynamics.cheap.cost))) == 0:
         return []
-    batches = [_settled(dynamics, True, _KEPT[0])]
+    batches, flat = [_settled(dynamics, True, _KEPT[0])], dynamics.space.modulus == 0
     if dynamics.section is None:  # a forced flow's orbit may stay near a point
         points = np.random.default_rng(0).uniform(
             dynamics.box[:, 0], dynamics.box[:, 1], (_STARTS // 2, 1, dynamics.dim)
@@ -100,11 +91,14 @@ def _proposed(dynamics: FlowDynamics) -> list[Segments]:
             return Segments(np.repeat(points, count, axis=1), np.full((len(points), count), dynamics.wait / count))
 
         batches.append(segments.cut(dynamics.cheap, resting, PER_TURN))
-    batches += _scaled(dynamics, _settled(dynamics, False, _KEPT[1]), _SCALINGS)
+    for points, times in zip(*_settled(dynamics, False, _KEPT[1]).columns()):
+        scaled = points + (_SCALINGS[:, None, None] - 1) * (points - points.mean(axis=0)) * flat
+        batches.append(Segments(scaled, np.tile(times, (len(scaled), 1))))
     before = np.cumsum([0, *map(len, batches)])
     batches = [batch[: room - taken] for batch, taken in zip(batches, before) if taken < room]
-    if dynamics.section is not None and room >= _ROOM_FOR_FOCI:
-        batches.append(_first_turns(dynamics, dynamics.quotient.started(equilibria.round_foci(dynamics))[0]))
+    if dynamics.section is not None and room >= _ROOM_FOR_FOCI and (rays := equilibria.rays(dynamics)):
+        batches.append(_first_turns(dynamics, np.hstack([equilibria.starts_on(dynamics, ray) for ray in rays])))
+        batches += [equilibria.on_border(dynamics, ray) for ray in rays if ray.attracts]
     return list(filter(len, batches))
 
 

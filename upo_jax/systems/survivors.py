@@ -14,10 +14,12 @@ from upo_jax.systems.stepper import Stepper
 _WORK, _TRIED = 4e6, (256, 4096)
 # Random starts show the orbits well enough if this share of them survives so many steps.
 _THIN = (4e-3, 4)
-# A level is split until this share of a batch has survived it, at most so many times, or the second number if none has.
-_ENOUGH, _SPLITS = 1 / 16, (200, 24)
+# A level is split until this share of a batch has survived it, at most so many times in those steps, and so many later.
+_ENOUGH, _SPLITS = 1 / 24, (200, 8)
 # No trajectory is followed further, nor past a level that so few reach.
-_STEPS, _FEWEST = 32, 32
+_STEPS, _FEWEST = 32, 16
+# Steps are taken from this many of the last levels.
+_LEVELS = 4
 # A move is within these powers of ten of the one that last succeeded, and at least so many roundings.
 _MOVES, _ROUNDINGS = (-5.0, 1.0), 16
 # So that no family crowds out the rest, a path has at most so many children, and ways through the bounds are told
@@ -72,7 +74,7 @@ def _split(
     """Return paths that are one step longer, from starts beside theirs, and the moves that led to them."""
     longer, rows = _followed(stepper, bounds, paths, 1)
     found, chances, children = [(longer, moves[rows])], _evenly(paths, bounds), np.bincount(rows, minlength=len(paths))
-    while children.sum() < _ENOUGH * count and len(found) <= _SPLITS[not children.any()]:
+    while children.sum() < _ENOUGH * count and len(found) <= _SPLITS[paths.shape[1] > _THIN[1]]:
         if not (left := chances * (children < _CHILDREN)).any():
             break
         parents = rng.choice(len(paths), size=count, p=left / left.sum())
@@ -98,16 +100,18 @@ def survivors(stepper: Stepper, bounds: np.ndarray) -> Survivors:
         return Survivors(None, unknown, np.inf)
     starts, moves = _at_all_scales(bounds, 4 * count, rng)
     paths, rows = _followed(stepper, bounds, starts[:, None], 0)
-    moves = moves[rows]
-    while paths.shape[1] < _STEPS:
-        if len((longer := _split(stepper, bounds, paths, moves, count, rng))[0]) < _FEWEST:
+    moves, middles = moves[rows], []
+    while (length := paths.shape[1]) < _STEPS:
+        paths, moves = _split(stepper, bounds, paths, moves, count, rng)
+        if len(paths) < _FEWEST:
             break
-        paths, moves = longer
-    if (length := paths.shape[1]) < _THIN[1]:
+        if paths.shape[1] >= _THIN[1]:
+            middles.append(paths[:, paths.shape[1] // 3 : -(paths.shape[1] // 3)])
+    if not middles:
         return Survivors(None, unknown, 0)
-    middle = paths[:, length // 3 : length - length // 3]
-    ranges, points = np.ptp(middle, axis=0), middle.reshape(-1, dim)
+    ranges, points = np.ptp(middles[-1], axis=0), middles[-1].reshape(-1, dim)
     steady = _STEADY * ranges.min(axis=0) > ranges.max(axis=0)
-    pairs = np.stack([middle[:, :-1], middle[:, 1:]], axis=2).reshape(-1, 2, dim)
+    # The last levels are few, and may have lost some ways.
+    steps = [np.stack([x[:, :-1], x[:, 1:]], axis=2).reshape(-1, 2, dim) for x in middles[-_LEVELS:]]
     box = np.where(steady[:, None], np.stack([points.min(axis=0), points.max(axis=0)], 1), np.nan)
-    return Survivors(pairs, box, np.inf if length >= _STEPS else length - _THIN[1])
+    return Survivors(np.concatenate(steps), box, np.inf if length >= _STEPS else length - _THIN[1])

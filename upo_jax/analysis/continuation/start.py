@@ -10,6 +10,7 @@ from upo_jax.solve.segments import Segments, parts_for
 from upo_jax.systems.base import System, model_of
 from upo_jax.systems.dynamics import Legs
 from upo_jax.systems.flows.dynamics import FlowDynamics
+from upo_jax.systems.flows.integrate import RETURNED
 
 # A flow's segments are cut into parts once one stretches by this factor.
 STEEP = 1e3
@@ -52,6 +53,7 @@ def start_of(system: System, orbit: Orbit) -> Start:
         return Start(segments, False)
     # A step's only segment begins on the section, and any other before it.
     lasts, after = segments.points[0, parts - 1 :: parts].T, np.finfo(float).tiny * (parts > 1)
-    ends = flow.flown(lasts, 0, 2 * durations / parts, after, 0).place.x.T
+    flight = flow.flown(lasts, 0, 2 * durations / parts, after, 0)
+    ends = np.where(flight.control.status == RETURNED, flight.place.x, np.nan).T
     gap = dynamics.space.distance(ends, successors(dynamics, [orbit])).max()
     return Start(segments, not gap <= max(_ON_SECTION, 10 * flow.error))

@@ -1,6 +1,7 @@
 """Seeds that need no attractor: for elliptic orbits, those off the attractor, and those of a thin repeller."""
 
-from dataclasses import replace
+import itertools
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,8 +16,8 @@ from upo_jax.solve.shooting import Problem
 _WALKS = 16
 # This share of the scattered coordinates lies on a bound.
 _ON_FACE = 0.08
-# Distant starts are drawn at this many scales.
-_SCALES = 4
+# Distant starts are drawn at scales this factor apart, or else at this many.
+_FACTOR, _SCALES = 4.0, 32
 
 
 def scatter(request: Request) -> Seeds:
@@ -43,26 +44,31 @@ def _widths(request: Request) -> np.ndarray:
     return np.ptp(request.sample.dynamics.box, axis=1) / request.sample.space.extent
 
 
-def _distant(request: Request) -> Seeds:
-    """Return candidates that were scattered and closed in larger units, up to the width of the bounds."""
-    sample, rng, stepper = request.sample, request.rng, request.sample.stepper
-    extent = sample.space.extent * np.minimum(log_uniform(rng, 1, 2 * _widths(request).max(), 1), _widths(request))
-    starts = sample.landmarks[0] + extent * rng.uniform(-1, 1, (request.size, request.dim))
-    geometry = np.array([extent, *sample.space.geometry[1:]], stepper.dtype)
-    wider = replace(stepper, args=stepper.args._replace(geometry=geometry))
-    candidates = np.asarray(trajectories(request, np.clip(starts, *sample.dynamics.box.T)).points)
-    found = Problem(wider, sample.route).solved(candidates, newton.roughly(wider, 0))
-    return Seeds(
-        np.where(found.marks.status[:, None, None] == newton.CLOSED, found.points, np.nan).astype(stepper.dtype)
-    )
+@dataclass(frozen=True)
+class _Distant:
+    """Seeds: candidates that were scattered and closed in units larger than the orbits', by a factor within a range."""
+
+    low: float
+    high: float
+
+    def __call__(self, request: Request) -> Seeds:
+        sample, rng, stepper = request.sample, request.rng, request.sample.stepper
+        extent = sample.space.extent * np.minimum(log_uniform(rng, self.low, self.high, 1), _widths(request))
+        starts = sample.landmarks[0] + extent * rng.uniform(-1, 1, (request.size, request.dim))
+        geometry = np.array([extent, *sample.space.geometry[1:]], stepper.dtype)
+        wider = replace(stepper, args=stepper.args._replace(geometry=geometry))
+        candidates = np.asarray(trajectories(request, np.clip(starts, *sample.dynamics.box.T)).points)
+        found = Problem(wider, sample.route).solved(candidates, newton.roughly(wider, 0))
+        closed = found.marks.status[:, None, None] == newton.CLOSED
+        return Seeds(np.where(closed, found.points, np.nan).astype(stepper.dtype))
 
 
 def off_attractor(request: Request, size: int) -> list[Order]:
     """Order scattered starts, and what else reaches the orbits where those cannot."""
-    dynamics = request.sample.dynamics
-    narrowed = dynamics.space.bounds is not None and not dynamics.cheap.rule.integrates and _widths(request).max() > 1
-    return (
-        [(scatter, size)]
-        + [(_cycles, size)] * (dynamics.survivors is not None)
-        + [(_distant, size // _SCALES)] * (_SCALES * narrowed)
-    )
+    dynamics, widest = request.sample.dynamics, _widths(request).max()
+    orders: list[Order] = [(scatter, size), *[(_cycles, size)] * (dynamics.survivors is not None)]
+    if dynamics.space.bounds is not None and not dynamics.cheap.rule.integrates and widest > 1:
+        count = min(int(np.log(widest) / np.log(_FACTOR)) + 1, _SCALES)
+        scales = itertools.pairwise(np.geomspace(1, widest, count + 1))
+        orders += [(_Distant(low, high), -(-size // count)) for low, high in scales]
+    return orders
