@@ -175,9 +175,7 @@ def calibration(seed: int) -> Faults:
                 print(f"    {name}: {'; '.join(run.wrong) or 'no claim'}")
         claimed, claims = sum(run.claimed for _, run in runs), sum(run.claims for _, run in runs)
         false, wrong = sum(run.claimed and bool(run.wrong) for _, run in runs), sum(len(run.wrong) for _, run in runs)
-        print(
-            f"    {part}: {claimed} of {len(runs)} searches converge, {false} wrongly; {claims} periods, {wrong} wrongly"
-        )
+        print(f"    {part}: {claimed} of {len(runs)} converge, {false} wrongly; {claims} periods, {wrong} wrongly")
         if claimed < 0.9 * len(runs) or false > 0.01 * claimed or wrong > 0.01 * claims:
             yield f"the systems in {part} miss the rates"
 

@@ -67,7 +67,8 @@ def test_partners_of_equal_exponents_stay_two_in_files_and_unions(tmp_path):
     steep = upo.Map(lambda x: jnp.where(x < 0.5, 1 - jnp.abs(1 - 100 * x), 100 * (1 - x)), bounds=[(0, 1)])
     guess = [[1e-2 * 100.0**-k] for k in range(4, -1, -1)] + [[1.0]]
     assert len(upo.refine(steep, guess)) == 1
-    assert len(orbits := upo.find_all(steep, 6)) == prime_orbits(lambda n: 3**n, 6)
+    orbits = upo.find_all(steep, 6)
+    assert len(orbits) == prime_orbits(lambda n: 3**n, 6)
     orbits = upo.refine(steep, [o.points for o in orbits if np.abs(o.points - 0.01).min() < 1e-11])
     assert sorted(orbit.multipliers[0].real for orbit in orbits) == pytest.approx([-1e12, -1e12, 1e12, 1e12])
     orbits.save(tmp_path / "pair.npz")
