@@ -12,7 +12,7 @@ from upo_jax.search.driver import Driver, ended
 from upo_jax.search.evidence import Shortfall, shortfall
 from upo_jax.search.request import Order, Request
 from upo_jax.search.seeds import ladder
-from upo_jax.search.seeds.chains import chained_segments, chains
+from upo_jax.search.seeds.chains import chained_segments, chains, detours
 from upo_jax.search.seeds.images import absent_images, own_images, symmetries_of
 from upo_jax.search.seeds.partners import partners
 from upo_jax.search.seeds.returns import close_returns
@@ -81,7 +81,8 @@ class Census(Driver):
             *off_attractor(request, max(least, size // 8)),
         ]
         orders += [(partners, max(least // 2, pushed)), *chained_segments(request, 2 * least)]
-        orders += own_images(request, self._symmetries, least // 2) + self.further(request, least)
+        orders += [*detours(request, 4 * least), *own_images(request, self._symmetries, least // 2)]
+        orders += self.further(request, least)
         request = replace(request, size=_LEAST_SIZE[1])  # the ladder reaches few orbits, however many there are
         if tally.quiet_rounds >= _QUIET_ROUNDS and (lack := self._shortfall(task, request)):
             request = replace(request, favour=np.cumsum(lack.aim * np.diff(request.favour, prepend=0)))

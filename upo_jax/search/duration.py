@@ -12,7 +12,7 @@ from upo_jax.orbits.records import WORK_LIMIT
 from upo_jax.search.census import Census
 from upo_jax.search.driver import ended
 from upo_jax.search.request import Order, Request
-from upo_jax.search.seeds.chains import uses_chains
+from upo_jax.search.seeds.chains import detours, uses_chains
 from upo_jax.search.seeds.partners import partners
 from upo_jax.search.seeds.recurrent import Recurrent
 from upo_jax.search.seeds.returns import close_returns
@@ -32,6 +32,8 @@ _BEYOND = (1.1, 0.1)
 _MORE_RETURNS = (12, 1024)
 # Some orbits that graze the cut are reached by stretches alone, and by one of several hundred.
 _MORE_STRETCHES = 4
+# The steepest are reached by detours alone, and by one of a few thousand.
+_MORE_DETOURS = 12
 # A costly flow ends once so many sets of recurrences have brought nothing, with so many partners of each orbit.
 _QUIET_SETS, _PARTNERS = 6, 4
 # An orbit that lasts the limit, to rounding, is within it.
@@ -124,6 +126,7 @@ class Duration(Census):
             return []
         return [
             *stretches(request, _MORE_STRETCHES * least),
+            *detours(request, _MORE_DETOURS * least),
             *close_returns(request, min(_MORE_RETURNS[0] * least, _MORE_RETURNS[1])),
         ]
 

@@ -12,7 +12,7 @@ import numpy as np
 from upo_jax.search.attractor_sample import firsts, log_uniform
 from upo_jax.search.request import Order, Request, Seeds
 from upo_jax.solve import newton, segments
-from upo_jax.solve.identity import divisors
+from upo_jax.solve.identity import divisors, rolled
 from upo_jax.solve.segments import NEAR, Segments
 from upo_jax.systems.stepper import SMALL_DIM
 
@@ -39,6 +39,10 @@ _PART = 32
 # Chains of segments cost more, and reach orbits whose returns are steep. Too few close beyond these periods: of a large
 # flow, and of a small one.
 _LONGEST = (3, 5)
+# An orbit is steep if its returns stretch by e to this power, and none counts as stretching more than to the second.
+_STEEP, _STEEPEST = 1.25, 14.0
+# A detour begins this far from its orbit, in extents.
+_PUSH = (1e-3, 0.1)
 
 
 def one_in_each_cell(places: np.ndarray, width: float, rng: np.random.Generator) -> np.ndarray:
@@ -98,10 +102,10 @@ def _of_returns(request: Request) -> Seeds:
     return Seeds(request.sample.return_sample.nodes[:, 0].T[_drawn(request, 1)])
 
 
-def _closed(request: Request, returns: Segments) -> Seeds:
+def _closed(request: Request, returns: Segments, patience: int = newton.PATIENCE + 1) -> Seeds:
     """Return the candidates that returns in segments lead to, a period of them at a time."""
     dynamics: Any = request.sample.dynamics
-    count, limits = request.period * dynamics.segments, newton.roughly(dynamics.cheap, NEAR, newton.PATIENCE + 1)
+    count, limits = request.period * dynamics.segments, newton.roughly(dynamics.cheap, NEAR, patience)
     guesses = Segments(returns.points.reshape(-1, count, request.dim), returns.times.reshape(-1, count))
     closed = segments.closed(dynamics.cheap, guesses, dynamics.segments, limits)[0]
     return Seeds(dynamics.quotient.folded(closed.points[:, :: dynamics.segments]))
@@ -129,6 +133,37 @@ def _loose(request: Request) -> Seeds:
     x = dynamics.quotient.started(starts.T)[0]
     lengths = dynamics.cheap.advance(x)[1] / dynamics.segments
     return _closed(request, segments.along(dynamics.cheap, x, lengths, dynamics.segments))
+
+
+def _steepness(request: Request) -> np.ndarray:
+    """Return how much each known orbit is worth a detour: nothing if its returns are mild, or it lasts too long."""
+    logs, worth = request.orbit_set.log_modulus[:, 0], np.diff(request.favour, prepend=0) * request.orbit_set.hits
+    return np.where(
+        (logs > _STEEP * request.period) & (worth > worth.max(initial=0) / 2),
+        np.exp(np.minimum(logs, _STEEPEST) / 2),
+        0,
+    )
+
+
+def _detours(request: Request) -> Seeds:
+    """Known orbits, the steepest most often, with one or two returns replaced by those of a point that was pushed."""
+    dynamics: Any = request.sample.dynamics
+    rng, flow, lanes, chances = request.rng, dynamics.cheap, np.arange(request.size), _steepness(request)
+    rows = rng.choice(len(chances), request.size, p=chances / chances.sum())
+    points = rolled(request.orbit_set.points[rows], rng.integers(request.period, size=request.size))
+    pushes = log_uniform(rng, *_PUSH, request.size)[:, None] * rng.normal(size=points[:, 0].shape)
+    detour = flow.follow(dynamics.space.moved(points[:, -1], pushes), 2)
+    points[:, 0], twice = detour[:, 1], (lanes % 2 == 1) & (request.period > 2)
+    points[twice, 1 % request.period] = detour[twice, 2]
+    x = dynamics.quotient.started(points.reshape(-1, request.dim).T)[0]
+    returns = segments.along(flow, x, flow.advance(x)[1] / dynamics.segments, dynamics.segments)
+    return _closed(request, returns, 2 * newton.PATIENCE)._replace(origins=rows)
+
+
+def detours(request: Request, size: int) -> list[Order]:
+    """Order detours, if the system is a small flow with steep orbits. Their steeper kin lie beside them."""
+    rule = request.sample.stepper.rule
+    return [(_detours, size)] if rule.integrates and rule.dim <= SMALL_DIM and _steepness(request).any() else []
 
 
 def uses_chains(request: Request) -> bool:
