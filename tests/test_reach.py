@@ -145,9 +145,24 @@ def test_the_images_of_orbits_under_unstated_symmetries_are_added(system, period
     half = replace(task, orbit_set=task.orbit_set[np.unique(task.orbit_set.lyapunov.round(7), return_index=True)[1]])
     request = driver._request(key, half, None)
     with np.errstate(all="ignore"):
-        mended = driver._with_images(half, request)
+        mended = driver.with_images(half, request)
     assert len(half.orbit_set) < len(mended.orbit_set) <= total and mended.tally.quiet == 0
     assert len(mended.orbit_set) == total or len(half.orbit_set) < total / 2
+
+
+def test_the_best_orbits_include_a_rare_mirror_image():
+    """Moore and Spiegel's flow is odd, so an orbit that is not its own image has one with the same time."""
+    flow = upo.Flow(
+        lambda r: jnp.array([r[1], r[2], -r[2] + (14 - 20 * r[0] ** 2) * r[1] - 6 * r[0]]),
+        [0.1, 0, 0],
+        section=lambda r: -0.012 - r[0],
+    )
+    for seed in range(2):
+        one, other = upo.least_unstable(flow, 2, count=2, seed=seed)
+        assert one.time == pytest.approx(other.time, rel=1e-10)
+        np.testing.assert_allclose(
+            *(side * upo.curve(flow, o).mean(axis=0) for side, o in ((1, one), (-1, other))), atol=1e-2
+        )
 
 
 def test_the_cycles_between_rest_and_firing_are_found():

@@ -17,7 +17,7 @@ _SECONDS, _SHARE, _GAIN = 60, 0.9, 2
 # Each call, its target, and how many pairs are run.
 _SEARCHES = [
     ("The first Lorenz orbit", 'least_unstable(upo.builtin("lorenz"), 2)', 2, 3),
-    ("Lorenz to 14 returns", 'find_all(upo.builtin("lorenz"), range(1, 15))', 4, 1),
+    ("Lorenz to 14 returns", 'find_all(upo.builtin("lorenz"), range(1, 15))', 4, 3),
     ("Kuramoto-Sivashinsky in 16 modes, to 4", 'find_all(upo.builtin("kuramoto_sivashinsky"), range(1, 5))', 3, 1),
 ]
 _FIELDS = f"__import__('runpy').run_path({str(Path(__file__).with_name('chaotic_flows.py'))!r})['REPORTED']"

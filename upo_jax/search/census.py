@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -13,17 +12,14 @@ from upo_jax.search.evidence import Shortfall, shortfall
 from upo_jax.search.request import Order, Request
 from upo_jax.search.seeds import ladder
 from upo_jax.search.seeds.chains import chained_segments, chains, detours
-from upo_jax.search.seeds.images import absent_images, own_images, symmetries_of
+from upo_jax.search.seeds.images import own_images
 from upo_jax.search.seeds.partners import partners
 from upo_jax.search.seeds.returns import close_returns
 from upo_jax.search.seeds.scatter import off_attractor
 from upo_jax.search.seeds.splices import splices
 from upo_jax.search.seeds.swaps import swaps
 from upo_jax.search.task import Key, Tally, Task
-from upo_jax.solve import intake
-from upo_jax.solve.closing import approach
 from upo_jax.solve.orbit_set import OrbitSet
-from upo_jax.systems.conditions.unstated import Symmetry
 from upo_jax.systems.stepper import SMALL_DIM
 
 MAX_ORBITS = 10_000_000
@@ -81,7 +77,7 @@ class Census(Driver):
             *off_attractor(request, max(least, size // 8)),
         ]
         orders += [(partners, max(least // 2, pushed)), *chained_segments(request, 2 * least)]
-        orders += [*detours(request, 4 * least), *own_images(request, self._symmetries, least // 2)]
+        orders += [*detours(request, 4 * least), *own_images(request, self.symmetries, least // 2)]
         orders += self.further(request, least)
         request = replace(request, size=_LEAST_SIZE[1])  # the ladder reaches few orbits, however many there are
         if tally.quiet_rounds >= _QUIET_ROUNDS and (lack := self._shortfall(task, request)):
@@ -89,7 +85,7 @@ class Census(Driver):
         task = self.advanced(key, task, request, orders, rung if (rung := self.rung(task)) >= 0 else None, keep)
         if self._verdict(task, 1) is None:
             return task
-        task = self._with_images(task, request)
+        task = self.with_images(task, request)
         lack = self._shortfall(task, request)
         verdict = self._verdict(task, _SUSPICION if lack else 1)
         return ended(task, (lack and lack.status) or verdict if verdict == CONVERGED else verdict)
@@ -100,29 +96,6 @@ class Census(Driver):
 
     def _shortfall(self, task: Task, request: Request) -> Shortfall | None:
         return shortfall(task.orbit_set, request.library.orbit_sets) if self.chosen(task.orbit_set).all() else None
-
-    @cached_property
-    def _symmetries(self) -> list[Symmetry]:
-        return symmetries_of(self.sample.dynamics)
-
-    def _with_images(self, task: Task, request: Request) -> Task:
-        """Add the images of its orbits. Any that is new shows that the candidates had not done their work."""
-        dynamics = self.sample.dynamics
-        # An image may cross a flow's section another number of times.
-        shorter = [] if dynamics.section is None else list(request.library.orbit_sets.values())
-        while self._symmetries:
-            sources = [s[self.chosen(s)] for s in (task.orbit_set, *shorter)]
-            known = intake.recognisable(dynamics.space, task.orbit_set)
-            closed = approach(dynamics, absent_images(dynamics, self._symmetries, sources, request.period))
-            closed = closed.without(known.matches(closed.points, closed.radius)[0])
-            found = intake.admit(dynamics, task.orbit_set, known, closed)
-            hits = found.orbit_set.hits + np.isin(np.arange(len(found.orbit_set)), found.new)
-            tally, shorter = task.tally.noting(found, dynamics.space), []
-            task = replace(task, orbit_set=replace(found.orbit_set, hits=hits), tally=tally)
-            if not self.chosen(found.orbit_set)[found.new].any():
-                break
-            task = replace(task, tally=replace(tally, quiet_rounds=0, quiet=0))
-        return task
 
     def _pilot_round(self, key: Key, task: Task, request: Request, size: int, least: int, keep: int | None) -> Task:
         first = task.tally.rounds == 0

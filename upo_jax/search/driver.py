@@ -24,6 +24,7 @@ from upo_jax.search.attractor_sample import AttractorSample
 from upo_jax.search.library import Library
 from upo_jax.search.request import Order, Request, fulfil
 from upo_jax.search.seeds import ladder
+from upo_jax.search.seeds.images import absent_images, symmetries_of
 from upo_jax.search.seeds.partners import partners
 from upo_jax.search.seeds.splices import lengths_of_first_part, splices
 from upo_jax.search.seeds.swaps import swaps
@@ -37,6 +38,7 @@ from upo_jax.solve.polish import Closed
 from upo_jax.solve.steep import cycles_of
 from upo_jax.solve.verdicts import SINGULAR
 from upo_jax.systems.base import System, model_of
+from upo_jax.systems.conditions.unstated import Symmetry
 from upo_jax.systems.dynamics import Dynamics
 from upo_jax.systems.flows.sections import GIVEN
 
@@ -250,6 +252,30 @@ class Driver(ABC):
         greedy, hits = self.is_greedy(task), task.orbit_set.hits
         favour = np.cumsum(1 / (4 + np.arange(len(hits))) if greedy else self.worth(task.orbit_set) / hits)
         return Request(self.sample, rng, task.orbit_set, known, library, greedy, favour, self.longest)
+
+    @cached_property
+    def symmetries(self) -> list[Symmetry]:
+        """Those that the system has, and was not told of."""
+        return symmetries_of(self.sample.dynamics)
+
+    def with_images(self, task: Task, request: Request) -> Task:
+        """Add the images of its orbits. Any that is new shows that the candidates had not done their work."""
+        dynamics = self.sample.dynamics
+        # An image may cross a flow's section another number of times.
+        shorter = [] if dynamics.section is None else list(request.library.orbit_sets.values())
+        while self.symmetries:
+            sources = [s[self.chosen(s)] for s in (task.orbit_set, *shorter)]
+            known = intakes.recognisable(dynamics.space, task.orbit_set)
+            closed = approach(dynamics, absent_images(dynamics, self.symmetries, sources, request.period))
+            closed = closed.without(known.matches(closed.points, closed.radius)[0])
+            found = intakes.admit(dynamics, task.orbit_set, known, closed)
+            hits = found.orbit_set.hits + np.isin(np.arange(len(found.orbit_set)), found.new)
+            tally, shorter = task.tally.noting(found, dynamics.space), []
+            task = replace(task, orbit_set=replace(found.orbit_set, hits=hits), tally=tally)
+            if not self.chosen(found.orbit_set)[found.new].any():
+                break
+            task = replace(task, tally=replace(tally, quiet_rounds=0, quiet=0))
+        return task
 
     def affordable(self, period: int, work: float, least: int, most: int) -> int:
         """Return how many candidates can be linearised once for about `work` multiply-adds, within limits."""

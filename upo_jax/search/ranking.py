@@ -85,6 +85,8 @@ class Ranking(Driver):
         task, outcome = self._replica_round(key, task, request)
         if outcome is None:
             return task
+        if self._method == "auto":
+            task = self.with_images(task, request)
         task = replicas.pooled(self.sample.space, task, self.wanted, finished=True)
         if outcome != _TIRED and task.tally.replicas == self.effort == 1:
             return ended(task, outcome)

@@ -114,9 +114,12 @@ class Closer:
         if self.known is None or self.stepper.rule.integrates or not len(rows):
             return 0
         x, space = np.asarray(executor.rows(candidates, rows), float), self.space
+        if not len(rows := rows[sound := np.isfinite(x.sum(axis=(1, 2)))]):
+            return 0
+        x = x[sound]
         images = self.stepper.advance(x.reshape(-1, x.shape[2]).T.astype(self.stepper.dtype))[0].T.reshape(x.shape)
         closed = (space.distance(images, np.roll(x, -1, axis=1)).max(axis=1) <= near) | (marks.best[rows] <= near)
-        x = x[closed & np.isfinite(x).all(axis=(1, 2)) & space.contains(x, near)]
+        x = x[closed & space.contains(x, near)]
         radius = np.full(len(x), LARGEST_RADIUS)
         new = np.ones(len(x), bool)
         new[self.known.matches(x, radius)[0]] = False
