@@ -1,4 +1,4 @@
-"""Find the trajectories that stay within a system's bounds, where so few do that random starts never show them.
+"""Find the trajectories that stay within a map's bounds, where so few do that random starts never show them.
 
 Those that have survived some steps are split: their starts are moved a little, and any that then last a step longer are
 kept. So each level needs only the luck of one step. Every orbit lies among the middles of such trajectories.
