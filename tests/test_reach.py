@@ -13,6 +13,7 @@ from scipy.integrate import solve_ivp
 import upo_jax as upo
 from upo_jax.search import census, evidence
 from upo_jax.search.task import Key
+from upo_jax.solve import intake
 from upo_jax.systems import gallery
 
 
@@ -114,13 +115,13 @@ def test_a_missing_pair_of_opposite_indices_fails_the_sum_rule():
 
 
 def test_a_search_that_cannot_reach_a_pair_says_so(monkeypatch):
-    listable = census.intake.verify
+    verify = intake.verify
 
     def without_the_steepest(dynamics, closed, *more):
         steepest = closed.log_modulus[:, 0] > 11.2 if closed.period == 8 else np.zeros(len(closed), bool)
-        return listable(dynamics, closed[~steepest], *more)
+        return verify(dynamics, closed[~steepest], *more)
 
-    monkeypatch.setattr(census.intake, "verify", without_the_steepest)
+    monkeypatch.setattr(intake, "verify", without_the_steepest)
     with pytest.warns(upo.UpoWarning, match="sum rule"):
         orbits = upo.find_all(upo.Map(lambda x: 5 * x * (1 - x), bounds=[(0, 1)]), [7, 8])
     assert [(r.found, r.ended) for r in orbits.reports] == [(18, "converged"), (28, "underweight")]
@@ -160,9 +161,8 @@ def test_the_best_orbits_include_a_rare_mirror_image():
     for seed in range(2):
         one, other = upo.least_unstable(flow, 2, count=2, seed=seed)
         assert one.time == pytest.approx(other.time, rel=1e-10)
-        np.testing.assert_allclose(
-            *(side * upo.curve(flow, o).mean(axis=0) for side, o in ((1, one), (-1, other))), atol=1e-2
-        )
+        ours, theirs = (upo.curve(flow, orbit, samples=4000)[:, 0] for orbit in (one, other))
+        assert ours.max() == pytest.approx(-theirs.min(), abs=1e-3) and abs(ours.max() + ours.min()) > 0.01
 
 
 def test_the_cycles_between_rest_and_firing_are_found():
