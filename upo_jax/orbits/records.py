@@ -49,7 +49,7 @@ REMEDIES = {
     UNDERWEIGHT: "the orbits' weights fall short of the sum rule, which the shorter periods keep, so an orbit is "
     "missing, has crossed the bounds, or is the first to be pruned; widen those, join the results of several seeds, "
     "or for a map pass prove=True",
-    OUT_OF_REACH: "no orbit was found, but no trajectory was that stays within the bounds so long, so orbits may be "
+    OUT_OF_REACH: "no orbit was found, nor any trajectory that stays within the bounds so long, so orbits may be "
     "too unstable to reach; draw the bounds closer round them, or for a map pass prove=True",
     SINGULAR: "loops close where the function or its derivative has no finite value, and are not listed; write it so "
     "that it is smooth there, or draw bounds that leave those points out",

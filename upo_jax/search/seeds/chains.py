@@ -122,6 +122,12 @@ def _of_segments(request: Request) -> Seeds:
     return _closed(request, Segments(nodes.T, lengths.T))
 
 
+def _returns_from(dynamics: Any, starts: np.ndarray) -> Segments:
+    """Return the returns of starts (n, dim), each in segments."""
+    x = dynamics.quotient.started(starts.T)[0]
+    return segments.along(dynamics.cheap, x, dynamics.cheap.advance(x)[1] / dynamics.segments, dynamics.segments)
+
+
 def _loose(request: Request) -> Seeds:
     """Chains with jumps of any size. Half their returns are of shorter orbits, which trajectories may hardly visit."""
     dynamics: Any = request.sample.dynamics
@@ -130,9 +136,7 @@ def _loose(request: Request) -> Seeds:
     starts = starts[rng.choice(one_in_each_cell(sample.space.embedded(starts), CELL[1] / 2, rng), count)]
     if known := [s.points.reshape(-1, request.dim) for s in request.library.orbit_sets.values() if len(s)]:
         starts = np.where(rng.random((count, 1)) < 0.5, rng.choice(np.concatenate(known), count), starts)
-    x = dynamics.quotient.started(starts.T)[0]
-    lengths = dynamics.cheap.advance(x)[1] / dynamics.segments
-    return _closed(request, segments.along(dynamics.cheap, x, lengths, dynamics.segments))
+    return _closed(request, _returns_from(dynamics, starts))
 
 
 def _steepness(request: Request) -> np.ndarray:
@@ -155,8 +159,7 @@ def _detours(request: Request) -> Seeds:
     detour = flow.follow(dynamics.space.moved(points[:, -1], pushes), 2)
     points[:, 0], twice = detour[:, 1], (lanes % 2 == 1) & (request.period > 2)
     points[twice, 1 % request.period] = detour[twice, 2]
-    x = dynamics.quotient.started(points.reshape(-1, request.dim).T)[0]
-    returns = segments.along(flow, x, flow.advance(x)[1] / dynamics.segments, dynamics.segments)
+    returns = _returns_from(dynamics, points.reshape(-1, request.dim))
     return _closed(request, returns, 2 * newton.PATIENCE)._replace(origins=rows)
 
 
