@@ -84,9 +84,10 @@ def own_settings(for_good: bool = False) -> Iterator[None]:
         for setting, value in _SETTINGS.items():
             if setting.value != value or for_good:
                 stack.enter_context(setting(value))
-        if jax.config.values["jax_disable_jit"] or for_good:
+        if jax.config.jax_disable_jit or for_good:  # type: ignore[attr-defined]
             stack.enter_context(jax.disable_jit(False))
-        stack.enter_context(jax.transfer_guard("allow"))
+        if for_good or not hasattr(_own, "settings"):
+            stack.enter_context(jax.transfer_guard("allow"))
         yield
 
 
@@ -250,7 +251,6 @@ def spread(task: Callable[[Item], Result], items: Iterable[Item], *, on_host: bo
             future.cancel()
 
 
-@own_settings()
 def in_chunks(kernel: Callable[..., Any], width: int, *arrays: np.ndarray) -> list[np.ndarray]:
     """Apply a kernel of fixed width along the last axis of arrays, so that no size compiles it again."""
     count = arrays[0].shape[-1]

@@ -116,10 +116,15 @@ class Census(Driver):
     def keep(self, task: Task, size: int) -> int | None:
         return None
 
-    def rung(self, task: Task) -> int:
+    def cheap_rung(self, task: Task) -> int:
         """The ladder finds orbits near tangencies. Each round's rung is lower than the last, as far as is cheap."""
         work = _RUNG_WORK[min(task.tally.rounds, 1)]
         return min(2 * task.tally.rounds + 2, ladder.deepest(self.sample, task.orbit_set.period, work))
+
+    def rung(self, task: Task) -> int:
+        """Return a round's rung; negative for none. The lowest is run again only while new orbits turn up."""
+        rung, tally = self.cheap_rung(task), task.tally
+        return -1 if tally.quiet_rounds and any(step <= ladder.step_of(rung) for step, *_ in tally.rungs) else rung
 
     def missing(self, orbit_set: OrbitSet, tally: Tally) -> float | None:
         """Chao's estimate, from the numbers of orbits that just one and just two rounds led to."""

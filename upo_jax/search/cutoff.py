@@ -56,7 +56,7 @@ class Cutoff(Census):
     def rung(self, task: Task) -> int:
         """The cutoff itself says which lambda stabilises all the wanted orbits."""
         deepest = ladder.deepest(self.sample, task.orbit_set.period, _RUNG_WORK)
-        return min(ladder.rung_for(self._ceiling) + task.tally.rounds % 2, deepest, super().rung(task) + 6)
+        return min(ladder.rung_for(self._ceiling) + task.tally.rounds % 2, deepest, self.cheap_rung(task) + 6)
 
     def is_greedy(self, task: Task) -> bool:
         return task.tally.rounds % 2 == 0

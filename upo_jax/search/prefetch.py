@@ -19,7 +19,7 @@ class Prefetch(ExitStack):
     """Within its block, threads work on those of some periods that come after the one that leads.
 
     If `all_needed`, one runs ahead through the pilot searches, whose kernels fill the cores while short periods wait
-    for Python.
+    for Python. For the same reason the others then begin with the longest period.
     """
 
     def __init__(self, driver: Driver, periods: list[int], all_needed: bool) -> None:
@@ -48,16 +48,16 @@ class Prefetch(ExitStack):
         if last is not (task := self._driver.tasks[Key(period, False)]):
             yield Key(period, False), task
 
-    def _claimed(self, waiting: dict[int, None]) -> int:
+    def _claimed(self, waiting: dict[int, None], last: bool = False) -> int:
         with self._lock:
-            waiting.pop(first := next(iter(waiting), 0), None)
+            waiting.pop(first := next(reversed(waiting) if last else iter(waiting), 0), None)
             return first
 
     def _work_ahead(self) -> None:
         while pilots := self._claimed(self._pilots):
             for _ in self._driver.pilot(self._periods[-1], pilots):
                 self._driver.check(self._periods)
-        while period := self._claimed(self._open):
+        while period := self._claimed(self._open, last=self._all_needed):
             for _ in self._driver.run(period):
                 self._driver.check(self._periods)
                 if period == self._leading:

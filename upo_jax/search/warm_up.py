@@ -6,7 +6,10 @@ import numpy as np
 
 from upo_jax.backend import devices
 from upo_jax.search.library import Library
+from upo_jax.search.population import Paths
 from upo_jax.search.request import Request
+from upo_jax.search.seeds import stabilised
+from upo_jax.search.seeds.returns import harvested
 from upo_jax.search.seeds.splices import splices
 from upo_jax.search.seeds.swaps import swaps
 from upo_jax.solve import examination, identity, intake
@@ -22,22 +25,30 @@ def before_survey(modulus: np.ndarray) -> None:
 
 
 def warm_up(request: Request, varying: bool) -> None:
-    """Begin to close and measure a candidate of NaN and, if known orbits will be `varying`, to splice and swap."""
+    """Begin to close and measure a candidate of NaN and, if known orbits will be `varying`, to seed.
+
+    Tracing holds Python's lock and LLVM does not, so with all begun at once, one kernel is traced as another compiles.
+    """
     sample, lost = request.sample, np.full((1, request.period, request.dim), np.nan)
+    stepper, route = sample.stepper, sample.route.anew()
 
     def close() -> None:
-        Closer(sample.stepper, sample.route.anew(), sample.space, request.period)(lost, np.full(1, -1))
         if examination.applies(sample.dynamics):
             examination.leading(sample.dynamics, lost)
+        Closer(stepper, route, sample.space, request.period)(lost, np.full(1, -1))
 
-    def vary() -> None:
+    def seed() -> None:
         one, two, three = (orbit_sets.unmeasured(sample.dynamics, np.zeros((1, q, request.dim))) for q in (1, 2, 3))
-        known, library = intake.recognisable(sample.space, three), Library(3, {1: one, 2: two}, sample.stepper.dtype)
+        known, library = intake.recognisable(sample.space, three), Library(3, {1: one, 2: two}, stepper.dtype)
         blank = replace(request, orbit_set=three, known=known, library=library, favour=np.ones(1), size=1)
+        paths = Paths(np.zeros((1, 2, 1, request.dim), stepper.dtype), np.zeros((1, 2, 1), np.int32))
+        harvested(stepper, paths, 1, 1)
         for method in (splices, swaps):
             method(replace(blank, rng=np.random.default_rng(0), greedy=False))
+        if not stepper.rule.integrates:
+            stabilised.iterate(stepper, route, lost[:, :1], np.eye(request.dim)[None], 1, 1)
 
     devices.ahead(close)
-    sample.survey()
     if varying:
-        devices.ahead(vary)
+        devices.ahead(seed)
+    sample.survey()

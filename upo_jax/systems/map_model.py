@@ -156,11 +156,11 @@ class MapModel(Model):
         x = space.reduced(x0)[:, None] + np.zeros(_SURVEY_LANES)
         x += _FIRST_SHAKE * np.where(x == 0, np.abs(x0).max() or 1, x) * shaken * rng.normal(size=x.shape)
         path, tangent, growth = [x], rng.normal(size=x.shape), []
-        for _ in range(_SURVEY_STEPS):
+        for shake in 1 + _SHAKE * shaken * rng.normal(size=(_SURVEY_STEPS, *x.shape)):
             x, _, jacobian = stepper.linearise(x)
-            x *= 1 + _SHAKE * shaken * rng.normal(size=x.shape)
-            tangent = np.einsum("ijn,jn->in", jacobian, tangent)
-            growth.append(np.linalg.norm(tangent, axis=0))
+            x *= shake
+            tangent = (jacobian * tangent).sum(axis=1)
+            growth.append(np.sqrt((tangent * tangent).sum(axis=0)))
             tangent /= growth[-1]
             path.append(x)
         return np.transpose(path, (0, 2, 1)), np.log(growth[_SURVEY_STEPS // 2 :]).mean(axis=0)

@@ -13,7 +13,7 @@ from upo_jax.backend.lanes import Axis, Each, Length, at, put, repeated, size_of
 from upo_jax.search.attractor_sample import log_uniform
 from upo_jax.search.population import Paths
 from upo_jax.search.request import Order, Request, Seeds
-from upo_jax.systems.stepper import Angles, gap
+from upo_jax.systems.stepper import Angles, Stepper, gap
 
 # Each population's (beta, jitter) for a catalogue: they cover the natural measure and both its tails.
 _EVEN = ((0.0, 1e-9), (-1.0, 2e-3), (0.0, 1e-9), (0.5, 1e-3))
@@ -133,6 +133,17 @@ def _harvested(
     return lanes.each_row(traced_back, wanted)  # type: ignore[no-any-return]
 
 
+def harvested(stepper: Stepper, paths: Paths, period: int, size: int) -> np.ndarray:
+    """Return about `size` of the closest returns (n, period, dim) of some populations."""
+    count, steps, walkers = paths.parents.shape
+    each = -(-size // count)
+    lengths = {"period": period, "steps": steps, "walkers": walkers, "cells": _CELLS * each, "wanted": each}
+    history = Paths(*(Each(array, ("steps", "walkers")) for array in paths))
+    given = history, *map(Length, lengths, lengths.values()), stepper.args.geometry
+    candidates = executor.mapped(_harvested, stepper.rule.angles, count, *given, work=100 * steps * walkers, vectors=0)
+    return np.asarray(candidates).reshape(-1, period, stepper.rule.dim)
+
+
 def _longest(request: Request) -> int:
     return max(_MOST_STEPS[request.greedy], request.period)
 
@@ -149,18 +160,10 @@ class _Population:
     indivisible: ClassVar[bool] = True
 
     def __call__(self, request: Request) -> Seeds:
-        sample, stepper, steps = request.sample, request.sample.stepper, request.period + self.steps
+        sample, steps = request.sample, request.period + self.steps
         starts = sample.starts(request.rng, self.walkers, scattered=0)
         paths = sample.evolve(starts, steps, self.beta, self.jitter, request.rng)
-        count, _, walkers = paths.parents.shape
-        each = -(-request.size // count)
-        lengths = {"period": request.period, "steps": steps, "walkers": walkers, "cells": _CELLS * each, "wanted": each}
-        history = Paths(*(Each(array, ("steps", "walkers")) for array in paths))
-        given = history, *map(Length, lengths, lengths.values()), stepper.args.geometry
-        candidates = executor.mapped(
-            _harvested, stepper.rule.angles, count, *given, work=100 * steps * walkers, vectors=0
-        )
-        return Seeds(candidates.reshape(-1, request.period, request.dim))
+        return Seeds(harvested(sample.stepper, paths, request.period, request.size))
 
 
 def _kinds(request: Request, count: int) -> list[tuple[float, float]]:
