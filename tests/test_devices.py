@@ -17,8 +17,10 @@ from upo_jax.backend import devices, executor, tuning, vmapped
 from upo_jax.backend.fused import cpu, gpu, llvm, numbers
 from upo_jax.backend.lanes import Each
 from upo_jax.search import settings
+from upo_jax.search.request import Seeds, fulfil
 from upo_jax.search.seeds import tangencies
 from upo_jax.search.task import Key
+from upo_jax.solve.closing import Closer
 
 HENON = upo.builtin("henon")
 MIXING = np.random.default_rng(0).normal(size=(3, 3))
@@ -61,6 +63,19 @@ def test_a_round_on_a_gpu_takes_few_launches_and_fetches_few_candidates(monkeypa
     candidates = after.tally.candidates - before
     assert candidates > 3000 and sum(fetched) < candidates / 2
     assert 10 < card.counts["launches"] == card.counts["waits"] < 40
+
+
+@pytest.mark.parametrize("name", ["henon", "lorenz"])
+def test_batches_are_wider_for_a_gpu(monkeypatch, name):
+    driver, widths = settings.plan_of(upo.builtin(name), 1, None, None, 0, None).driver(), []
+    request = driver._request(key := Key(1, 1), driver._begun(key), None)
+    closer = Closer(driver.sample.stepper, driver.sample.route, driver.sample.space, 1)
+    monkeypatch.setattr(Closer, "share", 128)
+    monkeypatch.setattr(Closer, "__call__", lambda self, x, *_: widths.append(len(x)) or self.nothing())
+    for kind, width in (("cpu", 128), ("cuda", 512)):
+        monkeypatch.setattr(executor, "accelerator", lambda kind=kind: kind)
+        fulfil(request, closer, [(lambda r: Seeds(np.zeros((r.size, 1, r.dim))), 64 * 128)])
+        assert widths[-1] == width
 
 
 @pytest.mark.parametrize("route", ["fused CPU", "fused GPU"])

@@ -81,7 +81,7 @@ def _joined(parts: list[Seeds]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def fulfil(request: Request, closer: Closer, orders: Sequence[Order]) -> Outcome:
     """Have each seeding method make its number of candidates, and close them, on all devices."""
-    breadth = 1 if closer.stepper.rule.integrates else executor.breadth(sum(size for _, size in orders) / closer.share)
+    breadth = executor.breadth(sum(size for _, size in orders) / closer.share)
     packed = list(_packed(breadth * closer.share, orders))
     state = functools.cache(lambda: sharing.digest(request.orbit_set.key, request.favour))
 
