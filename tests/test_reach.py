@@ -103,6 +103,13 @@ def test_an_empty_period_needs_trajectories_that_stay():
     assert upo.find_all(upo.Map(lambda x: 1e3 * x, bounds=[(-1, 1)]), 2).converged
 
 
+def test_an_empty_period_of_a_flow_needs_them_too():
+    """Every trajectory winds up through the bounds, and none stays."""
+    helix = upo.Flow(lambda r: jnp.array([-r[1], r[0], 0.05]), bounds=[(-1, 1)] * 3, section=lambda r: r[1])
+    with pytest.warns(upo.UpoWarning, match="too unstable to reach"):
+        assert upo.find_all(helix, 1).reports[0].ended == "out of reach"
+
+
 def test_a_missing_pair_of_opposite_indices_fails_the_sum_rule():
     driver = census.Census(upo.Map(lambda x: 5 * x * (1 - x), bounds=[(0, 1)]), "find_all", 0, "float64")
     whole = list(driver.run(9))[-1][1].orbit_set

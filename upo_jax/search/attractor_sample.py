@@ -91,7 +91,8 @@ class AttractorSample:
         return return_sample_of(dynamics, self.starts(rng, TRAIL * self.lanes, scattered=0), rng)
 
     @cached_property
-    def _visited(self) -> np.ndarray:
+    def visited(self) -> np.ndarray:
+        """The ends (n, dim) of the trails that have not escaped."""
         return self.trails[self.within_reach(self.trails[:, -1]), -1]
 
     @cached_property
@@ -107,13 +108,13 @@ class AttractorSample:
 
     def survey(self) -> None:
         """Make the trails now, on all devices, so that no batch has to."""
-        _ = self._visited
+        _ = self.visited
 
     def starts(self, rng: np.random.Generator, count: int, scattered: float) -> np.ndarray:
         """Return points (count, dim) of trajectories in random order, a given share scattered instead."""
-        if len(self._visited) == 0:
+        if len(self.visited) == 0:
             return self.scattered(rng, count)
-        starts = self._visited.take(rng.integers(len(self._visited), size=count), axis=0)
+        starts = self.visited.take(rng.integers(len(self.visited), size=count), axis=0)
         if some := int(scattered * count):
             starts[rng.permutation(count)[:some]] = self.scattered(rng, some)
         return starts

@@ -137,8 +137,8 @@ class Driver(ABC):
         for period in periods:
             key = Key(period, False)
             task = self.tasks[key] if key in self.tasks else self._begun(key)
-            unreached = not len(task.orbit_set) and period > self.sample.dynamics.longest_shown
             with devices.time_limit(None), np.errstate(all="ignore"):
+                unreached = self.has_ended(key) and not len(task.orbit_set) and self._nothing_stays(period)
                 task = self._verified(replace(task, orbit_set=task.orbit_set[self.chosen(task.orbit_set)]))
                 if self.wanted and task.past is not None:
                     task = replicas.pooled(self.sample.space, task, self.wanted, finished=False)
@@ -155,6 +155,13 @@ class Driver(ABC):
         if self._warm and any(report.converged for report in reports):
             self._warn_of_hidden()
         return Orbits(listing_of(*orbits), self.provenance, reports)
+
+    def _nothing_stays(self, period: int) -> bool:
+        """Return whether no trajectory is known that stays for long enough to have come near a period's orbits."""
+        if not self.sample.stepper.rule.integrates:
+            return period > self.sample.dynamics.longest_shown
+        shorter = (self.tasks.get(Key(q, self.pilots_of(period, 0))) for q in self._shorter(period))
+        return not any(task and len(task.orbit_set) for task in shorter) and not len(self.sample.visited)
 
     def _warn_of_hidden(self) -> None:
         """A section that the user gave is taken to be the one that is meant."""
