@@ -84,7 +84,8 @@ class Census(Driver):
             request = replace(request, favour=np.cumsum(lack.aim * np.diff(request.favour, prepend=0)))
         task = self.advanced(key, task, request, orders, rung if (rung := self.rung(task)) >= 0 else None, keep)
         if self._verdict(task, 1) is None:
-            return task
+            # The last orbits to be found are mostly the images of known ones.
+            return task if task.tally.quiet_rounds else self.with_images(task, request, early=True)
         task = self.with_images(task, request)
         lack = self._shortfall(task, request)
         verdict = self._verdict(task, _SUSPICION if lack else 1)

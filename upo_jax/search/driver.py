@@ -265,18 +265,21 @@ class Driver(ABC):
         """Those that the system has, and was not told of."""
         return symmetries_of(self.sample.dynamics)
 
-    def with_images(self, task: Task, request: Request) -> Task:
-        """Add the images of its orbits. Any that is new shows that the candidates had not done their work."""
+    def with_images(self, task: Task, request: Request, early: bool = False) -> Task:
+        """Add the images of its orbits. Any that is new shows that the candidates had not done their work.
+
+        Those that are added `early` in a search must still be met by a later round.
+        """
         dynamics = self.sample.dynamics
         # An image may cross a flow's section another number of times.
-        shorter = [] if dynamics.section is None else list(request.library.orbit_sets.values())
+        shorter = [] if dynamics.section is None or early else list(request.library.orbit_sets.values())
         while self.symmetries:
             sources = [s[self.chosen(s)] for s in (task.orbit_set, *shorter)]
             known = intakes.recognisable(dynamics.space, task.orbit_set)
             closed = approach(dynamics, absent_images(dynamics, self.symmetries, sources, request.period))
             closed = closed.without(known.matches(closed.points, closed.radius)[0])
             found = intakes.admit(dynamics, task.orbit_set, known, closed)
-            hits = found.orbit_set.hits + np.isin(np.arange(len(found.orbit_set)), found.new)
+            hits = found.orbit_set.hits + (np.isin(np.arange(len(found.orbit_set)), found.new) & (not early))
             tally, shorter = task.tally.noting(found, dynamics.space), []
             task = replace(task, orbit_set=replace(found.orbit_set, hits=hits), tally=tally)
             if not self.chosen(found.orbit_set)[found.new].any():
