@@ -18,7 +18,7 @@ from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.records import INTERRUPTED
 from upo_jax.search import api, settings
 from upo_jax.systems import checks
-from upo_jax.systems.base import System
+from upo_jax.systems.base import System, model_of
 
 
 @click.command()
@@ -82,7 +82,11 @@ def _json(system: System, estimates: dict[str, Estimate]) -> str:
         return float(value) if math.isfinite(value) else None
 
     first = estimates["lyapunov"]
-    record: dict[str, Any] = {"system": system.name, "params": system.params, "truncation": first.truncation}
+    record: dict[str, Any] = {
+        "system": system.name,
+        "params": model_of(system).parameters.plain(),
+        "truncation": first.truncation,
+    }
     record |= {"cuts": first.cuts.tolist(), "counts": first.counts.tolist()}
     for key, e in estimates.items():
         record[key] = {"value": number(e.value), "error": number(e.error), "values": list(map(number, e.values))}

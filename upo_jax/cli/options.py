@@ -16,6 +16,7 @@ from upo_jax.analysis.fitting.fitted import FittedMap
 from upo_jax.errors import FileError, InputError
 from upo_jax.files import results as files
 from upo_jax.orbits.collection import Orbits
+from upo_jax.orbits.frozen import thawed
 from upo_jax.search.ranking import METHODS
 from upo_jax.search.settings import periods_of
 from upo_jax.systems import gallery
@@ -134,7 +135,8 @@ def within(system: System, bounds: list[list[float]] | None) -> System:
 def system_of(orbits: Orbits, name: str, params: dict[str, Any]) -> System:
     """Return the named system at a result's parameters, except for those given."""
     system, recorded = system_named(name, params), orbits.provenance.params
-    changed = {key: recorded[key] for key, value in system.params.items() if recorded.get(key, value) != value}
+    own = model_of(system).parameters.plain()
+    changed = {key: thawed(recorded[key]) for key, value in own.items() if recorded.get(key, value) != value}
     # Made anew, since a built-in flow's section moves with its parameters.
     return system_named(name, changed | params) if changed else system
 

@@ -6,16 +6,19 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from upo_jax.errors import InputError, InputTypeError
 from upo_jax.orbits import display
 from upo_jax.orbits.columns import Listing
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.records import NOT_SEARCHED, Provenance, Report, space_of, withdrawn
+from upo_jax.orbits.table import Table, table_of
 from upo_jax.solve import identity
+from upo_jax.systems import checks
 
 # Exponents this many times their errors apart are those of two orbits.
 _ERRORS_APART = 100
@@ -29,6 +32,10 @@ _OTHER_MAPS = (
 _writers: list[Callable[..., None]] = []
 
 
+class SelectionError(InputError, IndexError):
+    """A mask or an index does not fit what it selects from."""
+
+
 def save_with(write: Callable[..., None]) -> None:
     """Give `Orbits.save` its writer. The formats know the result types, which need not know them."""
     _writers.append(write)
@@ -37,7 +44,8 @@ def save_with(write: Callable[..., None]) -> None:
 class Orbits(Sequence[Orbit]):
     """An immutable sequence of orbits, sorted by period and then by Lyapunov exponent.
 
-    `a | b` is the union of two results for one system, with each orbit once.
+    `a | b` is the union of two results for one system, with each orbit once. A slice, a mask or a list of indices
+    selects some orbits, which stay sorted, and keep the search's reports.
 
     Attributes:
         provenance: The system's name and parameters, and the seed, method and version.
@@ -71,9 +79,9 @@ class Orbits(Sequence[Orbit]):
         claims = {(report.proven_for, report.proven_within) for report in self._reports}
         return len(claims) == 1 and periods == set(display.proven_periods(self._orbits, self._reports))
 
-    def of_period(self, period: int, *more: int) -> "Orbits":
+    def of_period(self, period: int | Iterable[int], *more: int) -> "Orbits":
         """Return the orbits of one period, or of several. One that was not searched gets a report that says so."""
-        periods = {period, *more}
+        periods = set(map(_period, [*(period if _is_several(period) else [period]), *more]))  # type: ignore[misc]
         absent = periods - {*self._orbits.parts, *(report.period for report in self._reports)}
         return Orbits(
             Listing(part for period, part in self._orbits.parts.items() if period in periods),
@@ -108,6 +116,14 @@ class Orbits(Sequence[Orbit]):
 
     __or__ = union
 
+    def table(self) -> Table:
+        """Return columns with a row for each orbit, as `pandas.DataFrame` takes them.
+
+        They are `period`, `time`, `lyapunov`, `lyapunov_error`, the leading `multiplier`, `stability` and `residual`;
+        `symmetry` and `shift` if any orbit has one; and the first point's coordinates, `x0`, `x1` and so on.
+        """
+        return table_of(self._orbits.parts.values(), len(self._provenance.extent))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a .npz, .json or .csv file, whole or not at all."""
         _writers[-1](path, self._orbits, self._provenance, self._reports)
@@ -119,15 +135,17 @@ class Orbits(Sequence[Orbit]):
         return iter(self._orbits)
 
     @overload
-    def __getitem__(self, index: int) -> Orbit: ...
+    def __getitem__(self, index: int) -> Orbit: ...  # type: ignore[overload-overlap]
 
     @overload
-    def __getitem__(self, index: slice) -> "Orbits": ...
+    def __getitem__(self, index: slice | ArrayLike) -> "Orbits": ...
 
-    def __getitem__(self, index: int | slice) -> "Orbit | Orbits":
+    def __getitem__(self, index: Any) -> "Orbit | Orbits":
         if isinstance(index, slice):
             return Orbits(self._orbits[index], self._provenance, self._reports)
-        return self._orbits[index]
+        if _is_several(index):
+            return Orbits(self._orbits.selected(rows_of(index, len(self))), self._provenance, self._reports)
+        return self._orbits[index]  # type: ignore[no-any-return]
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Orbits):
@@ -147,6 +165,28 @@ class Orbits(Sequence[Orbit]):
 def listing_of(*groups: Iterable[Orbit]) -> Listing:
     """Return the orbits of some results or other groups, in order, and still as columns where they were."""
     return Listing(group._orbits if isinstance(group, Orbits) else group for group in groups)
+
+
+def _is_several(value: Any) -> bool:
+    return np.iterable(value) and not isinstance(value, str | bytes)
+
+
+def _period(period: Any) -> int:
+    """A table's column may hold a period as a float."""
+    whole = isinstance(period, float | np.floating) and float(period).is_integer()
+    return checks.whole_number(int(period) if whole else period, "period", 2**63, least=-(2**63))
+
+
+def rows_of(index: Any, count: int) -> np.ndarray:
+    """Return the distinct places, rising, that a mask or some indices select among so many."""
+    rows = np.asarray(index)
+    if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "biu"):
+        raise InputTypeError(f"A selection must be a slice, a mask or a list of integers, but is {index!r:.60}.")
+    if rows.dtype == bool and len(rows) != count:
+        raise SelectionError(f"The mask has {len(rows)} entries, but there are {count} to select from.")
+    if rows.dtype != bool and len(outside := rows[(rows >= count) | (rows < -count)]):
+        raise SelectionError(f"The index {outside[0]} is out of range: there are {count} to select from.")
+    return np.flatnonzero(rows) if rows.dtype == bool else np.unique(rows.astype(int) % max(count, 1))
 
 
 def _upheld(orbits: Orbits) -> list[Report]:

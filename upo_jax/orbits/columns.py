@@ -87,6 +87,12 @@ class Listing(Sequence[Orbit]):
             groups.append(part[own.start - start : own.stop - start : own.step] if own else ())
         return Listing(groups)
 
+    def selected(self, rows: np.ndarray) -> "Listing":
+        """Return the orbits at some rising places."""
+        pieces = np.split(rows, np.searchsorted(rows, self._ends))
+        chosen = ((part, own - end + len(part)) for part, end, own in zip(self._parts, self._ends, pieces))
+        return Listing(part[own] if isinstance(part, Columns) else [part[k] for k in own] for part, own in chosen)
+
     def rank(self, place: int) -> int:
         """Return an orbit's place among those of its period, from 1."""
         k = bisect.bisect(self._ends, place)

@@ -1,6 +1,7 @@
 """One periodic orbit."""
 
 from dataclasses import dataclass, field, fields
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from upo_jax.orbits.proof import Proof
 # Where an orbit's error is unknown, its log multiplier is taken to hold to this. A double multiplier is
 # only known to the square root of the rounding error, which sets the size.
 _NEUTRAL = 1e-7
+_STABILITIES = np.array(["unstable", "stable", "marginal", "elliptic", "lost"])
 
 
 def known_places(error: float, most: int) -> int:
@@ -21,6 +23,13 @@ def known_digits(value: float, error: float, most: int) -> str:
     """Return a number with no decimal place beyond its error."""
     places = known_places(error, most)
     return f"{value:z.{places}f}" if places >= 0 else "?"
+
+
+def stability_of(lyapunov: Any, lyapunov_error: Any, time: Any, multiplier: Any) -> np.ndarray:
+    """Return `Orbit.stability` for numbers, or for arrays of them."""
+    error, growth = np.where(np.isnan(lyapunov_error), _NEUTRAL, lyapunov_error * time), lyapunov * time
+    neutral = np.where(abs(multiplier.imag) > error, 3, np.where(np.isnan(growth), 4, 2))
+    return _STABILITIES[np.where(abs(growth) > error, growth < 0, neutral)]
 
 
 @jax.tree_util.register_dataclass
@@ -69,12 +78,14 @@ class Orbit:
     def stability(self) -> str:
         """One of "unstable", "stable", "elliptic" and "marginal" (a leading multiplier of +1 or -1).
 
-        The last two mean that `lyapunov` is zero to within its error.
+        The last two mean that `lyapunov` is zero to within its error. An orbit that `differentiable` could not carry
+        to its parameters is "lost".
         """
-        error = _NEUTRAL if np.isnan(self.lyapunov_error) else self.lyapunov_error * self.time
-        if abs(self.lyapunov * self.time) > error:
-            return "unstable" if self.lyapunov > 0 else "stable"
-        return "elliptic" if abs(self.multipliers[0].imag) > error else "marginal"
+        return str(stability_of(self.lyapunov, self.lyapunov_error, self.time, self.multipliers[0]))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Orbit):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from upo_jax.orbits.frozen import frozen
 from upo_jax.solve.verdicts import IN_DOUBT, NOT_ISOLATED, SINGULAR, TOO_THIN
 from upo_jax.systems.base import System, model_of
 from upo_jax.systems.space import Space
@@ -63,7 +64,7 @@ class Provenance:
     Attributes:
         system: The system's name.
         kind: "map", "flow" or "forced flow".
-        params: The parameters' values.
+        params: The parameters' values, which cannot be changed.
         seed: The seed, or None where none was used or results of several were joined.
         method: A method of `least_unstable`, or "find_all", "find_below" or "refine"; joined by "+".
         extent: The unit of each coordinate in tolerances and residuals.
@@ -95,6 +96,9 @@ class Provenance:
     shifts: bool = False
     conserved: int = 0
     fit_error: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "params", frozen(self.params))
 
 
 @dataclass(frozen=True)
@@ -161,7 +165,7 @@ def origin_of(system: System) -> Provenance:
     group, conditions = model.conditions.group, model.conditions
     counts: Any = {"order": 1 if group is None else len(group.words), "conserved": conditions.conserved}
     return Provenance(
-        system.name, model.kind, system.params, shifts=conditions.shifts, fit_error=model.fit_error, **counts
+        system.name, model.kind, model.parameters.plain(), shifts=conditions.shifts, fit_error=model.fit_error, **counts
     )
 
 

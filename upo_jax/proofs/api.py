@@ -121,7 +121,7 @@ def prove(system: System, orbit: Orbit | Orbits) -> Proof | Orbits:
         orbits = [_explained(system, one) for part in parts for one in part]
     if isinstance(orbit, Orbit):
         return _of_one(orbit, orbits[0])
-    if orbit.provenance.params not in ({}, system.params) and any(one.proof for one in orbits):
+    if orbit.provenance.params not in ({}, model_of(system).parameters.plain()) and any(one.proof for one in orbits):
         raise InputError(f"These orbits are recorded for the parameters {orbit.provenance.params}. Give the map those.")
     return Orbits(orbits, orbit.provenance, _claims(system, Orbits(orbits, reports=orbit.reports)))
 

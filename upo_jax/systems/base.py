@@ -7,7 +7,10 @@ import numpy as np
 
 from upo_jax.backend import devices
 from upo_jax.errors import InputTypeError
+from upo_jax.systems import values
 from upo_jax.systems.model import Model
+
+_SHOWN = 1000  # characters of the parameters
 
 Kind = TypeVar("Kind", bound="System")
 
@@ -30,15 +33,17 @@ class System:
 
     @property
     def params(self) -> dict[str, Any]:
-        """The parameters' values, the function's numeric defaults included."""
-        return self._model.parameters.plain()
+        """The parameters' values, the function's numeric defaults included. An array is given as lists."""
+        return {name: values.shown(value) for name, value in self._model.parameters.values.items()}
 
     def with_params(self, **params: Any) -> Self:
         """Return the same system with some parameters changed. This compiles nothing again."""
         return with_model(self, self._model.with_params(**params))
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.name}, dim={self.dim}, params={self.params})"
+        params = str(self._model.parameters.plain())
+        more = "..." * (len(params) > _SHOWN)
+        return f"{type(self).__name__}({self.name}, dim={self.dim}, params={params[:_SHOWN]}{more})"
 
 
 def model_of(system: System) -> Model:

@@ -29,7 +29,7 @@ class Source:
         """Trace the function as it is now, with each traced parameter as an argument of its own."""
 
         def call(x: jax.Array, t: jax.Array, *values: jax.Array) -> Any:
-            return self.call(x, t, parameters.values | dict(zip(parameters.traced, values)))
+            return self.call(x, t, parameters.filled(values))
 
         return function.record(call, self.label, self.dim, parameters.shapes(), self.shape)
 
@@ -53,17 +53,17 @@ class Definition:
 
     def changed(self, choices: list[Parameters]) -> "Definition":
         """Return the same function with other values, given as the ways to pass them."""
-        parameters = replace(self.parameters, values=choices[0].values)
-        if not (names := self.parameters.untraced_changes(parameters.values)):
-            return replace(self, parameters=parameters)
-        self._refuse_another_function(names)
+        for choice in choices[0], choices[-1]:  # which differ in what they make of a named tuple
+            if not (names := self.parameters.untraced_changes(choice.values)):
+                return replace(self, parameters=replace(self.parameters, values=choice.values))
+        self.refuse_another_function(f"to change {', '.join(names)}")
         return self.source.defined(choices)
 
     def traced(self, layout: Parameters, varied: tuple[str, ...] | None = None) -> Traced:
         """Return the function of `layout`'s vector, with derivatives by the parameters `varied` alone, or by all."""
         parameters, frozen = self.parameters, self.frozen
         if names := sorted({*(varied or ())} - {*parameters.traced}):
-            self._refuse_another_function(names)
+            self.refuse_another_function(f"to change {', '.join(names)}")
             parameters = replace(parameters, traced=(*parameters.traced, *names))
             frozen = self.source.recorded(parameters)
 
@@ -72,19 +72,20 @@ class Definition:
             if varied is not None:
                 # A zero tangent would still spread NaN from a parameter that f has no derivative by, as in (-1)**n.
                 keywords = layout.keywords(lax.stop_gradient(vector)) | {name: keywords[name] for name in varied}
-            values = (jnp.asarray(keywords[name], float) for name in parameters.traced)
+            values = (jnp.asarray(leaf, float) for leaf in parameters.leaves(keywords))
             return jaxpr_as_fun(frozen.jaxpr)(x, t, *values)[0]
 
         wiring = parameters.traced, layout.traced, layout.shapes(), varied
         return function.built(call, frozen, wiring, self.source.dim, len(layout.vector()))
 
-    def _refuse_another_function(self, names: list[str]) -> None:
+    def refuse_another_function(self, purpose: str) -> None:
+        """Refuse to trace again a function that would no longer give what it did."""
         try:
             same = self.source.recorded(self.parameters).digest == self.frozen.digest
         except UpoError:
             same = False
         if not same:
             raise InputError(
-                f"{self.source.label} must be traced again to change {', '.join(names)}, but a global variable or an "
+                f"{self.source.label} must be traced again {purpose}, but a global variable or an "
                 "array that it uses has changed since the system was made. Restore that, or make a new system."
             )

@@ -14,6 +14,7 @@ from upo_jax.systems.angles import Reductions
 from upo_jax.systems.dynamics import Dynamics, drifting, escape_error, range_of, refuse_drift, size_of
 from upo_jax.systems.map_dynamics import MapDynamics
 from upo_jax.systems.model import Model
+from upo_jax.systems.parameters import NUDGE
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import Args, Rule, Stepper
 from upo_jax.systems.survivors import survivors
@@ -29,8 +30,6 @@ _SHAKE = 1e-13
 _RUNAWAY = 1e6
 # The number of points at which a supposed angle is put to the test.
 _SAMPLES = 128
-# A relative change of the parameters that shows whether an angle depends on them.
-_NUDGE = 1e-3
 # Bounds this many times as wide as the orbits' range give way to it as the unit.
 _TOO_WIDE = 30
 
@@ -72,10 +71,9 @@ class MapModel(Model):
         here = self.reductions
         if (here.modulus == self.wrap).all():
             return self
-        values = {name: np.asarray(self.parameters.values[name], float) for name in names}
         with jax.core.eval_context():
-            there = self.with_params(**{n: v + _NUDGE * np.where(v == 0, 1, v) for n, v in values.items()}).reductions
-            if np.allclose([there.modulus, there.seam], [here.modulus, here.seam], rtol=_NUDGE**3, atol=0):
+            there = self.with_params(**self.parameters.nudged(names)).reductions
+            if np.allclose([there.modulus, there.seam], [here.modulus, here.seam], rtol=NUDGE**3, atol=0):
                 return self
             literal = self.with_params()
         literal.reductions = self.given_angles()

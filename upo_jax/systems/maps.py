@@ -17,7 +17,8 @@ class Map(System):
     Args:
         f: A JAX function from shape (dim,) to (dim,).
         x0: Any point in the attractor's basin. Starts come from its trajectory and around it.
-        params: Values for f's keyword arguments. They are traced, so a change compiles nothing.
+        params: Values for f's keyword arguments: numbers, arrays or pytrees. They are traced, so a change compiles
+            nothing.
         bounds: One (low, high) per coordinate: starts are drawn from this box, and reported points lie
             in it. It serves repellers and conservative maps. Give x0, bounds or both.
         wrap: Each coordinate's modulus, or None for one that is no angle. An angle that f itself

@@ -1,6 +1,8 @@
 """All that the package knows of a system. Users hold a `System`, which shows only a little of it."""
 
 import copy
+import pickle
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -12,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from upo_jax.backend import devices, function
-from upo_jax.errors import InputError, InputTypeError
+from upo_jax.errors import InputError, InputTypeError, UpoWarning
 from upo_jax.systems import checks
 from upo_jax.systems.angles import Reductions
 from upo_jax.systems.conditions import claims
@@ -74,8 +76,31 @@ class Model(ABC):
         function.warn_of_single_precision(self.traced, self.parameters.vector(), self.name)
         if leveled:
             self.conserved = source.defined(self._conserved_choices())
+        listed = list(claimed.symmetries) if np.iterable(claimed.symmetries) else claimed.symmetries
+        self._claimed = claimed = claimed._replace(symmetries=listed, level=None)  # that is a parameter now
         self._symmetries = claims.traced_symmetries(claimed, self.dim)
         self._impose()
+
+    def arguments(self) -> tuple[Any, ...]:
+        """Return those that would make this model anew."""
+        params = {name: value for name, value in self.parameters.values.items() if name in self._named}
+        return self.f, self.x0, params, self.bounds, [m or None for m in self.wrap.tolist()], self.name, self._claimed
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Traced functions do not pickle, so the model is made again from its arguments. Those may be lambdas."""
+        import cloudpickle
+
+        self.definition.refuse_another_function("to be pickled")
+        trace = jax.__version__, self.parameters.traced, self.definition.frozen.digest
+        return _unpickled, (type(self), cloudpickle.dumps(self.arguments()), trace)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, _: Any) -> Self:
+        return self
 
     def _with_level(self, params: Mapping[str, Any] | None, claimed: Claimed) -> tuple[dict[str, Any], Source]:
         """Return the parameters with the level among them, and the function that is zero on it."""
@@ -225,3 +250,15 @@ class Model(ABC):
 
     def args(self, space: Space, timing: Any = None) -> Args:
         return Args(self.parameters.vector(), np.stack([space.extent, space.modulus, space.seam]), timing)
+
+
+def _unpickled(kind: type[Model], arguments: bytes, trace: tuple[Any, ...]) -> Model:
+    model = kind(*pickle.loads(arguments))
+    if trace[:2] == (jax.__version__, model.parameters.traced) and trace[2] != model.definition.frozen.digest:
+        warnings.warn(
+            f"{model.name} is not the function that was pickled: its code, or a global variable that it uses, differs "
+            "in this process. Pass such values in params.",
+            UpoWarning,
+            stacklevel=2,
+        )
+    return model

@@ -1,6 +1,8 @@
 """A function's parameters: which it has, and which travel to the kernels as one traced vector."""
 
 import inspect
+import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +10,10 @@ from typing import Any
 import numpy as np
 
 from upo_jax.errors import InputError, InputTypeError
-from upo_jax.systems.checks import real_array
+from upo_jax.systems import values as trees
+
+# A relative change of the parameters that shows what depends on them.
+NUDGE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -18,37 +23,44 @@ class Parameters:
     values: dict[str, Any]
     traced: tuple[str, ...]
 
+    def leaves(self, values: Mapping[str, Any] | None = None) -> list[Any]:
+        """Return the traced arrays in order: its own, or those of values like its own."""
+        given = self.values if values is None else values
+        return [leaf for name in self.traced for leaf in trees.traced_leaves(self.values[name], given[name])]
+
     def vector(self) -> np.ndarray:
         """Return the traced values, end to end."""
-        return np.concatenate([np.zeros(0), *(np.ravel(self.values[name]) for name in self.traced)])
+        return np.concatenate([np.zeros(0), *map(np.ravel, self.leaves())])
 
     def shapes(self) -> list[tuple[int, ...]]:
-        """Return the shapes of the traced values."""
-        return [np.shape(self.values[name]) for name in self.traced]
+        """Return the shapes of the traced arrays."""
+        return list(map(np.shape, self.leaves()))
 
     def untraced_changes(self, values: dict[str, Any]) -> list[str]:
         """Return the names whose new values a trace with the present ones cannot take."""
+        return [
+            name
+            for name, new in values.items()
+            if name not in self.values or not trees.fits(self.values[name], new, name in self.traced)
+        ]
 
-        def fits(name: str, new: np.ndarray) -> bool:
-            old = np.asarray(self.values[name])
-            if name in self.traced:
-                return old.shape == new.shape and (old.dtype == bool) == (new.dtype == bool)
-            return old.dtype == new.dtype and np.array_equal(old, new)
-
-        return [name for name, new in values.items() if name not in self.values or not fits(name, np.asarray(new))]
+    def filled(self, leaves: Iterable[Any]) -> dict[str, Any]:
+        """Return all values by name, with other traced arrays."""
+        leaves = iter(leaves)
+        return self.values | {name: trees.filled(self.values[name], leaves) for name in self.traced}
 
     def keywords(self, vector: Any) -> dict[str, Any]:
         """Return all values by name, the traced ones taken from `vector`."""
-        keywords, start = dict(self.values), 0
-        for name in self.traced:
-            shape = np.shape(self.values[name])
-            stop = start + int(np.prod(shape))
-            keywords[name], start = vector[start:stop].reshape(shape), stop
-        return keywords
+        ends = itertools.accumulate(map(math.prod, shapes := self.shapes()))
+        return self.filled(vector[end - math.prod(shape) : end].reshape(shape) for end, shape in zip(ends, shapes))
+
+    def nudged(self, names: Iterable[str]) -> dict[str, Any]:
+        """Return values close by for some parameters, which show what depends on them."""
+        return {name: trees.mapped(lambda x: x + NUDGE * np.where(x == 0, 1, x), self.values[name]) for name in names}
 
     def plain(self) -> dict[str, Any]:
         """Return the values as JSON data."""
-        return {name: np.asarray(value).tolist() for name, value in self.values.items()}
+        return {name: trees.plain(value) for name, value in self.values.items()}
 
 
 def choices(f: Callable[..., Any], leading: int, given: Any, label: str) -> Iterator[Parameters]:
@@ -59,13 +71,13 @@ def choices(f: Callable[..., Any], leading: int, given: Any, label: str) -> Iter
     """
     if not isinstance(given, Mapping | None):
         raise InputTypeError(f"params must be a dict of names and numbers, but is {given!r:.60}.")
-    given = {name: _numeric(name, value) for name, value in (given or {}).items()}
-    defaults = _defaults(f, leading, given, label)
-    values = defaults | given
-    reals = {name for name, value in values.items() if np.asarray(value).dtype.kind == "f"}
-    named = {name for name, value in given.items() if not isinstance(value, bool)}
-    for traced in dict.fromkeys(tuple(sorted(names)) for names in (reals | named, reals, named, reals & named)):
-        yield Parameters(values, traced)
+    for named_tuples in range(1 + any(hasattr(value, "_fields") for value in (given or {}).values())):
+        own = {name: trees.checked(name, value, bool(named_tuples)) for name, value in (given or {}).items()}
+        values = _defaults(f, leading, own, label) | own
+        reals = {name for name, value in values.items() if trees.holds_floats(value)}
+        named = {name for name, value in own.items() if not isinstance(value, bool)}
+        for traced in dict.fromkeys(tuple(sorted(names)) for names in (reals | named, reals, named, reals & named)):
+            yield Parameters(values, traced)
 
 
 def refuse_unknown(given: Iterable[Any], names: list[str], label: str) -> None:
@@ -74,11 +86,6 @@ def refuse_unknown(given: Iterable[Any], names: list[str], label: str) -> None:
         if not isinstance(name, str) or name not in names:
             remedy = f"Its parameters are {', '.join(names)}" if names else "It takes none"
             raise InputError(f"Unknown parameter {name!r:.60} of {label}. {remedy}.")
-
-
-def _numeric(name: str, value: Any) -> Any:
-    real_array(value, f"The parameter {name}")
-    return np.array(value).item() if np.ndim(value) == 0 else np.array(value)
 
 
 def _defaults(f: Callable[..., Any], leading: int, given: dict[str, Any], label: str) -> dict[str, Any]:

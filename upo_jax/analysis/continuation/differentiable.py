@@ -24,6 +24,7 @@ from upo_jax.orbits.membership import holding
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.solve import identity
 from upo_jax.solve.linear import solve_cyclic
+from upo_jax.systems import values as trees
 from upo_jax.systems.base import System, checked, model_of
 from upo_jax.systems.stepper import Args
 
@@ -52,7 +53,8 @@ def differentiable(system: System, orbit: Orbit) -> Callable[[Mapping[str, Any]]
     The function works under `jit`, `grad`, `jacfwd` and `vmap`, and has first derivatives only.
     Parameters left out of the dict keep the system's values. Each call carries the orbit along the
     straight line from those values to the new ones. Where it does not get there, as past a fold, all
-    its values and derivatives are NaN. The section and the order of the points stay as they are.
+    its values and derivatives are NaN, and its `stability` is "lost". The section and the order of the
+    points stay as they are. A parameter that is a pytree has a gradient of the same structure.
 
     Args:
         system: The `Map` or `Flow` that the orbit belongs to.
@@ -88,7 +90,7 @@ def differentiable(system: System, orbit: Orbit) -> Callable[[Mapping[str, Any]]
         check_names(system, params)
         given = {name: _value(system, name, value) for name, value in params.items() if _varies(system, name, value)}
         family, args, layout = family_along(tuple(sorted(given)))
-        values = [jnp.ravel(given.get(name, layout.values[name])) for name in layout.traced]
+        values = map(jnp.ravel, layout.leaves(layout.values | given))
         return _orbit(family, parts, args, start, jnp.concatenate([jnp.zeros(0), *values]))
 
     return orbit_at
@@ -111,14 +113,21 @@ def _varies(system: System, name: str, value: Any) -> bool:
     )
 
 
-def _value(system: System, name: str, value: Any) -> jax.Array:
+def _value(system: System, name: str, value: Any) -> Any:
+    if trees.is_tree(own := model_of(system).parameters.values[name]):
+        trees.refuse_other_constants(name, own, value)
+    pairs = zip(trees.traced_leaves(own, own), trees.traced_leaves(own, value))
+    return trees.filled(own, (_array(name, np.shape(like), leaf) for like, leaf in pairs))
+
+
+def _array(name: str, shape: tuple[int, ...], value: Any) -> jax.Array:
     try:
         array = jnp.asarray(value)
         if jnp.iscomplexobj(array):
             raise TypeError
     except (TypeError, ValueError) as error:
         raise InputTypeError(f"The parameter {name} must be real, but is {value!r:.60}.") from error
-    if array.shape != (shape := np.shape(system.params[name])):
+    if array.shape != shape:
         raise InputError(
             f"The parameter {name} must have shape {shape}, but has {array.shape}. For many, use jax.vmap."
         )

@@ -15,6 +15,7 @@ from upo_jax.analysis.continuation.start import Start
 from upo_jax.analysis.continuation.step import Family, Twist
 from upo_jax.orbits.membership import successors
 from upo_jax.orbits.orbit import Orbit
+from upo_jax.systems import values as trees
 from upo_jax.systems.base import System, along, model_of
 from upo_jax.systems.flows.dynamics import FlowDynamics
 from upo_jax.systems.flows.model import FlowModel
@@ -24,13 +25,11 @@ from upo_jax.systems.stepper import Args
 
 # Returns may grow this much longer than the survey allowed for, as they do towards a homoclinic orbit.
 _LONGER_RETURNS = 8
-# A relative change of the parameters that shows whether what is claimed of a system depends on them.
-_NUDGE = 1e-3
 
 
 def check_names(system: System, names: Any) -> None:
     """Refuse any name that is no parameter of the system."""
-    refuse_unknown(names, list(system.params), system.name)
+    refuse_unknown(names, list(model_of(system).parameters.values), system.name)
 
 
 def family_of(system: Any, varied: tuple[str, ...], twist: Twist, parts: int = 1) -> tuple[Family, Args, Parameters]:
@@ -42,15 +41,17 @@ def family_of(system: Any, varied: tuple[str, ...], twist: Twist, parts: int = 1
     system = along(system, varied)
     given = model_of(system).parameters
     dynamics: Any = model_of(system).dynamics  # a flow's has more fields
-    values = given.values | {name: np.asarray(given.values[name], float) for name in varied}
+    values = given.values | {name: trees.mapped(np.asarray, given.values[name]) for name in varied}
     layout = Parameters(values, tuple(sorted({*given.traced, *varied})))
     timed, size = model_of(system).kind == "forced flow", len(layout.vector())
     exact = dynamics.exact
-    moving = tuple(int(k) for entries in _some(layout, np.arange(size), varied).values() for k in entries.flat)
+    entries = Parameters(values, varied).leaves(layout.keywords(np.arange(size)))
+    moving = tuple(int(k) for leaf in entries for k in leaf.flat)
     conditions = replace(exact.rule.conditions, level=model_of(system).level_along(layout, varied))
     rule = replace(exact.rule, f=model_of(system).definition.traced(layout, varied), conditions=conditions)
     if timed or conditions:
-        _refuse_broken_claims(system, {name: values[name] for name in varied})
+        with jax.core.eval_context():  # a system checks its forcing period and its conditions whenever it is made
+            system.with_params(**given.nudged(varied))
     args = exact.args._replace(params=layout.vector())
     if model_of(system).kind == "map":
         return Family(rule, moving, exact.noise, twist=twist), args, layout
@@ -87,14 +88,3 @@ def twist_of(system: System, orbit: Orbit, count: int) -> tuple[Twist, np.ndarra
     (element,) = dynamics.quotient.matched(successors(dynamics, [orbit])[-1:].T, start)[1]
     links[-1] = 1, dynamics.quotient.phases(start)[0]
     return Twist(tuple(orbit.symmetry), group.words[element]), links
-
-
-def _some(layout: Parameters, vector: Any, names: tuple[str, ...]) -> dict[str, Any]:
-    keywords = layout.keywords(vector)
-    return {name: keywords[name] for name in names}
-
-
-def _refuse_broken_claims(system: System, values: dict[str, Any]) -> None:
-    """A system checks its forcing period and its conditions whenever it is made, so make one close by."""
-    with jax.core.eval_context():
-        system.with_params(**{name: value + _NUDGE * np.where(value == 0, 1, value) for name, value in values.items()})

@@ -103,8 +103,8 @@ def follow(
 
 
 def _limits(system: System, parameter: str, stop: Any, back: Any) -> tuple[float, float, float]:
-    if np.ndim(system.params[parameter]):
-        raise InputError(f"The parameter {parameter} is an array. Give the entry to follow a parameter of its own.")
+    if not isinstance(system.params[parameter], int | float):
+        raise InputError(f"The parameter {parameter} is no single number. Make the entry a parameter of its own.")
     start, stop = float(system.params[parameter]), _number(stop, "stop")
     if stop == start:
         raise InputError(f"stop is {stop:g}, the value that {parameter} already has. Give the value to go to.")

@@ -29,7 +29,7 @@ class _Model(MapModel):
     """One of a fit's networks, as a map in the data's units."""
 
     def __init__(self, fit: Fit, network: Network) -> None:
-        self._fit, self.fit_error, dim = fit, fit.error, len(fit.middle)
+        self._fit, self._network, self.fit_error, dim = fit, network, fit.error, len(fit.middle)
 
         def step(x: jax.Array) -> jax.Array:
             new = network((x - fit.middle) / fit.size, jnp) * fit.size[: fit.channels] + fit.middle[: fit.channels]
@@ -40,6 +40,9 @@ class _Model(MapModel):
         # The name keeps the results of two fits from being joined.
         name = f"fit-{zlib.crc32(network.outer.astype('<f8').tobytes()):08x}"
         super().__init__(step, None, None, bounds.T, None, name, Claimed())
+
+    def arguments(self) -> tuple[Any, ...]:
+        return self._fit, self._network
 
     def survey(self) -> Dynamics:
         fit, (space, box), stepper = self._fit, self.geometry(), self.cheap_stepper()

@@ -62,6 +62,7 @@ class FlowModel(Model):
             raise InputTypeError(f"section must be a function, such as lambda x: x[2] - 27, but is {section!r:.60}.")
         self.kind = "flow" if forcing_period is None else "forced flow"
         solver, rtol, atol, max_step = solving
+        self._own_arguments = section, forcing_period, solving, segments
         segments = None if segments is None else checks.whole_number(segments, "segments", MAX_SEGMENTS)
         max_step = np.inf if max_step is None else checks.positive_number(max_step, "max_step")
         self._solving = setup.Solving(_method(solver), _tolerance(rtol, atol), max_step, segments)
@@ -77,6 +78,9 @@ class FlowModel(Model):
             self.section = function.trace(lambda x, t, _: section(x), "section", self.dim, 0, ())
             function.warn_of_single_precision(self.section, np.zeros(0), "section")
             self._refuse_changing_section(self.section)
+
+    def arguments(self) -> tuple[Any, ...]:
+        return super().arguments(), *self._own_arguments
 
     def _refuse_changing_section(self, section: function.Traced) -> None:
         """Else the images of an orbit would make other returns than the orbit does."""
@@ -110,7 +114,7 @@ class FlowModel(Model):
     def _forcing_value(self) -> np.ndarray:
         assert self.forcing is not None
         given = self.forcing.parameters
-        values = (np.asarray(given.values[name], float) for name in given.traced)
+        values = (np.asarray(leaf, float) for leaf in given.leaves())
         with devices.on_host():
             return np.asarray(jaxpr_as_fun(self.forcing.frozen.jaxpr)(np.zeros(self.dim), 0.0, *values)[0])
 
