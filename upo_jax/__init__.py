@@ -15,6 +15,10 @@ from upo_jax.analysis.continuation.follow import follow
 from upo_jax.analysis.critical import critical_lambda
 from upo_jax.analysis.fitting.fit import fit
 from upo_jax.analysis.fitting.fitted import FittedMap
+from upo_jax.analysis.geometry.integral import integral
+from upo_jax.analysis.geometry.manifold import manifold
+from upo_jax.analysis.geometry.tangents import floquet_vectors, jacobians
+from upo_jax.analysis.geometry.trajectory import trajectory
 from upo_jax.errors import FileError, InputError, InputTypeError, UpoError, UpoWarning
 from upo_jax.loading import load
 from upo_jax.orbits.collection import Orbits
@@ -63,14 +67,19 @@ __all__ = [
     "find_all",
     "find_below",
     "fit",
+    "floquet_vectors",
     "follow",
+    "integral",
+    "jacobians",
     "join_hosts",
     "least_unstable",
     "load",
+    "manifold",
     "plot",
     "prove",
     "refine",
     "signed_permutations",
     "stabilize",
     "sweep",
+    "trajectory",
 ]

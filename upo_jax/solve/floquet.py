@@ -134,18 +134,23 @@ def general_basis(dim: int) -> np.ndarray:
     return np.linalg.qr(np.random.default_rng(0).normal(size=(dim, dim)))[0]
 
 
+def blocks_of(triangles: np.ndarray, turn: np.ndarray, passes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return each direction's block (dim, n) after so many passes, and for which orbits those are final."""
+    growth = np.log(np.maximum(np.abs(np.einsum("iisn->isn", triangles)), _TINY)).sum(axis=1)
+    gaps = np.minimum.accumulate(growth)[:-1] - np.maximum.accumulate(growth[::-1])[-2::-1]
+    groups = _groups(turn, (gaps > NARROW) & (passes > PARTING_PASSES))
+    apart = (groups[:, None] == groups) & (np.abs(growth[:, None] - growth) > NARROW)
+    return groups, ~apart.any(axis=(0, 1)) | (passes == MOST_PASSES)
+
+
 def _by_periodic_qr(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     dim, _, _, count = jacobians.shape
     log_modulus, phase = np.empty((count, dim)), np.empty((count, dim), complex)
     rows, basis = np.arange(count), np.repeat(general_basis(dim)[..., None], count, axis=-1)
-    for passes_left in reversed(range(MOST_PASSES)):
+    for passes in range(1, MOST_PASSES + 1):
         triangles, final = _pass(jacobians, basis)
         turn = product(basis.swapaxes(0, 1), final)
-        growth = np.log(np.maximum(np.abs(np.einsum("iisn->isn", triangles)), _TINY)).sum(axis=1)
-        gaps = np.minimum.accumulate(growth)[:-1] - np.maximum.accumulate(growth[::-1])[-2::-1]
-        groups = _groups(turn, (gaps > NARROW) & (passes_left < MOST_PASSES - PARTING_PASSES))
-        apart = (groups[:, None] == groups) & (np.abs(growth[:, None] - growth) > NARROW)
-        done = ~apart.any(axis=(0, 1)) | (passes_left == 0)
+        groups, done = blocks_of(triangles, turn, passes)
         factors = np.concatenate([triangles[..., done], turn[:, :, None, done]], axis=2)
         log_modulus[rows[done]], phase[rows[done]] = _spectrum(factors, groups[:, done])
         rows, basis, jacobians = rows[~done], final[..., ~done], jacobians[..., ~done]

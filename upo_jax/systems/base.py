@@ -63,6 +63,11 @@ def along(system: System, names: tuple[str, ...]) -> System:
     return System(system._model.along(names))
 
 
+def moved_to(system: System, parameter: str, value: float) -> System:
+    """Return a system at another value of a parameter, with the units and the section that it has."""
+    return with_model(system, system._model.moved_to(**{parameter: value}))
+
+
 def near(system: System, points: Any, time: float | None = None) -> System:
     """Return a system as it is; or if it has no attractor, one that is surveyed round points (n, dim) of an orbit."""
     return with_model(system, system._model.near(np.asarray(points), time))

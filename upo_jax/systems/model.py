@@ -5,6 +5,7 @@ import pickle
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -148,6 +149,19 @@ class Model(ABC):
             changed.__dict__.pop(derived, None)
         changed.change({name: self.parameters.values[name] for name in self._named} | params)
         return changed
+
+    def moved_to(self, **params: Any) -> Self:
+        """Return `with_params`, but with this system's units and section, if it can be surveyed."""
+        changed = self.with_params(**params)
+        with suppress(NoAttractor):
+            numbers = changed.parameters.vector(), changed.horizon(self.dynamics)
+            changed.dynamics = self.dynamics.changed(changed.traced, changed.conditions, *numbers)
+            changed.reductions = self.reductions
+        return changed
+
+    def horizon(self, dynamics: Dynamics) -> float | None:
+        """Return how long a flow's return is waited for, given its dynamics at other parameters."""
+        return None
 
     @property
     def parameters(self) -> Parameters:

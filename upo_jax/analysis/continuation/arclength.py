@@ -28,6 +28,8 @@ _MOST_CORRECTIONS = 10
 # A residual within this factor of the noise may be all that can be had.
 _SLACK = 1e3
 _WEIGHTLESS = 2.0**60
+# With a multiplier of exactly 1 an orbit would not answer a push at all, so its Jacobians are changed by this share.
+_UNTUNING = 1e-11
 # A flow's segments are cut anew once one lasts this share of the mean in its return.
 _SHORT = 0.2
 
@@ -56,11 +58,33 @@ class Curve:
         self.space, self.free = self._dynamics.space, False  # whether a flow's points have left its section
         self._loop_unit, self._size = self.space.extent * np.sqrt(orbit.period), orbit.period * system.dim
 
-    def first(self, value: float) -> Node | None:
-        """Return the node of the orbit that was given, at the parameter's own value."""
+    def given(self, value: float) -> np.ndarray:
+        """Return the point of the orbit that was given, at the parameter's own value."""
         segments, self.free = start_of(self._system, self._orbit)
-        point = self._point(segments, value)
-        return self.corrected(point, onward(point), onward(point))
+        return self._point(segments, value)
+
+    def first(self, value: float, way: float = 1) -> Node | None:
+        """Return that orbit's node. Its tangent points towards `stop`, or the other way."""
+        point = self.given(value)
+        return self.corrected(point, onward(point), way * onward(point))
+
+    def kernel(self, point: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return the two directions in which a branch point stays closed, orthonormal; first that at a fixed value."""
+        links = self._linearised(point)[1]
+        pushed = links._replace(
+            jacobians=links.jacobians * (1 + _UNTUNING), defects=rng.normal(size=links.defects.shape)
+        )
+        first, second = (way / np.linalg.norm(way) for way in self._solved(pushed))
+        second -= first * (first @ second)
+        return np.array([first, second / np.linalg.norm(second)])
+
+    def units(self) -> np.ndarray:
+        """Return what the entries of a point's loop, and its last, are in the user's units."""
+        return np.append(np.tile(self._loop_unit, self._period), self._unit)
+
+    def visible(self, vector: np.ndarray) -> np.ndarray:
+        """Return those entries of a vector."""
+        return np.append(vector[: self._size], vector[-1])
 
     def freed(self, node: Node) -> Node | None:
         """Let a flow's points leave its section, and move with the orbit. Return the node if it closes then."""
@@ -153,7 +177,10 @@ class Curve:
 
     def between(self, a: Node, b: Node, share: float) -> Node:
         """Return the node that lies a share of the way from a to b, by interpolation alone."""
-        point, tangent = interpolated(a, b, share)
+        return self.node(*interpolated(a, b, share))
+
+    def node(self, point: np.ndarray, tangent: np.ndarray) -> Node:
+        """Return the node of a point that is taken to be closed."""
         point, links = self._linearised(point)
         return self._node(point, tangent, links)
 

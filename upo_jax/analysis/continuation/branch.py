@@ -1,11 +1,12 @@
 """What `follow` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.records import INTERRUPTED, TIME_LIMIT
+from upo_jax.orbits.table import Table, table_of, with_parameters
 
 FOLD = "fold"
 BRANCH_POINT = "branch point"
@@ -47,11 +48,15 @@ class Bifurcation:
             crosses it (transcritical or pitchfork); "period doubling"; or "Neimark-Sacker".
         value: The parameter's value.
         orbit: The orbit there.
+        parameter: The parameter's name.
+        tangent: The direction of its branch: how `orbit.points`, flattened, and then the value change along it.
     """
 
     kind: str
     value: float
     orbit: Orbit
+    parameter: str | None = field(default=None, compare=False, repr=False)
+    tangent: np.ndarray | None = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,6 +84,13 @@ class Branch:
 
     def __len__(self) -> int:
         return len(self.orbits)
+
+    def table(self) -> Table:
+        """Return the parameter, the columns of `Orbits.table`, and `bifurcation`: its kind, or else empty."""
+        kinds = {id(b.orbit): b.kind for b in self.bifurcations}
+        table = table_of([self.orbits], len(self.wrap))
+        table["bifurcation"] = np.array([kinds.get(id(orbit), "") for orbit in self.orbits])
+        return with_parameters({self.parameter: self.values}, table)
 
     def __repr__(self) -> str:
         name, (first, last) = self.parameter, self.values[[0, -1]]

@@ -1,48 +1,29 @@
-"""Pseudo-arclength continuation: step along an orbit's branch by its length, and so round its folds."""
+"""`follow`: the branch through an orbit, or the one that is born at a bifurcation."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from upo_jax.analysis.continuation import bifurcations, branch
-from upo_jax.analysis.continuation.arclength import Curve, Node, onward
-from upo_jax.analysis.continuation.bifurcations import Event
+from upo_jax.analysis.continuation import branch, switching
+from upo_jax.analysis.continuation.arclength import Curve
 from upo_jax.analysis.continuation.branch import Bifurcation, Branch
 from upo_jax.analysis.continuation.family import check_names
+from upo_jax.analysis.continuation.switching import Birth
+from upo_jax.analysis.continuation.walk import Walk
 from upo_jax.backend import devices
 from upo_jax.errors import InputError
 from upo_jax.orbits.membership import check_orbit, holding
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.search.settings import seconds_of
 from upo_jax.systems import checks
-from upo_jax.systems.base import System, along, checked, model_of
+from upo_jax.systems.base import System, along, checked, model_of, moved_to
 
 MAX_STEPS = 1_000_000
-
-# Steps along the branch, in units of the extents and of the distance from the start to `stop`.
-_FIRST_STEP = 0.005
-_LONGEST_STEP = 0.04
-_SHORTEST_STEP = 1e-11
-_GROWTH = 1.6
-# At a step this short, a flow's orbit is taken to be leaving its section.
-_OFF_SECTION = 1e-5
-# Within a step, the branch may turn by this angle, and a multiplier, as mu / (1 + |mu|), may move this far.
-# So no multiplier crosses the unit circle twice unseen, however narrow the window between.
-_MOST_TURN = 0.15
-_MOST_DRIFT = 0.08
-# The log of a return's time may change by this, so that no step lands on the same orbit run twice.
-_MOST_SLOWING = 0.3
-# A branch has ended when its orbit is this many extents from the first, or a flow's moves only this far.
-_FAR = 1e6
-_SHRUNK = 1e-3
-# A point this near the first, in units of a step, is the first again.
-_SAME = 1e-4
 
 
 def follow(
     system: System,
-    orbit: Orbit,
+    orbit: Orbit | Bifurcation,
     parameter: str,
     stop: float,
     *,
@@ -58,7 +39,8 @@ def follow(
 
     Args:
         system: The `Map` or `Flow` that the orbit belongs to. The branch starts at its parameters.
-        orbit: One orbit of a result.
+        orbit: One orbit of a result; or a period doubling or a branch point from another branch's `bifurcations`. The
+            branch that is born there is then followed from its `value`, whatever the system's own.
         parameter: The name of a scalar parameter, or "level" for the value of a conserved quantity.
         stop: The value to follow the orbit to.
         back: The value at which to give up a branch that has turned back. By default it lies as far
@@ -72,40 +54,70 @@ def follow(
         >>> branch = upo.follow(logistic, upo.refine(logistic, [0.7])[0], "r", 2.5)
         >>> [(b.kind, round(b.value, 9)) for b in branch.bifurcations], branch.ended
         ([('period doubling', 3.0)], 'reached stop')
+        >>> doubled = upo.follow(logistic, branch.bifurcations[0], "r", 3.5)
+        >>> doubled.orbits[-1].period, round(doubled.bifurcations[0].value, 9)
+        (2, 3.449489743)
     """
     check_names(checked(system), [parameter])
-    start, stop, back = _limits(system, parameter, stop, back)
+    origin, orbit = (orbit, orbit.orbit) if isinstance(orbit, Bifurcation) else (None, orbit)
+    if origin is not None:
+        switching.refuse_barren(origin, parameter)
+    start, stop, back = _limits(system, parameter, origin, stop, back)
     max_steps = checks.whole_number(max_steps, "max_steps", MAX_STEPS)
-    seconds, walk, nodes = seconds_of(time_limit), None, []
-    with devices.time_limit(seconds), devices.on_host(), np.errstate(all="ignore"):
+    walk, before = None, None
+    with devices.time_limit(seconds_of(time_limit)), devices.on_host(), np.errstate(all="ignore"):
         try:
+            system = system if origin is None else moved_to(along(system, (parameter,)), parameter, start)
             check_orbit(system := holding(system, orbit), orbit)
-            # A signed unit makes the last coordinate rise towards `stop`.
-            curve = Curve(system := holding(along(system, (parameter,)), orbit), parameter, orbit, stop - start)
-            if (first := curve.first(start)) is None:
-                raise InputError(
-                    f"The orbit cannot be followed from {parameter} = {start:g}: it is at a bifurcation, or "
-                    f"{system.name} has no derivative by {parameter} there. Start from a value close by."
-                )
-            walk = _Walk(curve, back / (stop - start), stop / (stop - start), nodes := [first])
+            system = holding(along(system, (parameter,)), orbit)
+            if origin is None:
+                curve, before, first = _through(system, orbit, parameter, start, stop)
+            else:
+                curve, before, first = switching.born(system, origin, parameter, stop, back)
+            walk = Walk(curve, back / (stop - start), stop / (stop - start), [first])
             ended = walk.run(max_steps)
         except (devices.OutOfTime, KeyboardInterrupt) as cause:
             ended = branch.INTERRUPTED if isinstance(cause, KeyboardInterrupt) else branch.TIME_LIMIT
-        values = np.array([curve.value(node.point) for node in nodes] or [start])
-        orbits = tuple(curve.orbit(node) for node in nodes) or (orbit,)
-    kinds = {} if walk is None else {index: kind for index, kind in walk.kinds.items() if index < len(nodes)}
+        rows, found = ([(start, orbit)], ()) if walk is None else _rows_of(walk, parameter)
+    numbers, orbits = zip(*[(start, before)] * (before is not None), *rows)
+    values = np.array(numbers)
     values[0], values[-1] = start, {branch.REACHED: stop, branch.TURNED_BACK: back}.get(ended, values[-1])
     values.flags.writeable = False
-    found = tuple(Bifurcation(kind, float(values[index]), orbits[index]) for index, kind in kinds.items())
     return Branch(
         system.name, parameter, values, orbits, found, ended, tuple(m or None for m in model_of(system).modulus)
     )
 
 
-def _limits(system: System, parameter: str, stop: Any, back: Any) -> tuple[float, float, float]:
-    if not isinstance(system.params[parameter], int | float):
-        raise InputError(f"The parameter {parameter} is no single number. Make the entry a parameter of its own.")
-    start, stop = float(system.params[parameter]), _number(stop, "stop")
+def _through(system: System, orbit: Orbit, parameter: str, start: float, stop: float) -> Birth:
+    curve = Curve(system, parameter, orbit, stop - start)  # a signed unit makes the last coordinate rise towards `stop`
+    if (first := curve.first(start)) is None:
+        raise InputError(
+            f"The orbit cannot be followed from {parameter} = {start:g}: it is at a bifurcation, or "
+            f"{system.name} has no derivative by {parameter} there. Start from a value close by."
+        )
+    return Birth(curve, None, first)
+
+
+def _rows_of(walk: Walk, parameter: str) -> tuple[list[tuple[float, Orbit]], tuple[Bifurcation, ...]]:
+    """Return each node's value and orbit, and the bifurcations among them."""
+    curve = walk.curve
+    rows = [(curve.value(node.point), curve.orbit(node)) for node in walk.nodes]
+    return rows, tuple(
+        Bifurcation(walk.kinds[k], *rows[k], parameter, curve.visible(node.tangent) * curve.units())
+        for k, node in enumerate(walk.nodes)
+        if k in walk.kinds
+    )
+
+
+def _limits(
+    system: System, parameter: str, origin: Bifurcation | None, stop: Any, back: Any
+) -> tuple[float, float, float]:
+    if not isinstance(own := system.params[parameter], int | float):
+        raise InputError(f"The parameter {parameter} is an array or a pytree. Make its entry a parameter by itself.")
+    start, stop = (
+        float(own) if origin is None else _number(origin.value, "The bifurcation's value"),
+        _number(stop, "stop"),
+    )
     if stop == start:
         raise InputError(f"stop is {stop:g}, the value that {parameter} already has. Give the value to go to.")
     back = 2 * start - stop if back is None else _number(back, "back")
@@ -119,107 +131,3 @@ def _number(value: Any, name: str) -> float:
     if array.ndim:
         raise InputError(f"{name} must be one number, but is {value!r:.60}.")
     return float(array)
-
-
-def _change(a: Node, b: Node) -> float:
-    """Return how much changes from one node to the next, as a share of what a step may change."""
-    old, new = (node.phase / (1 + np.exp(-node.log_modulus)) for node in (a, b))
-    gaps = np.abs(old[:, None] - new)
-    drift = max(gaps.min(axis=0).max(), gaps.min(axis=1).max(), np.abs(np.abs(old) - np.abs(new)).max())
-    chord = (b.point - a.point) / np.linalg.norm(b.point - a.point)
-    turn = np.linalg.norm(chord - a.tangent) + np.linalg.norm(b.tangent - chord)
-    return float(
-        np.max([drift / _MOST_DRIFT, turn / _MOST_TURN, np.abs(np.log(b.times / a.times)).max() / _MOST_SLOWING])
-    )
-
-
-@dataclass
-class _Walk:
-    """A branch as far as it has been followed. Its parameter stays between `low` and `high`."""
-
-    curve: Curve
-    low: float
-    high: float
-    nodes: list[Node]
-    kinds: dict[int, str] = field(default_factory=dict)  # of the nodes that are bifurcations
-
-    def run(self, max_steps: int) -> str:
-        """Step until the branch ends, and return why it did."""
-        length, steps = _FIRST_STEP, 0
-        while steps < max_steps:
-            last = self.nodes[-1]
-            node, limit = self._tried(last, length)
-            change = np.inf if node is None else _change(last, node)
-            found = self._events(last, node) if node is not None and change <= 1 else None
-            if node is None or found is None:
-                length /= 2
-                if length < _OFF_SECTION <= 2 * length and not self.curve.free and self._freed():
-                    length = _FIRST_STEP
-                if length < _SHORTEST_STEP:
-                    return branch.STALLED
-                continue
-            if ended := self._taken(found, node) or limit:
-                return ended
-            steps += 1
-            self.nodes[-1] = self.curve.recut(node)
-            # Far from the first orbit, the loop may take steps in proportion; the parameter may not.
-            longest = _LONGEST_STEP / max(abs(node.tangent[-1]), 1 / max(1, self._distance(node)))
-            length = min(length * (_GROWTH if change < 1 / _GROWTH else 1), longest)
-        return branch.STEP_LIMIT
-
-    def _freed(self) -> bool:
-        """Let a flow's points leave its section. Return whether that could be done."""
-        if (node := self.curve.freed(self.nodes[-1])) is not None:
-            self.nodes[-1] = node
-        return node is not None
-
-    def _tried(self, last: Node, length: float) -> tuple[Node | None, str | None]:
-        """Return the next node, and the limit that it lies on, if any."""
-        first, guess = self.nodes[0], last.point + length * last.tangent
-        for limit, sign, ended in ((self.high, 1, branch.REACHED), (self.low, -1, branch.TURNED_BACK)):
-            if sign * (guess[-1] + _SAME * length * last.tangent[-1] - limit) >= 0:
-                guess = last.point + last.tangent * (limit - last.point[-1]) / last.tangent[-1]
-                return self.curve.corrected(guess, onward(guess), last.tangent), ended
-        home = self._gap(first, last)
-        if (
-            home @ last.tangent > 0
-            and self.curve.like(last.point, first.tangent) @ last.tangent > 0
-            and np.linalg.norm(home) <= length
-        ):
-            node = self.curve.corrected(last.point + (home @ last.tangent) * last.tangent, last.tangent, last.tangent)
-            if node is not None and np.linalg.norm(self._gap(first, node)) <= _SAME * length:
-                return node, branch.CLOSED_LOOP
-        node = self.curve.corrected(guess, last.tangent, last.tangent)
-        return node if node is not None and self._within(node) else None, None
-
-    def _events(self, last: Node, node: Node) -> list[Event] | None:
-        """Return a step's bifurcations, or None if it goes past a limit to turn there."""
-        found = bifurcations.events(self.curve, last, node)
-        if len(self.nodes) == 1 and bifurcations.is_singular(last):  # rounding decides on which side it lies
-            return [event for event in found if event.kind in (branch.PERIOD_DOUBLING, branch.NEIMARK_SACKER)]
-        return found if all(self._within(event.node) for event in found) else None
-
-    def _taken(self, found: list[Event], node: Node) -> str | None:
-        """Add a step's nodes. Return why the branch ends among them, if it does."""
-        for kind, reached in [*found, ("", node)]:
-            if not self.curve.space.contains(self.curve.space.reduced(self.curve.loop(reached.point))[None])[0]:
-                return branch.LEFT_BOUNDS
-            if kind:
-                self.kinds[len(self.nodes)] = branch.PERIOD_DOUBLING if kind == branch.MERGED else kind
-            self.nodes.append(reached)
-            if kind == branch.MERGED:
-                return kind
-        if node.travel < _SHRUNK * min(1, self.nodes[0].travel):
-            return branch.EQUILIBRIUM
-        return branch.UNBOUNDED if self._distance(node) > _FAR else None
-
-    def _within(self, node: Node) -> bool:
-        return bool(self.low - _SHORTEST_STEP <= node.point[-1] <= self.high + _SHORTEST_STEP)
-
-    def _gap(self, a: Node, b: Node) -> np.ndarray:
-        """Return a - b, the short way round angles."""
-        loop = self.curve.space.difference(self.curve.loop(a.point), self.curve.loop(b.point))
-        return self.curve.like(b.point, np.append(loop / np.sqrt(len(loop)), a.point[-1] - b.point[-1]))
-
-    def _distance(self, node: Node) -> float:
-        return float(np.linalg.norm(self._gap(node, self.nodes[0])[:-1]))

@@ -118,6 +118,10 @@ def _applied(static: Any, numbers: Numbers, x: jax.Array, angle: jax.Array) -> A
     return (static[0].applied(x, static[1], angle),)
 
 
+def _turned(static: Any, numbers: Numbers, x: jax.Array, angle: jax.Array) -> Any:
+    return with_jacobian(lambda x: static[0].applied(x, static[1], angle), x, numbers.extent)
+
+
 def composed(*jacobians: np.ndarray | None) -> np.ndarray:
     """Return the product of matrices (rows, columns, ...), the last applied first. None is the identity."""
     if len(given := [matrix for matrix in jacobians if matrix is not None]) == 1:
@@ -207,6 +211,10 @@ class Quotient:
     def applied(self, x: np.ndarray, word: tuple[int, ...], angles: np.ndarray) -> np.ndarray:
         """Return the images under some generators, and then shifts."""
         return self.space.reduced(self._each(_applied, (self.conditions.group, word), x, angles)[0], axis=0)
+
+    def turn(self, x: np.ndarray, word: tuple[int, ...], angles: np.ndarray) -> np.ndarray:
+        """Return the Jacobians of `applied`."""
+        return self._each(_turned, (self.conditions.group, word), x, angles)[1]
 
     def stabilisers(self, points: np.ndarray) -> list[np.ndarray]:
         """Return, for representatives (n, dim), the Jacobians (count, dim, dim) of the symmetries that fix each."""

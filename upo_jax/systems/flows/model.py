@@ -125,6 +125,9 @@ class FlowModel(Model):
         if self.kind == "forced flow":
             self._set_period(self.period if self.forcing is None else self._forcing_value())
 
+    def horizon(self, dynamics: Dynamics) -> float:
+        return self.period if self.kind == "forced flow" else float(dynamics.exact.args.timing.horizon)
+
     def _set_period(self, period: Any) -> None:
         self.period = checks.positive_number(period, "forcing_period")
         self._refuse_other_period()

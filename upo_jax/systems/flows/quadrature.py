@@ -1,6 +1,7 @@
 """Integrals along a flow. The integral is one more coordinate, so its switches are located and its error controlled."""
 
 import functools
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -16,9 +17,14 @@ from upo_jax.systems.flows.stepper import FlowStepper
 from upo_jax.systems.stepper import Args
 
 
+def shape_of(integrand: Traced) -> tuple[int, ...]:
+    """Return the shape of a function's value."""
+    return tuple(jaxprs.avals(integrand.jaxpr.jaxpr.outvars)[0].shape)
+
+
 @functools.lru_cache(32)
 def widened(rule: FlowRule, integrand: Traced | None) -> FlowRule:
-    """Return the rule with the integral as its last coordinate. By default that is of the field's divergence.
+    """Return the rule with the integrals as its last coordinates. By default that is of the field's divergence.
 
     The integrand's parameters, which it finds after the field's own, are the moduli and the seams of the angles.
     """
@@ -31,29 +37,30 @@ def widened(rule: FlowRule, integrand: Traced | None) -> FlowRule:
             return jnp.append(f(x, t, params), jnp.trace(jax.jacfwd(f)(x, t, params)))
         return jnp.append(f(x, t, params), integrand(rule.reduced(x, Args(params, geometry)), t, params[:0]))
 
-    sources, shapes = [f, *filter(None, [integrand])], [(dim + 1,), (), (size + 3 * dim,)]
+    count = 1 if integrand is None else math.prod(shape_of(integrand))
+    sources, shapes = [f, *filter(None, [integrand])], [(dim + count,), (), (size + 3 * dim,)]
     wide = function.derived(field, f"integral {rule.angles}", sources, shapes)
-    return replace(rule, f=wide, angles=(*rule.angles, False), section=None)
+    return replace(rule, f=wide, angles=(*rule.angles, *[False] * count), section=None)
 
 
 def widened_args(args: Args, unit: Any, xp: Any = np) -> Args:
-    """Return the numbers of a widened rule, whose integral has about the size `unit`."""
-    timing, one = args.timing, xp.ones((1, 1))
-    scheme = timing.scheme._replace(decay=xp.append(timing.scheme.decay, 0))
-    scales = xp.concatenate([timing.scales, unit * xp.ones((2, 1))], axis=1)
-    geometry = xp.concatenate([args.geometry, xp.concatenate([unit * one, 0 * one, 0 * one])], axis=1)
+    """Return the numbers of a widened rule, whose integrals have about the sizes `unit`."""
+    timing, units = args.timing, xp.reshape(unit, (1, -1))
+    scheme = timing.scheme._replace(decay=xp.append(timing.scheme.decay, 0 * units))
+    scales = xp.concatenate([timing.scales, xp.concatenate([units, units])], axis=1)
+    geometry = xp.concatenate([args.geometry, xp.concatenate([units, 0 * units, 0 * units])], axis=1)
     params = xp.concatenate([args.params, xp.ravel(args.geometry)])
     return Args(params, geometry, timing._replace(scheme=scheme, scales=scales, section=xp.zeros(0)))
 
 
-def _carried(stepper: FlowStepper, integrand: Traced | None, unit: float, legs: Legs) -> Any:
+def _carried(stepper: FlowStepper, integrand: Traced | None, unit: Any, legs: Legs) -> Any:
     wide = replace(stepper, rule=widened(stepper.rule, integrand), args=widened_args(stepper.args, unit))
-    return wide.carried(np.vstack([legs.starts, 0 * legs.times]), legs.phases, legs.times)
+    return wide.carried(np.vstack([legs.starts, np.zeros((np.size(unit), len(legs.times)))]), legs.phases, legs.times)
 
 
-def integrals(stepper: FlowStepper, integrand: Traced, size: float, legs: Legs) -> np.ndarray:
-    """Return the integrals of a function of about some size along legs."""
-    return _carried(stepper, integrand, size * float(np.median(legs.times)), legs).place.x[-1]
+def integrals(stepper: FlowStepper, integrand: Traced, sizes: np.ndarray, legs: Legs) -> np.ndarray:
+    """Return the integrals (legs, entries) of a function whose entries have about some sizes."""
+    return _carried(stepper, integrand, sizes * np.median(legs.times), legs).place.x[-len(sizes) :].T
 
 
 def volume_unit(args: Args) -> Any:

@@ -1,0 +1,1 @@
+"""The geometry round an orbit: Jacobians, Floquet vectors, manifolds and trajectories."""

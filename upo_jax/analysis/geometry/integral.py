@@ -1,0 +1,31 @@
+"""An observable's total, once round an orbit."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from upo_jax.analysis.averages import observables
+from upo_jax.backend import devices
+from upo_jax.orbits.membership import check_orbit, holding
+from upo_jax.orbits.orbit import Orbit
+from upo_jax.systems.base import System, checked
+
+
+def integral(system: System, orbit: Orbit, observable: Callable[..., Any]) -> float | np.ndarray:
+    """Return the sum of an observable over a map's orbit, or its integral in time along a flow's.
+
+    The observable is a real JAX function of x, or for a forced flow of (x, t). It gives a number or an array, and so
+    does this. Divide by `orbit.time` for the mean. An orbit that closes by a symmetry is taken once, as it is listed.
+
+    Example:
+        >>> import upo_jax as upo
+        >>> logistic = upo.builtin("logistic")
+        >>> print(f"{upo.integral(logistic, upo.find_all(logistic, 2)[0], lambda x: x[0]):.6f}")
+        1.250000
+    """
+    with devices.on_host():
+        check_orbit(system := holding(checked(system), orbit), orbit)
+        shape = observables.shape_of(system, observable)
+        total = observables.totals(system, [orbit], observables.traced(system, observable, shape))[0]
+    return total if shape else float(total)
