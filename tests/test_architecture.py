@@ -14,7 +14,7 @@ import upo_jax as upo
 ROOT = Path(upo.__file__).parent
 # A part may import itself and those before it.
 LAYERS = ["version", "errors", "backend", "systems", "solve", "orbits", "files", "proofs", "search", "analysis"]
-LAYERS += ["sweep", "loading", "plot", "cli"]
+LAYERS += ["sweep", "scan", "loading", "plot", "cli"]
 PARTS = {path.relative_to(ROOT).parts[0].removesuffix(".py") for path in ROOT.rglob("*.py")}
 
 

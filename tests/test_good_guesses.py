@@ -91,7 +91,7 @@ def test_a_map_that_gives_nonsense_after_a_fall_has_its_gaits():
 
 def test_orbits_without_end_stop_a_search_at_its_work_limit():
     tally = Tally(rounds=60, candidates=10_000)
-    assert [census._verdict(np.array(hits * 100), tally, 1, 60) for hits in ([1, 1, 3], [1, 3, 3])] == [
+    assert [census.verdict_of(np.array(hits * 100), tally, 1, 60) for hits in ([1, 1, 3], [1, 3, 3])] == [
         "work limit",
         None,
     ]

@@ -26,7 +26,9 @@ from upo_jax.orbits.curve import curve
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.proof import Proof
 from upo_jax.orbits.records import Provenance, Report
+from upo_jax.orbits.scan import Scan
 from upo_jax.proofs.api import prove
+from upo_jax.scan.api import scan
 from upo_jax.search.api import find_all, find_below, least_unstable, stabilize
 from upo_jax.search.progress import Progress
 from upo_jax.search.refining import refine
@@ -57,6 +59,7 @@ __all__ = [
     "Proof",
     "Provenance",
     "Report",
+    "Scan",
     "UpoError",
     "UpoWarning",
     "__version__",
@@ -78,6 +81,7 @@ __all__ = [
     "plot",
     "prove",
     "refine",
+    "scan",
     "signed_permutations",
     "stabilize",
     "sweep",

@@ -131,6 +131,10 @@ class Route:
         """Return this route with no record of what has run. Its trials are not repeated."""
         return replace(self, taken=set())
 
+    def of(self, lanes: np.ndarray) -> "Route":
+        """Return the route for some of the lanes of a launch."""
+        return self
+
     def obstacle(self, target: str = HOST) -> str:
         """Return why nothing is fused on a kind of device; nothing if stages can be."""
         if forced():

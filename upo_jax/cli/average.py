@@ -13,7 +13,7 @@ from upo_jax.analysis.averages.expansion import CycleExpansion, cutoff_of
 from upo_jax.cli import options, output
 from upo_jax.cli.plot import picture_path, save_picture
 from upo_jax.files.reading import as_path
-from upo_jax.loading import load
+from upo_jax.loading import load_orbits
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.records import INTERRUPTED
 from upo_jax.search import api, settings
@@ -47,7 +47,7 @@ def average(
     if [period, max_multiplier, path].count(None) != 2:
         raise click.UsageError("Give exactly one of --period, --max-multiplier and --orbits.")
     target = None if picture is None else picture_path(as_path(picture))
-    stored = None if path is None else load(path)
+    stored = None if path is None else load_orbits(path)
     system = options.system_named(name, params) if stored is None else options.system_of(stored, name, params)
     observable = None if function is None else options.observable_named(function)
     if observable is not None:

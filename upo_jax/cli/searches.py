@@ -7,7 +7,7 @@ import click
 from upo_jax.cli import options, output
 from upo_jax.errors import InputError
 from upo_jax.files.guesses import read_guesses
-from upo_jax.loading import load
+from upo_jax.loading import load_orbits
 from upo_jax.orbits import display
 from upo_jax.orbits.records import INTERRUPTED, TIME_LIMIT
 from upo_jax.proofs import api as proofs
@@ -107,6 +107,6 @@ def refine(
 @options.as_json
 def prove(name: str, path: str, params: dict[str, Any], out: str | None, as_json: bool) -> int:
     """Prove each orbit of a map in a result file, or in a sweep's folder. The status is 1 if one has no proof."""
-    orbits = load(path)
+    orbits = load_orbits(path)
     orbits = proofs.prove(options.system_of(orbits, name, params), orbits)
     return output.deliver(orbits, out, as_json) or int(not all(orbit.proof for orbit in orbits))

@@ -81,7 +81,7 @@ class Orbits(Sequence[Orbit]):
 
     def of_period(self, period: int | Iterable[int], *more: int) -> "Orbits":
         """Return the orbits of one period, or of several. One that was not searched gets a report that says so."""
-        periods = set(map(_period, [*(period if _is_several(period) else [period]), *more]))  # type: ignore[misc]
+        periods = set(map(_period, [*(period if is_several(period) else [period]), *more]))  # type: ignore[misc]
         absent = periods - {*self._orbits.parts, *(report.period for report in self._reports)}
         return Orbits(
             Listing(part for period, part in self._orbits.parts.items() if period in periods),
@@ -143,7 +143,7 @@ class Orbits(Sequence[Orbit]):
     def __getitem__(self, index: Any) -> "Orbit | Orbits":
         if isinstance(index, slice):
             return Orbits(self._orbits[index], self._provenance, self._reports)
-        if _is_several(index):
+        if is_several(index):
             return Orbits(self._orbits.selected(rows_of(index, len(self))), self._provenance, self._reports)
         return self._orbits[index]  # type: ignore[no-any-return]
 
@@ -167,7 +167,7 @@ def listing_of(*groups: Iterable[Orbit]) -> Listing:
     return Listing(group._orbits if isinstance(group, Orbits) else group for group in groups)
 
 
-def _is_several(value: Any) -> bool:
+def is_several(value: Any) -> bool:
     return np.iterable(value) and not isinstance(value, str | bytes)
 
 

@@ -22,18 +22,23 @@ _ROUNDED_UP = 1.05
 
 def title(provenance: Provenance) -> str:
     """Return the system's name with its parameters, on one line."""
-    params = ", ".join(f"{name}={_short(value)}" for name, value in provenance.params.items())
-    return _printable(f"{provenance.system}({params})" if params else provenance.system)
+    params = ", ".join(f"{name}={short(value)}" for name, value in provenance.params.items())
+    return printable(f"{provenance.system}({params})" if params else provenance.system)
 
 
 def text(orbits: Listing, provenance: Provenance, reports: Sequence[Report], most: int | None = _MOST_ROWS) -> str:
     """Return a ranked table of at most `most` orbits, with the evidence and any notes under it."""
     lines = [_heading(orbits, provenance)]
     for table in _tables(orbits, provenance, reports, most):
-        widths = [max(map(len, column)) for column in zip(*table)]
-        lines += ["", *("  ".join(map(str.rjust, row, widths)) for row in table)]
+        lines += ["", *aligned(table)]
     remarks = _remarks(orbits, provenance, reports)
     return "\n".join(lines + ["", *remarks] if remarks else lines)
+
+
+def aligned(table: list[list[str]]) -> list[str]:
+    """Return a table's lines."""
+    widths = [max(map(len, column)) for column in zip(*table)]
+    return ["  ".join(map(str.rjust, row, widths)) for row in table]
 
 
 def html(orbits: Listing, provenance: Provenance, reports: Sequence[Report]) -> str:
@@ -85,7 +90,7 @@ def proof_notes(orbits: Listing, reports: Sequence[Report]) -> list[str]:
     for orbit in orbits.special():
         if orbit.proof is not None and not orbit.proof and orbit.period not in told:
             claims[f"an orbit has no proof. {orbit.proof.reason}"].append(orbit.period)
-    return [f"{name_periods(sorted(set(periods)))}: {_printable(claim)}" for claim, periods in claims.items()]
+    return [f"{name_periods(sorted(set(periods)))}: {printable(claim)}" for claim, periods in claims.items()]
 
 
 def notes(reports: Sequence[Report]) -> list[str]:
@@ -102,7 +107,7 @@ def notes(reports: Sequence[Report]) -> list[str]:
 def fates(reports: Sequence[Report]) -> list[str]:
     """Return what became of the guesses that gave no orbit, or one far from them."""
     told = [
-        f"Guess {number}{f', at period {r.period},' * (len(reports) > 1)} {_printable(fate)}"
+        f"Guess {number}{f', at period {r.period},' * (len(reports) > 1)} {printable(fate)}"
         + (f" {distance:.1e} of the extents." if 0 < distance < np.inf else ".")
         for r in reports
         for number, fate, distance in r.guesses
@@ -113,7 +118,7 @@ def fates(reports: Sequence[Report]) -> list[str]:
 def limits(reports: Sequence[Report]) -> list[str]:
     """Return a sentence for each way in which some periods ended short of their stopping rule, and for doubts."""
     sentences = [
-        f"{name_periods([r.period for r in reports if r.ended == ended])}: {_printable(REMEDIES.get(ended, ended))}."
+        f"{name_periods([r.period for r in reports if r.ended == ended])}: {printable(REMEDIES.get(ended, ended))}."
         for ended in dict.fromkeys(r.ended for r in reports if not r.converged)
     ]
     if votes := [f"{r.agreed} of {r.replicas} at period {r.period}" for r in reports if r.ended == EFFORT_LIMIT]:
@@ -147,7 +152,7 @@ def _heading(orbits: Listing, provenance: Provenance) -> str:
     if classes := [f"{provenance.order} symmetries"] * (provenance.order > 1) + ["shifts"] * provenance.shifts:
         details.append(f"up to {' and '.join(classes)}")
     count = f"{len(orbits)} orbit{'' if len(orbits) == 1 else 's'}"
-    return _printable(f"{count} of {title(provenance)}; {', '.join(details)}")
+    return printable(f"{count} of {title(provenance)}; {', '.join(details)}")
 
 
 def _tables(
@@ -160,9 +165,9 @@ def _tables(
             [*map(str, (r.period, r.found, r.candidates, r.quiet, r.seen_once)), f"{r.missing:.1f}", r.ended]
             for r in catalogued
         ]
-        tables.append([header, *([_printable(cell) for cell in row] for row in rows)])
+        tables.append([header, *([printable(cell) for cell in row] for row in rows)])
     if replicated := [r for r in reports if r.replicas > 1]:
-        rows = [[*map(str, (r.period, r.replicas, r.agreed)), _printable(r.ended)] for r in replicated]
+        rows = [[*map(str, (r.period, r.replicas, r.agreed)), printable(r.ended)] for r in replicated]
         tables.append([["period", "replicas", "agreed", "ended"], *rows])
     return tables
 
@@ -227,11 +232,12 @@ def name_periods(periods: list[int]) -> str:
     return f"Period{'s' if len(periods) > 1 else ''} {spans}"
 
 
-def _short(value: object) -> str:
-    shown = f"{value:.12g}" if isinstance(value, float) else str(value)
+def short(value: object, digits: int = 12) -> str:
+    """Return a parameter's value in a few characters."""
+    shown = f"{value:.{digits}g}" if isinstance(value, float) else str(value)
     return shown if len(shown) <= 40 else shown[:37] + "..."
 
 
-def _printable(line: str) -> str:
+def printable(line: str) -> str:
     """Keep text that came from a file from steering the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)

@@ -22,6 +22,7 @@ NOT_SEARCHED = "not searched"
 UNBALANCED = "unbalanced"
 UNDERWEIGHT = "underweight"
 OUT_OF_REACH = "out of reach"
+FAILED = "failed"
 
 # How the subject of a proof begins if its file names none.
 UNRECORDED = "unrecorded"
@@ -44,6 +45,7 @@ REMEDIES = {
     "float64, and more digits could not decide; change a parameter a little, give wrap for an angle, "
     "or give a flow with short pulses a max_step",
     UNFINISHED: "the sweep has not finished, so orbits may be missing; let it run, or resume it",
+    FAILED: "not searched, as the system cannot be at these parameters; the scan's `errors` say why",
     NOT_SEARCHED: "not searched; ask a search for it",
     UNBALANCED: "the orbits' indices do not balance, as those of the shorter periods do, so an orbit is missing or "
     "has crossed the bounds; widen those, join the results of several seeds, or for a map pass prove=True",

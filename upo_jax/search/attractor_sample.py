@@ -18,9 +18,9 @@ from upo_jax.systems.routes import in_precision
 _MARGINS = (0.05, 3.0)
 _REACH = 10.0
 # The populations that map the attractor sample: the natural measure, and the one that keeps to saddles.
-_SURVEY_BETAS = (0.0, -1.0)
-_SURVEY_JITTER = 1e-4
-_SURVEY_STEPS = 32
+SURVEY_BETAS = (0.0, -1.0)
+SURVEY_JITTER = 1e-4
+SURVEY_STEPS = 32
 # The length of the pieces of trajectory that are kept.
 TRAIL = 12
 # The usual stretching is measured on one of this many lanes, and is taken to be at least this.
@@ -74,14 +74,14 @@ class AttractorSample:
         if len(attractor):
             known = self.lanes if beta == 0 else self.lanes // 2
             starts[:known] = attractor[rng.integers(len(attractor), size=known)]
-        paths = self.evolve(starts, _SURVEY_STEPS, beta, _SURVEY_JITTER, rng)
-        return paths.stretches(_SURVEY_STEPS * 3 // 4, TRAIL).astype(float)
+        paths = self.evolve(starts, SURVEY_STEPS, beta, SURVEY_JITTER, rng)
+        return paths.stretches(SURVEY_STEPS * 3 // 4, TRAIL).astype(float)
 
     @cached_property
     def trails(self) -> np.ndarray:
         """Pieces of trajectory (n, TRAIL, dim) from a few populations, begun on the attractor and around it."""
-        rngs = np.random.default_rng(self._seed).spawn(len(_SURVEY_BETAS))
-        return np.concatenate(devices.spread(lambda job: self._surveyed(*job), zip(_SURVEY_BETAS, rngs)))
+        rngs = np.random.default_rng(self._seed).spawn(len(SURVEY_BETAS))
+        return np.concatenate(devices.spread(lambda job: self._surveyed(*job), zip(SURVEY_BETAS, rngs)))
 
     @cached_property
     def return_sample(self) -> ReturnSample:

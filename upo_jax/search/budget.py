@@ -3,7 +3,13 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from upo_jax.systems.dynamics import Dynamics
+
+# Where the least that a seeding method should make would cost more multiply-adds than this, it makes fewer.
+_COSTLIEST = 1e9
+_FEWEST = 12
 
 
 class Budget(NamedTuple):
@@ -65,3 +71,9 @@ _EXPENSIVE = _INTEGRATED._replace(
 
 def budget_of(dynamics: Dynamics) -> Budget:
     return _EXPENSIVE if dynamics.expensive else _INTEGRATED if dynamics.cheap.rule.integrates else Budget()
+
+
+def affordable(dynamics: Dynamics, period: int, work: float, least: int, most: int) -> int:
+    """Return how many candidates can be linearised once for about `work` multiply-adds, within limits."""
+    each = period * dynamics.dim * (dynamics.cheap.cost + dynamics.dim**2)
+    return int(np.clip(work / each, np.clip(_COSTLIEST / each, _FEWEST, least), most))

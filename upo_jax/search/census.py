@@ -1,14 +1,17 @@
 """The driver of `find_all`: all seeding methods, until further rounds meet only orbits already known."""
 
-import os
+import itertools
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from upo_jax.errors import InputError
 from upo_jax.orbits.records import CONVERGED, WORK_LIMIT
+from upo_jax.search.budget import affordable
 from upo_jax.search.driver import Driver, ended
 from upo_jax.search.evidence import Shortfall, shortfall
+from upo_jax.search.growth import Growth, growth_of
 from upo_jax.search.request import Order, Request
 from upo_jax.search.seeds import ladder
 from upo_jax.search.seeds.chains import chained_segments, chains, detours
@@ -20,9 +23,8 @@ from upo_jax.search.seeds.splices import splices
 from upo_jax.search.seeds.swaps import swaps
 from upo_jax.search.task import Key, Tally, Task
 from upo_jax.solve.orbit_set import OrbitSet
+from upo_jax.systems.dynamics import Dynamics
 from upo_jax.systems.stepper import SMALL_DIM
-
-MAX_ORBITS = 10_000_000
 
 # A period is saturated when every orbit has been met twice and the last rounds, at least this many
 # and at least this share of all candidates, brought nothing new.
@@ -43,12 +45,6 @@ _RUNG_WORK = (1e9, 2.5e8)
 # A pilot search with this many candidates from each seeding method for each orbit needs no second round.
 _SMALL_PILOT = 24
 _PILOT_ROUNDS = 5
-# The growth of the catalogue is trusted once a period has this many orbits.
-_ENOUGH_TO_EXTRAPOLATE = 150
-_FIRST_PILOTS = 5
-# Besides a fixed part, an orbit's points are held this many times over while a round is merged.
-_BYTES_PER_ORBIT = 1000
-_COPIES = 5
 
 
 class Census(Driver):
@@ -57,7 +53,7 @@ class Census(Driver):
     def next_round(self, key: Key, task: Task, request: Request) -> Task:
         period, tally, budget = key.period, task.tally, self.sample.budget
         recent = [orbit_set for q, orbit_set in request.library.orbit_sets.items() if q >= period - 2]
-        least = self.affordable(period, _LEAST_WORK, *_LEAST_SIZE)
+        least = least_size(self.sample.dynamics, period)
         if not key.pilot:
             growth = np.clip(budget.rise[0] ** (tally.rounds - _QUIET_ROUNDS), 1, budget.rise[1])
             least = int(least * growth * budget.first_share)
@@ -65,7 +61,7 @@ class Census(Driver):
             int(self.chosen(task.orbit_set).sum()),
             max((int(self.chosen(s).sum()) for s in recent), default=0),
         )
-        size = max(least, int(_ROUND_SHARE * found), 2 * before if key.pilot or tally.rounds == 0 else before)
+        size = int(round_size(least, found, before, bool(key.pilot) or tally.rounds == 0))
         keep = self.keep(task, size)
         if key.pilot:
             return self._pilot_round(key, task, request, size, least, keep)
@@ -93,7 +89,7 @@ class Census(Driver):
 
     def _verdict(self, task: Task, suspicion: int) -> str | None:
         hits = task.orbit_set.hits[self.chosen(task.orbit_set)]
-        return _verdict(hits, task.tally, suspicion, self.sample.budget.most_rounds)
+        return verdict_of(hits, task.tally, suspicion, self.sample.budget.most_rounds)
 
     def _shortfall(self, task: Task, request: Request) -> Shortfall | None:
         return shortfall(task.orbit_set, request.library.orbit_sets) if self.chosen(task.orbit_set).all() else None
@@ -132,34 +128,35 @@ class Census(Driver):
         once, twice = (int((orbit_set.hits == hits).sum()) for hits in (1, 2))
         return once**2 / (2 * max(twice, 1)) if len(orbit_set) or tally.ended else None
 
+    def _pilot_sets(self) -> list[OrbitSet]:
+        keys = itertools.takewhile(self.has_ended, (Key(period, True) for period in itertools.count(1)))
+        return [self.tasks[key].orbit_set for key in keys]
+
     def check(self, periods: list[int]) -> None:
-        counts = [0]
-        while self.has_ended(key := Key(len(counts), True)):
-            counts.append(len(self.tasks[key].orbit_set))
-        last = len(counts) - 1
-        if counts[last] < _ENOUGH_TO_EXTRAPOLATE:
-            return
-        # The number of periodic points grows as exp(entropy * period). Where that is far quicker than a pilot search
-        # can follow, it shows in the first one: in how many orbits it has, if those are unstable enough to make so
-        # many.
-        orbit_set, earlier = self.tasks[Key(last, True)].orbit_set, last - max(1, 2 * (last // 6))
-        entropy = (
-            min(np.log(last * counts[last]), float(np.median(orbit_set.log_modulus[:, 0])))
-            / last
-            * (last <= _FIRST_PILOTS)
-        )
-        if earlier >= 1 and counts[earlier]:
-            entropy = max(entropy, np.log(last * counts[last] / (earlier * counts[earlier])) / (last - earlier))
-        wanted = np.array(periods)
-        log_orbits = np.log(last * counts[last] / wanted) + entropy * (wanted - last)
-        log_bytes = log_orbits + np.log(_BYTES_PER_ORBIT + 8 * _COPIES * wanted * self.sample.dynamics.dim)
-        orbits, needed, room = np.logaddexp.reduce(log_orbits), np.logaddexp.reduce(log_bytes), _memory() / 2
-        if orbits > np.log(MAX_ORBITS) or needed > np.log(room):
-            raise InputError(
-                f"The catalogue to period {max(periods)} would hold about {_power(orbits)} orbits in "
-                f"{_power(needed - np.log(1e9))} GB; the limit is {MAX_ORBITS:,} orbits and {room / 1e9:.1f} GB, half "
-                "of the memory. Ask for shorter periods, or for the best orbits with least_unstable (--count)."
-            )
+        if growth := growth_of(self._pilot_sets(), periods):
+            growth.refuse_excess(self.sample.dynamics.dim)
+
+    def foreseen(self, periods: list[int]) -> Growth | None:
+        for _ in self.pilot(max(periods), 1):
+            if growth := growth_of(self._pilot_sets(), periods):
+                return growth
+        return None
+
+    def take_over(self, catalogues: Mapping[int, Task], periods: Iterable[int]) -> None:
+        super().take_over(catalogues, periods)
+        for period, task in catalogues.items():
+            if task.tally.ended:
+                self.tasks[Key(period, True)] = Task(task.orbit_set, Tally(ended=CONVERGED))
+
+
+def least_size(dynamics: Dynamics, period: int) -> int:
+    """Return how many candidates a seeding method makes, however few orbits are expected."""
+    return affordable(dynamics, period, _LEAST_WORK, *_LEAST_SIZE)
+
+
+def round_size(least: Any, found: Any, before: Any, first: Any) -> Any:
+    """Return the size of a round, given the orbits found, and the most of the last two periods. They may be arrays."""
+    return np.maximum(np.maximum(least, np.int64(_ROUND_SHARE * found)), (1 + first) * before)
 
 
 def _returns(request: Request, size: int) -> list[Order]:
@@ -170,7 +167,8 @@ def _returns(request: Request, size: int) -> list[Order]:
     return chained + close_returns(request, size, request.sample.budget.ends)
 
 
-def _verdict(hits: np.ndarray, tally: Tally, suspicion: int, rounds: int) -> str | None:
+def verdict_of(hits: np.ndarray, tally: Tally, suspicion: int, rounds: int) -> str | None:
+    """Return how a catalogue's period ends by the stopping rule, or None if it takes another round."""
     found = len(hits)
     quiet = max(_QUIET_SHARE * tally.candidates, suspicion * _CANDIDATES_PER_ORBIT * found)
     if tally.quiet_rounds >= _QUIET_ROUNDS and tally.quiet >= quiet and not (hits == 1).any():
@@ -179,16 +177,3 @@ def _verdict(hits: np.ndarray, tally: Tally, suspicion: int, rounds: int) -> str
     # Where most orbits are still met only once, they go on without end, as among the poles of a function.
     spent |= 2 * (hits == 1).sum() > found
     return WORK_LIMIT if tally.rounds >= rounds and spent else None
-
-
-def _memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows
-        return 16e9
-
-
-def _power(log: float) -> str:
-    """Format a number from its logarithm, as it may be past the range of a float."""
-    exponent, fraction = divmod(log / np.log(10), 1)
-    return f"{np.exp(log):,.0f}" if exponent < 4 else f"{10**fraction:.1f}e{exponent:.0f}"

@@ -7,7 +7,7 @@ result is the same whichever other periods are asked for, and wherever the searc
 import threading
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, MutableMapping
+from collections.abc import Iterable, Iterator, Mapping, MutableMapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -19,14 +19,17 @@ from upo_jax.errors import UpoWarning
 from upo_jax.orbits.collection import Orbits, listing_of
 from upo_jax.orbits.conversion import orbits_of
 from upo_jax.orbits.records import CONVERGED, OUT_OF_REACH, WORK_LIMIT, Provenance, Report, origin_of
+from upo_jax.search import budget as budgets
 from upo_jax.search import replicas
 from upo_jax.search.attractor_sample import AttractorSample
+from upo_jax.search.evidence import shortfall
+from upo_jax.search.growth import Growth
 from upo_jax.search.library import Library
-from upo_jax.search.request import Order, Request, fulfil
+from upo_jax.search.request import Given, Order, Request, fulfil
 from upo_jax.search.seeds import ladder
 from upo_jax.search.seeds.images import absent_images, symmetries_of
 from upo_jax.search.seeds.partners import partners
-from upo_jax.search.seeds.splices import lengths_of_first_part, splices
+from upo_jax.search.seeds.splices import splices
 from upo_jax.search.seeds.swaps import swaps
 from upo_jax.search.task import Key, Tally, Task
 from upo_jax.search.warm_up import before_survey, warm_up
@@ -46,9 +49,6 @@ from upo_jax.systems.flows.sections import GIVEN
 _DENSE_PILOTS = 128
 # Replicas beyond this many take the same pilot searches again, which bounds their memory.
 PILOT_SETS = 24
-# Where the least that a seeding method should make would cost more multiply-adds than this, it makes fewer.
-_COSTLIEST = 1e9
-_FEWEST = 12
 
 
 def provenance_of(system: System, method: str, seed: int | None, dtype: str) -> Provenance:
@@ -74,10 +74,12 @@ class Driver(ABC):
     effort = 1
 
     def __init__(self, system: System, method: str, seed: int, dtype: str) -> None:
-        before_survey(model_of(system).wrap)
+        if "dynamics" not in vars(model_of(system)):
+            before_survey(model_of(system).wrap)
         self.sample = AttractorSample(model_of(system).dynamics, seed, dtype)
         self.provenance = provenance_of(system, method, seed, dtype)
         self.tasks: MutableMapping[Key, Task] = {}
+        self.given: dict[int, np.ndarray] = {}  # candidates for the first round of some periods
         self._seed, self._warm = seed, False
         self._locks: dict[Key, threading.Lock] = {}
 
@@ -184,6 +186,10 @@ class Driver(ABC):
     def check(self, periods: list[int]) -> None:  # noqa: B027
         """Refuse periods that the tasks so far show to be out of reach."""
 
+    def foreseen(self, periods: list[int]) -> Growth | None:
+        """Make pilot searches until they show how many orbits some periods would have, if they can show that."""
+        return None
+
     @abstractmethod
     def next_round(self, key: Key, task: Task, request: Request) -> Task:
         """Run one round, and set the tally's `ended` if it was the last."""
@@ -288,10 +294,21 @@ class Driver(ABC):
         return task
 
     def affordable(self, period: int, work: float, least: int, most: int) -> int:
-        """Return how many candidates can be linearised once for about `work` multiply-adds, within limits."""
-        dynamics = self.sample.dynamics
-        each = period * dynamics.dim * (dynamics.cheap.cost + dynamics.dim**2)
-        return int(np.clip(work / each, np.clip(_COSTLIEST / each, _FEWEST, least), most))
+        return budgets.affordable(self.sample.dynamics, period, work, least, most)
+
+    def take_over(self, catalogues: Mapping[int, Task], periods: Iterable[int]) -> None:
+        """Begin from catalogues of the periods from 1 on. Those stand that have converged, and pass the evidence."""
+        dynamics, orbit_sets = self.sample.dynamics, {q: task.orbit_set for q, task in catalogues.items()}
+        for period in catalogues.keys() & periods:
+            task, shorter = self._verified(catalogues[period]), {q: s for q, s in orbit_sets.items() if q < period}
+            stands = (
+                task.tally.ended == CONVERGED and task.tally.quiet_rounds and not shortfall(task.orbit_set, shorter)
+            )
+            if stands and not len(absent_images(dynamics, self.symmetries, [task.orbit_set], period)):
+                votes = int(self.wanted is not None)
+                self.tasks[Key(period, False)] = replace(task, tally=replace(task.tally, replicas=votes, agreed=votes))
+            else:
+                self.given[period] = task.orbit_set.points[self.chosen(task.orbit_set)]
 
     def advanced(
         self,
@@ -305,7 +322,7 @@ class Driver(ABC):
         """Return the task after each seeding method has made its candidates, and the ladder has run a rung."""
         sample, dynamics, moving, orbit_set = self.sample, self._dynamics(key), task.moving, task.orbit_set
         able: dict[Any, int] = {
-            splices: len(lengths_of_first_part(request)),
+            splices: int(request.library.splits.any()),
             partners: len(orbit_set),
             swaps: len(orbit_set) * (key.period > 2),
         }
@@ -316,10 +333,12 @@ class Driver(ABC):
         if rung is not None:
             settled, moving = ladder.climb(request, rung, moving)
             orders += settled
+        first = task.tally.rounds == 0 and not key.pilot
+        if first and task.past is None and len(given := self.given.get(key.period, moving[:0])):
+            orders.append((Given(given), len(given)))
         rough, met, count, singular = fulfil(request, closer, orders)
         if sample.stepper.dtype != np.float64:
             rough = approach(sample.dynamics, rough.points, origins=rough.source)
-        first = task.tally.rounds == 0 and not key.pilot
         if first and not self._pilot_is_exact() and self.uses_pilots():
             piloted = self.tasks[Key(key.period, self._pilots_for(key))].orbit_set
             rough = Closed.joined([rough, Closed(np.full(len(piloted), -1), piloted.points, piloted.radius)])
@@ -335,14 +354,9 @@ class Driver(ABC):
         orbit_set, tally = intake.orbit_set, task.tally.noting(intake, self.sample.space)
         changed = self.chosen(orbit_set)[intake.new].any()
         best = float(orbit_set.lyapunov[0]) if len(orbit_set) else None
-        tally = replace(
-            tally,
-            rounds=tally.rounds + 1,
-            quiet_rounds=0 if changed else tally.quiet_rounds + 1,
-            candidates=tally.candidates + count,
-            quiet=0 if changed else tally.quiet + count,
-            rungs=tally.rungs if rung is None else (*tally.rungs, (ladder.step_of(rung), len(orbit_set), best)),
-        )
+        tally = tally.after(count, bool(changed))
+        if rung is not None:
+            tally = replace(tally, rungs=(*tally.rungs, (ladder.step_of(rung), len(orbit_set), best)))
         return Task(orbit_set, tally, moving, task.past)
 
 

@@ -155,9 +155,20 @@ def evolve(
         route.note(route.obstacle())
         return _evolve_abreast(stepper, starts, box, steps, beta, jitter, rng)
     count = int(np.clip(len(starts) // _POPULATIONS**2, 1, _POPULATIONS))
-    starts, kind, box = (
-        np.asarray(x, stepper.dtype) for x in (starts.reshape(count, -1, len(box)), [beta, jitter], box)
-    )
+    return in_lanes(stepper, route, starts.reshape(count, -1, len(box)), box, steps, (beta, jitter), rng)
+
+
+def in_lanes(
+    stepper: Stepper,
+    route: Route,
+    starts: np.ndarray,
+    box: np.ndarray,
+    steps: int,
+    kind: Any,
+    rng: np.random.Generator,
+) -> Paths:
+    """Follow a map's populations (count, walkers, dim), one in each lane. `kind` is their beta and their jitter."""
+    count, (starts, kind, box) = len(starts), (np.asarray(x, stepper.dtype) for x in (starts, kind, box))
     lengths = Length("steps", steps), Length("walkers", starts.shape[1])
     given = Each(starts, ("walkers",)), lanes.seed_from(rng), kind, box, *lengths, stepper.args
     return route.mapped(_evolved, stepper.rule, count, *given, work=steps * starts.shape[1] * (3 * stepper.cost + 200))  # type: ignore[no-any-return]

@@ -17,7 +17,7 @@ class Progress(NamedTuple):
     """The state of a search after a round, as a `progress` function receives it."""
 
     period: int  # the period being searched
-    done: int  # how many of the periods asked for have ended
+    done: int  # how many of the periods asked for have ended; in a scan, of the values
     total: int
     found: int  # the orbits held at this period
     message: str
@@ -56,7 +56,7 @@ def check_progress(progress: object) -> None:
 
 
 @contextmanager
-def listening(progress: bool | Listener | None, total: int | None) -> Iterator[Listener]:
+def listening(progress: bool | Listener | None, total: int | None, unit: str = "periods") -> Iterator[Listener]:
     """Yield the function to report to: the user's own, or a bar if asked for or on a terminal."""
     check_progress(progress)
     if callable(progress):
@@ -65,7 +65,7 @@ def listening(progress: bool | Listener | None, total: int | None) -> Iterator[L
     if not (progress or (progress is None and sys.stderr is not None and sys.stderr.isatty())):
         yield lambda _: None
         return
-    layout = ("{bar:20} {n}/{total}" if total else "{n}") + " periods [{elapsed}] {desc}"
+    layout = ("{bar:20} {n}/{total}" if total else "{n}") + f" {unit} [{{elapsed}}] {{desc}}"
     with tqdm(total=total, leave=False, bar_format=layout, miniters=0) as bar:
 
         def show(state: Progress) -> None:

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -57,6 +57,18 @@ SeedingMethod = Callable[[Request], Seeds]
 Order = tuple[SeedingMethod, int]
 
 
+@dataclass(frozen=True, eq=False)
+class Given:
+    """Seeds: candidates from elsewhere, such as the orbits at a parameter's value close by."""
+
+    points: np.ndarray
+
+    indivisible: ClassVar[bool] = True
+
+    def __call__(self, request: Request) -> Seeds:
+        return Seeds(self.points.astype(request.sample.stepper.dtype))
+
+
 def _packed(share: int, orders: Sequence[Order]) -> Iterator[list[Order]]:
     """Yield the orders of each batch. They never depend on the number of devices."""
     batch, most = list[Order](), max(share, _LEAST_ORDER)
@@ -72,7 +84,8 @@ def _packed(share: int, orders: Sequence[Order]) -> Iterator[list[Order]]:
         yield batch
 
 
-def _joined(parts: list[Seeds]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def joined(parts: list[Seeds]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the candidates, the origins and the kicks of several methods' seeds."""
     origins = [np.full(len(x), -1) if rows is None else rows for x, rows, _ in parts]
     kicks = [np.zeros(x.shape[::2]) if kick is None else kick for x, _, kick in parts]
     candidates = np.concatenate([seeds.points for seeds in parts]) if len(parts) > 1 else parts[0].points
@@ -86,7 +99,7 @@ def fulfil(request: Request, closer: Closer, orders: Sequence[Order]) -> Outcome
     state = functools.cache(lambda: sharing.digest(request.orbit_set.key, request.favour))
 
     def run(job: tuple[list[Order], np.random.Generator]) -> sharing.Arrays:
-        return closer(*_joined([method(replace(request, rng=job[1], size=size)) for method, size in job[0]])).columns()
+        return closer(*joined([method(replace(request, rng=job[1], size=size)) for method, size in job[0]])).columns()
 
     def inputs(job: tuple[list[Order], np.random.Generator]) -> tuple[object, ...]:
         """The generator's state stands for the seed, the task, the round and the batch."""

@@ -45,6 +45,19 @@ class Tally:
     agreed: int = 0  # how many of them found the best orbits
     levels: tuple[tuple[float, int], ...] = ()  # the last wanted exponent and the next few, and how many met each
 
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> "Tally":
+        """Return the tally that `asdict` and JSON have made data of."""
+        tables: Any = {name: tuple(map(tuple, data.get(name, ()))) for name in ("rungs", "doubts", "levels")}
+        return cls(**data | tables | {"unlisted": tuple(data["unlisted"])})
+
+    def after(self, candidates: int, changed: bool) -> "Tally":
+        """Return the tally after one more round."""
+        quiet = (0, 0) if changed else (self.quiet_rounds + 1, self.quiet + candidates)
+        return replace(
+            self, rounds=self.rounds + 1, quiet_rounds=quiet[0], candidates=self.candidates + candidates, quiet=quiet[1]
+        )
+
     def noting(self, intake: Intake, space: Space) -> "Tally":
         """Return the tally with what a batch left unlisted or in doubt."""
         candidates = zip(intake.doubts.lyapunov, intake.doubts.time, intake.doubts.points)
@@ -89,8 +102,6 @@ class Task:
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Task":
         orbit_set = dict(arrays)
         past = {name.removeprefix(_PAST): orbit_set.pop(name) for name in arrays if name.startswith(_PAST)}
-        moving, tally = orbit_set.pop("moving"), json.loads(str(orbit_set.pop("tally")))
-        tables = {name: tuple(map(tuple, tally.get(name, ()))) for name in ("rungs", "doubts", "levels")}
-        tally = Tally(**tally | tables | {"unlisted": tuple(tally["unlisted"])})
+        moving, tally = orbit_set.pop("moving"), Tally.from_data(json.loads(str(orbit_set.pop("tally"))))
         orbit_set["points"] = orbit_set.pop(_STORED["points"])
         return cls(OrbitSet(**orbit_set), tally, moving, cls.from_arrays(past) if past else None)

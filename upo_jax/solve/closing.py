@@ -1,5 +1,6 @@
 """Take a batch of candidates through closing and identity, and keep what may be new."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -109,27 +110,38 @@ class Closer:
 
     def _singular(self, candidates: np.ndarray, marks: Marks, near: float) -> int:
         """Return how many of a map's candidates were lost to NaN or infinity, `near` an orbit that is not known."""
-        # The last residual passes over NaN.
-        rows = np.flatnonzero(~(marks.size < np.inf) & (np.minimum(marks.best, marks.residual) <= near))
-        if self.known is None or self.stepper.rule.integrates or not len(rows):
+        if self.known is None or self.stepper.rule.integrates:
             return 0
-        x, space = np.asarray(executor.rows(candidates, rows), float), self.space
-        if not len(rows := rows[sound := np.isfinite(x.sum(axis=(1, 2)))]):
-            return 0
-        x = x[sound]
-        images = self.stepper.advance(x.reshape(-1, x.shape[2]).T.astype(self.stepper.dtype))[0].T.reshape(x.shape)
-        closed = (space.distance(images, np.roll(x, -1, axis=1)).max(axis=1) <= near) | (marks.best[rows] <= near)
-        x = x[closed & space.contains(x, near)]
-        radius = np.full(len(x), LARGEST_RADIUS)
-        new = np.ones(len(x), bool)
-        new[self.known.matches(x, radius)[0]] = False
-        return int((new & identity.is_prime(space, x, radius)).sum())
+
+        def images(x: np.ndarray, _: np.ndarray) -> np.ndarray:
+            return self.stepper.advance(x.reshape(-1, x.shape[2]).T.astype(self.stepper.dtype))[0].T.reshape(x.shape)
+
+        x = lost_beside_orbits(self.space, candidates, marks, near, images)[1]
+        return len(x) - len(set(self.known.matches(x, np.full(len(x), LARGEST_RADIUS))[0]))
 
     def _inside(self, rough: Closed) -> Closed:
         if self.known is None or self.space.bounds is None:
             return rough
         slack = np.where(self.space.modulus > 0, np.inf, 10 * LARGEST_RADIUS + 100 * self.stepper.error)
         return rough[self.space.contains(rough.points, slack)]
+
+
+def lost_beside_orbits(
+    space: Space, candidates: np.ndarray, marks: Marks, near: float, images: Callable[..., np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows and the points of a map's candidates that turned NaN or infinite `near` a prime orbit.
+
+    `images(points, rows)` evaluates the map.
+    """
+    # The last residual passes over NaN.
+    rows = np.flatnonzero(~(marks.size < np.inf) & (np.minimum(marks.best, marks.residual) <= near))
+    x = np.asarray(executor.rows(candidates, rows), float)
+    if not (sound := np.isfinite(x.sum(axis=(1, 2)))).any():
+        return rows[:0], x[:0]
+    rows, x = rows[sound], x[sound]
+    closed = (space.distance(images(x, rows), np.roll(x, -1, axis=1)).max(axis=1) <= near) | (marks.best[rows] <= near)
+    closed &= space.contains(x, near) & identity.is_prime(space, x, np.full(len(x), LARGEST_RADIUS))
+    return rows[closed], x[closed]
 
 
 def approach(

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from upo_jax.backend.executor import Route
 from upo_jax.backend.lanes import (
     Axis,
     Each,
@@ -130,7 +131,9 @@ def _kicks(period: int, dim: int) -> tuple[Table, Table]:
     return Table(kicks, ("period",)), Table(shakes, ("period",))
 
 
-def _findings(dynamics: Dynamics, candidates: np.ndarray, floors: np.ndarray, strength: float) -> _Findings:
+def _findings(
+    dynamics: Dynamics, route: Route, candidates: np.ndarray, floors: np.ndarray, strength: float
+) -> _Findings:
     stepper, (count, period, dim) = dynamics.exact, candidates.shape
     given = (
         Each(candidates, ("period",)),
@@ -140,7 +143,7 @@ def _findings(dynamics: Dynamics, candidates: np.ndarray, floors: np.ndarray, st
         Length("period", period),
     )
     work = 16 * step_work(stepper, period) * (_VISITS if strength else 1)
-    return dynamics.route.mapped(_examined, stepper.rule, count, *given, stepper.args, work=work)  # type: ignore[no-any-return]
+    return route.mapped(_examined, stepper.rule, count, *given, stepper.args, work=work)  # type: ignore[no-any-return]
 
 
 def applies(dynamics: Dynamics) -> bool:
@@ -151,35 +154,52 @@ def applies(dynamics: Dynamics) -> bool:
 
 def leading(dynamics: Dynamics, candidates: np.ndarray) -> np.ndarray:
     """Return the log of the largest multiplier of roughly closed candidates; NaN where the host must find it."""
-    return np.asarray(_findings(dynamics, candidates, np.zeros((len(candidates), 2)), 0).own.log_modulus[:, 0])
+    found = _findings(dynamics, dynamics.route, candidates, np.zeros((len(candidates), 2)), 0)
+    return np.asarray(found.own.log_modulus[:, 0])
 
 
-def measured(dynamics: Dynamics, rough: np.ndarray) -> tuple[OrbitSet, np.ndarray]:
-    """Close candidates fully. Return the plainly isolated ones, with their multipliers, and those left to the host."""
+def polished(dynamics: Dynamics, route: Route, rough: np.ndarray) -> tuple[OrbitSet, np.ndarray, np.ndarray]:
+    """Close candidates fully. Return them with their multipliers, their rows, and which are plainly isolated."""
     stepper, space = dynamics.exact, dynamics.space
-    candidates, marks, *_ = Problem(stepper, dynamics.route).solved(space.reduced(rough), newton.fully(stepper))
-    candidates, residual = (np.asarray(array)[marks.status == newton.CLOSED] for array in (candidates, marks.residual))
-    found = _findings(dynamics, candidates, np.zeros((len(candidates), 2)), 0)
+    candidates, marks, *_ = Problem(stepper, route).solved(space.reduced(rough), newton.fully(stepper))
+    rows = np.flatnonzero(marks.status == newton.CLOSED)
+    candidates, residual = np.asarray(candidates)[rows], marks.residual[rows]
+    found = _findings(dynamics, route.of(rows), candidates, np.zeros((len(candidates), 2)), 0)
     plain = ~polish.may_be_flat(stepper, found.gain) & np.isfinite(found.own.log_modulus[:, 0])
     if space.modulus.any():  # the host puts a point that is within rounding of a seam on it
         plain &= (np.abs(space.reduced(candidates) - candidates) <= space.modulus / 2).all(axis=(1, 2))
     known = {"log_modulus": found.own.log_modulus, "phase": found.own.real + 1j * found.own.imag, "residual": residual}
     radius = polish.radius_of(found.gain, np.maximum(polish.noise_of(stepper, space, candidates), residual))
     time = np.full(len(candidates), float(rough.shape[1]))
-    orbit_set = replace(orbit_sets.unmeasured(dynamics, candidates), **known, radius=radius, time=time)
-    return (orbit_set, candidates[:0]) if plain.all() else (orbit_set[plain], candidates[~plain])
+    return replace(orbit_sets.unmeasured(dynamics, candidates), **known, radius=radius, time=time), rows, plain
+
+
+def measured(dynamics: Dynamics, rough: np.ndarray) -> tuple[OrbitSet, np.ndarray]:
+    """Close candidates fully. Return the plainly isolated ones, with their multipliers, and those left to the host."""
+    orbit_set, _, plain = polished(dynamics, dynamics.route, rough)
+    return orbit_set[plain], orbit_set.points[~plain]
+
+
+def answered(
+    dynamics: Dynamics, route: Route, orbit_set: OrbitSet, images: np.ndarray, strength: float
+) -> tuple[probe.Response, np.ndarray]:
+    """Return how candidates answer kicks of `strength` times the noise, and the rows that are left to the host.
+
+    No orbit is accepted on the word of the fused code alone, so the `images` of its points are JAX's own.
+    """
+    noise, space = polish.noise_of(dynamics.exact, dynamics.space, orbit_set.points), dynamics.space
+    found = _findings(dynamics, route, orbit_set.points, np.stack([noise, orbit_set.residual], axis=1), strength)
+    residual = space.distance(images, np.roll(orbit_set.points, -1, axis=1)).max(axis=1)
+    sound = residual <= probe.LINEAR * probe.KICK * np.maximum(noise * found.slope, orbit_set.residual)
+    response = probe.response_of(orbit_set, found.linear & sound, found.shift, found.errors / orbit_set.period)
+    return response, np.flatnonzero(sound & ~np.isfinite(found.errors[:, 0]))
 
 
 def kicked(dynamics: Dynamics, orbit_set: OrbitSet, strength: float) -> probe.Response:
     """Return how the orbit set's candidates answer kicks of `strength` times the noise."""
-    noise, space = polish.noise_of(dynamics.exact, dynamics.space, orbit_set.points), dynamics.space
-    found = _findings(dynamics, orbit_set.points, np.stack([noise, orbit_set.residual], axis=1), strength)
-    # No orbit is accepted on the word of the fused code alone.
     images = dynamics.exact.advance(orbit_set.points.reshape(-1, dynamics.dim).T)[0].T.reshape(orbit_set.points.shape)
-    residual = space.distance(images, np.roll(orbit_set.points, -1, axis=1)).max(axis=1)
-    sound = residual <= probe.LINEAR * probe.KICK * np.maximum(noise * found.slope, orbit_set.residual)
-    response = probe.response_of(orbit_set, found.linear & sound, found.shift, found.errors / orbit_set.period)
-    if len(rows := np.flatnonzero(sound & ~np.isfinite(found.errors[:, 0]))):
+    response, rows = answered(dynamics, dynamics.route, orbit_set, images, strength)
+    if len(rows):
         for column, values in zip(response.columns(), probe.kicked(dynamics, orbit_set[rows], strength).columns()):
             column[rows] = values
     return response

@@ -46,6 +46,13 @@ def along(flow: FlowStepper, x: np.ndarray, lengths: np.ndarray, count: int) -> 
     return Segments(np.concatenate([x[:, None], later], axis=1).T, np.tile(lengths[:, None], count))
 
 
+def of_returns(flow: FlowStepper, orbits: np.ndarray, images: np.ndarray | None = None) -> Segments:
+    """Return orbits (n, period, dim) in segments; or their images under a symmetry, which last as long."""
+    x, starts = (points.reshape(-1, flow.rule.dim).T for points in (orbits, orbits if images is None else images))
+    parts = along(flow, starts, flow.advance(x)[1] / PER_TURN, PER_TURN)
+    return Segments(parts.points.reshape(len(orbits), -1, flow.rule.dim), parts.times.reshape(len(orbits), -1))
+
+
 def parts_for(slope: float, count: int) -> int:
     """Return into how many parts each of `count` segments should be cut, if the steepest has some slope."""
     return max(1, min(int(np.ceil(np.log(slope) / _STRETCHING)), _MOST // count))

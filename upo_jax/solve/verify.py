@@ -73,9 +73,7 @@ def verify(
     A thin chain yields candidates without end, so at most `most` of those that float64 cannot place are settled.
     """
     response = _probed(dynamics, closed)
-    closed = replace(closed, error=np.maximum(response.error, _floor(closed.log_modulus[:, 0], closed.time)))
-    exists = response.linear & np.isfinite(response.error)
-    sound = exists & (np.maximum(response.others, response.shift) <= ACCURACY)
+    closed, exists, sound = _judged(closed, response)
     placed = closed.radius < identity.LARGEST_RADIUS
     unplaced, highest = ~exists & ~placed, (closed.lyapunov + closed.error)[exists & placed]
     lowest = np.where(exists & placed, closed.lyapunov - closed.error, -np.inf)
@@ -118,6 +116,20 @@ def verify(
     if found:
         orbits = orbits[identity.distinct(dynamics.space, orbits.points, orbits.radius, orbits.key)]
     return Verdict(orbits, candidates[doubted], tuple(dict.fromkeys(unlisted)))
+
+
+def _judged(closed: OrbitSet, response: probe.Response) -> tuple[OrbitSet, np.ndarray, np.ndarray]:
+    """Return candidates with their errors, which of them exist, and which float64 holds well enough."""
+    closed = replace(closed, error=np.maximum(response.error, _floor(closed.log_modulus[:, 0], closed.time)))
+    exists = response.linear & np.isfinite(response.error)
+    return closed, exists, exists & (np.maximum(response.others, response.shift) <= ACCURACY)
+
+
+def plain_errors(dynamics: Dynamics, closed: OrbitSet, response: probe.Response) -> np.ndarray:
+    """Return the errors of a smooth map's candidates that `verify` would take as they are, and NaN for the others."""
+    closed, _, sound = _judged(closed, response)
+    sound &= (closed.log_modulus[:, -1] > floquet.FLOORED) & dynamics.space.contains(closed.points)
+    return np.where(sound & identity.is_prime(dynamics.space, closed.points, closed.radius), closed.error, np.nan)
 
 
 def _with_zeros(dynamics: Dynamics, orbits: OrbitSet) -> OrbitSet:

@@ -1,6 +1,5 @@
 """`sweep`: a search of many periods that can be stopped at any moment, resumed, and shared between hosts."""
 
-import json
 import math
 import os
 import socket
@@ -23,7 +22,8 @@ from upo_jax.search.settings import Periods
 from upo_jax.sweep import hosts, log, waiting
 from upo_jax.sweep.exchange import Exchange
 from upo_jax.sweep.folder import Folder
-from upo_jax.sweep.manifest import Manifest
+from upo_jax.sweep.manifest import Manifest, region_of
+from upo_jax.sweep.meeting import agree, part
 from upo_jax.sweep.rota import Rota
 from upo_jax.sweep.team import Team
 from upo_jax.sweep.worker import Worker
@@ -31,6 +31,9 @@ from upo_jax.systems import checks
 from upo_jax.systems.base import System, model_of, with_model
 
 CHECKPOINT_EVERY = 5.0
+
+# The pilot searches that show how large a catalogue will be may take this many seconds before anything is stored.
+_FORESIGHT = 10.0
 
 
 def sweep(
@@ -112,7 +115,7 @@ class Sweep:
         plan = settings.plan_of(system, period, count, method, seed, dtype, max_time, effort)
         seconds = settings.seconds_of(time_limit)
         self._deadline = time.monotonic() + (seconds or math.inf)
-        self._interval = _interval_of(checkpoint_every)
+        self._interval = interval_of(checkpoint_every)
         check_progress(progress)
         if count is None and method != "auto":
             raise InputError(f"A sweep for all orbits takes no method, but got {method!r:.60}. Give a count.")
@@ -124,23 +127,30 @@ class Sweep:
             self._plan = replace(plan, system=system)
             self._driver = self._plan.driver()
         periods = plan.periods or self._periods_after(self._folder.results.longest_with_orbits())
-        region = {
-            name: a if a is None else a.tolist()
-            for name, a in (("x0", model_of(system).x0), ("bounds", model_of(system).bounds))
-        }
-        region["wrap"] = [m or None for m in model_of(system).wrap.tolist()]
-        self._manifest = Manifest(self._driver.provenance, region, periods, self._driver.wanted, plan.effort)
-        self._folder.check(self._manifest, system)
+        self._manifest = Manifest(self._driver.provenance, region_of(system), periods, self._driver.wanted, plan.effort)
+        stored = self._folder.check(self._manifest, system)
+        if plan.periods and (stored is None or max(stored.periods, default=0) < plan.periods[-1]):
+            self._refuse_excess(plan.periods)
         # The extents come from a chaotic trajectory, so they differ wherever rounding does.
         sample = self._driver.sample
         kind = sharing.digest(sample.space.extent, sample.lanes, devices.platform(), jax.__version__)
         self._rota = Rota(team, self._folder.locks, kind)
         self._exchange = Exchange(team.board, f"{team.name}/batches/{kind}") if team.size > 1 else None
 
+    def _refuse_excess(self, periods: list[int]) -> None:
+        """Refuse a catalogue that is too large while the folder is still as it was."""
+        with suppress(devices.OutOfTime), devices.time_limit(min(_FORESIGHT, self._deadline - time.monotonic())):
+            if growth := self._driver.foreseen(periods):
+                growth.refuse_excess(self._system.dim)
+
     def run(self) -> Orbits:
         """Search and return the periods."""
         try:
-            ended = self._search(self._agree())
+            folder, periods = self._folder, self._plan.periods
+            self._manifest, lacking = agree(
+                self._team, folder, self._manifest, self._system, periods, folder.results.lacking
+            )
+            ended = self._search(lacking)
             while ended and (more := self._further()):
                 self._manifest = replace(self._manifest, periods=[*self._manifest.periods, *more])
                 if self._team.host == 0:
@@ -148,11 +158,7 @@ class Sweep:
                 ended = self._search(more)
         finally:
             self._folder.locks.release()
-        # The others may still be storing their last rounds, and they need host 0's board until then.
-        others = set(range(self._team.size)) - {self._team.host}
-        for _ in waiting.tries():
-            if not (others := set(filter(self._folder.locks.held, others))):
-                break
+        part(self._team, self._folder)
         return self._result()
 
     def _periods_after(self, seen: int) -> list[int]:
@@ -165,21 +171,6 @@ class Sweep:
             return []
         self._stored()
         return self._periods_after(self._folder.results.longest_with_orbits())[len(self._manifest.periods) :]
-
-    @devices.own_settings()
-    def _agree(self) -> list[int]:
-        """Lock the folder on every host, and return the periods that are left to search."""
-        manifest, folder, team = self._manifest, self._folder, self._team
-        asked = manifest.settings(), self._plan.periods, manifest.count, manifest.effort, manifest.provenance.version
-        alike = len(set(team.gathered(sharing.digest(*asked)))) == 1
-        team.together(lambda: None if alike else _refuse_unlike_hosts())
-        # By duration, each host has judged the periods by its own survey.
-        periods = max(map(json.loads, team.gathered(json.dumps(manifest.periods))), key=len)
-        manifest = self._manifest = replace(manifest, periods=periods)
-        team.together(lambda: folder.claim(manifest, self._system) if team.host == 0 else None)
-        team.together(lambda: folder.enter(team.host, manifest, self._system) if team.host > 0 else None)
-        lacking = team.gathered(json.dumps(team.together(lambda: folder.results.lacking(manifest))))
-        return sorted({period for periods in lacking for period in json.loads(periods)})
 
     def _search(self, lacking: list[int]) -> bool:
         """Do this host's part of some periods, and return whether they have all ended."""
@@ -217,11 +208,8 @@ class Sweep:
         return self._plan.finished(Orbits(orbits, orbits.provenance, reports))
 
 
-def _refuse_unlike_hosts() -> None:
-    raise InputError("The hosts differ in their arguments or their version of upo-jax. Run the same on each.")
-
-
-def _interval_of(seconds: Any) -> float:
+def interval_of(seconds: Any) -> float:
+    """Return the least time between checkpoints."""
     array = checks.real_array(seconds, "checkpoint_every")
     if array.ndim or array < 0:
         raise InputError(f"checkpoint_every must be a number of seconds, 0 or more, but is {seconds!r:.60}.")

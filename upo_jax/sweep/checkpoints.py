@@ -30,7 +30,8 @@ class Checkpoints(MutableMapping[Key, Task]):
     Every host computes the same pilot searches, so each takes up those that another has ended.
     """
 
-    def __init__(self, folder: Path, count: int | None, dynamics: Dynamics) -> None:
+    def __init__(self, folder: Path, count: int | None, dynamics: Dynamics, keeping: bool = False) -> None:
+        self._keeping = keeping  # whether periods that have ended are stored too, as no result holds them
         self._folder, self._count, self._space = folder, count, dynamics.space
         self._section = dynamics.surveyed_section
         self._tasks: dict[Key, Task] = {}
@@ -63,11 +64,11 @@ class Checkpoints(MutableMapping[Key, Task]):
 
     def changed(self) -> list[tuple[Key, Task]]:
         """Return the tasks that have moved on since they were stored."""
-        return [(key, task) for key, task in self._tasks.items() if task is not self._stored.get(key)]
+        return [(key, task) for key, task in list(self._tasks.items()) if task is not self._stored.get(key)]
 
     def store(self, key: Key, task: Task) -> None:
         """Write a task. A period that has ended needs none, unless more effort would build on its replicas."""
-        ended = task.tally.ended is not None and task.tally.replicas <= 1
+        ended = task.tally.ended is not None and task.tally.replicas <= 1 and bool(key.pilot or not self._keeping)
         path = self._path(key, ended)
         if not ended or (key.pilot and not path.exists()):  # another host may have stored the pilot search
             section = {"section": self._section} if self._section.size else {}

@@ -33,7 +33,7 @@ class Folder:
 
     def load(self) -> Orbits:
         """Return all that is stored. Files are replaced whole, so this needs no lock."""
-        manifest = self._manifest()
+        manifest = self.manifest()
         if manifest is None:
             raise FileError(
                 f"Cannot read {self.path}: the folder has no {_MANIFEST}, so no sweep has begun there. "
@@ -43,7 +43,7 @@ class Folder:
 
     def section(self) -> str | None:
         """Return the section that the folder's sweep has, if there is one."""
-        manifest = self._manifest()
+        manifest = self.manifest()
         return None if manifest is None else manifest.provenance.section
 
     def record(self, manifest: Manifest) -> None:
@@ -53,7 +53,7 @@ class Folder:
     def check(self, manifest: Manifest, system: System) -> Manifest | None:
         """Refuse a folder that holds anything but a sweep of these settings, and return its manifest if any."""
         # Listed first, since another sweep may be making the folder at this moment.
-        occupied, stored = self._occupied(), self._manifest()
+        occupied, stored = self._occupied(), self.manifest()
         if stored is None:
             if occupied:
                 raise FileError(f"{self.path} is not empty, and has no {_MANIFEST}. Give a new or empty folder.")
@@ -68,7 +68,7 @@ class Folder:
 
     def claim(self, manifest: Manifest, system: System) -> None:
         """As host 0, lock a folder that passed `check`, and record what is now asked of it."""
-        taken = None if self._manifest() else probes.take(system)  # before the folder is seen half made
+        taken = None if self.manifest() else probes.take(system)  # before the folder is seen half made
         self.locks.acquire(0)
         stored = self.check(manifest, system)  # another sweep may have come and gone meanwhile
         for folder in (self.path, self.path / _RESULTS, self.checkpoints):
@@ -97,7 +97,8 @@ class Folder:
             )
         self.locks.acquire(host)
 
-    def _manifest(self) -> Manifest | None:
+    def manifest(self) -> Manifest | None:
+        """Return what the folder was made with, if a sweep has begun there."""
         return retried(lambda: manifests.read(self.path / _MANIFEST)) if _MANIFEST in self._names() else None
 
     def _probes(self, system: System) -> probes.Probes:

@@ -1,16 +1,18 @@
 """`sweep.json`: what a folder was made with, and what its latest sweep asked for."""
 
 import json
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from upo_jax.files import atomic
-from upo_jax.files.formats import header
+from upo_jax.files.formats import header, scans
 from upo_jax.files.reading import Unreadable, opened, shown
 from upo_jax.orbits.records import UNFINISHED, Provenance, Report
+from upo_jax.systems.base import System, model_of
 
-FORMAT = "upo-jax sweep"
+FORMAT, SCAN_FORMAT = "upo-jax sweep", "upo-jax scan folder"
 # Raise this only when an older reader would misread a folder.
 VERSION = 1
 
@@ -27,6 +29,7 @@ class Manifest:
         periods: The periods asked for, rising.
         count: The number of orbits asked for at each, or None for all.
         effort: The effort asked for.
+        scan: For a scan, its `params`, and the most rows in a `block`, as JSON data.
     """
 
     provenance: Provenance
@@ -34,6 +37,7 @@ class Manifest:
     periods: list[int]
     count: int | None
     effort: int = 1
+    scan: dict[str, Any] | None = None
 
     def unbegun(self, period: int) -> Report:
         """Return the report of a period that was asked for and has no result yet."""
@@ -46,7 +50,11 @@ class Manifest:
     def settings(self) -> dict[str, Any]:
         """Return, by the user's names, the settings that every sweep of one folder must share."""
         origin = self.provenance
+        values = self.scan and json.dumps(self.scan.get("params"), sort_keys=True).encode()
         return {
+            "scanned values": values
+            and f"{', '.join(sorted((self.scan or {})['params']))} (#{zlib.crc32(values):08x})",
+            "the scan's periods, count and effort": self.scan and [self.periods, self.count, self.effort],
             "kind": origin.kind,
             "dimension": len(origin.extent),
             "parameters": dict(sorted(origin.params.items())),
@@ -70,17 +78,24 @@ class Manifest:
         return None
 
 
+def region_of(system: System) -> dict[str, Any]:
+    """Return a system's x0, bounds and wrap as the user gave them."""
+    model = model_of(system)
+    region = {name: a if a is None else a.tolist() for name, a in (("x0", model.x0), ("bounds", model.bounds))}
+    return region | {"wrap": [m or None for m in model.wrap.tolist()]}
+
+
 def write(path: Path, manifest: Manifest) -> None:
     """Write a manifest, whole or not at all."""
     document = {
-        "format": FORMAT,
+        "format": FORMAT if manifest.scan is None else SCAN_FORMAT,
         "format_version": VERSION,
         "periods": manifest.periods,
         "count": manifest.count,
         "effort": manifest.effort,
         "region": manifest.region,
         "result": header.encode(manifest.provenance, []),
-    }
+    } | ({} if manifest.scan is None else {"scan": manifest.scan})
     entries = ",\n".join(f"  {json.dumps(name)}: {json.dumps(value)}" for name, value in document.items())
     with atomic.replacing(path) as file:
         file.write(f"{{\n{entries}\n}}\n".encode())
@@ -102,7 +117,7 @@ def read(path: Path) -> Manifest:
 
 
 def _version(document: Any) -> int:
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
+    if not isinstance(document, dict) or document.get("format") not in (FORMAT, SCAN_FORMAT):
         raise Unreadable("it is not the manifest of a sweep")
     return header.entry(document, "format_version", int)
 
@@ -114,4 +129,9 @@ def _decoded(document: dict[str, Any]) -> Manifest:
         raise Unreadable(f"its periods cannot be {shown(periods)}")
     count = None if document.get("count", 0) is None else header.entry(document, "count", int)
     effort = header.entry({"effort": 1} | document, "effort", int)
-    return Manifest(provenance, header.entry(document, "region", dict), periods, count, effort)
+    scan = header.entry(document, "scan", dict) if document["format"] == SCAN_FORMAT else None
+    if scan is not None:
+        scans.values_of(header.entry(scan, "params", dict))
+        if header.entry(scan, "block", int) < 1:
+            raise Unreadable(f"its blocks cannot have {scan['block']} rows")
+    return Manifest(provenance, header.entry(document, "region", dict), periods, count, effort, scan)

@@ -25,16 +25,16 @@ class Results:
     """The result files in one folder."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
+        self.path = folder
 
     def periods(self) -> list[int]:
         """Return the periods that have a result, finished or not."""
         try:
-            names = retried(lambda: os.listdir(self._folder))
+            names = retried(lambda: os.listdir(self.path))
         except FileNotFoundError:
             return []
         except OSError as error:
-            raise FileError(f"Cannot read {self._folder}: {error.strerror}. Check the permissions.") from error
+            raise FileError(f"Cannot read {self.path}: {error.strerror}. Check the permissions.") from error
         return sorted(int(match[1]) for match in map(_NAME.fullmatch, names) if match)
 
     def longest_with_orbits(self) -> int:
@@ -99,7 +99,7 @@ class Results:
         return orbits
 
     def _path(self, period: int) -> Path:
-        return self._folder / f"period-{period:05d}.npz"
+        return self.path / f"period-{period:05d}.npz"
 
 
 def _verified(orbits: Orbits) -> bool:

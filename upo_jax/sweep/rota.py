@@ -30,9 +30,12 @@ class _Claim(NamedTuple):
 
 
 class Rota:
-    """The periods that a team has left. Only hosts of one `kind`, which round alike, can help each other."""
+    """The periods that a team has left. Only hosts of one `kind`, which round alike, can help each other.
 
-    def __init__(self, team: Team, locks: Locks, kind: str) -> None:
+    A scan's hosts have no kind, and its blocks stand in for the periods.
+    """
+
+    def __init__(self, team: Team, locks: Locks, kind: str | None) -> None:
         self._team, self._locks, self._kind = team, locks, kind
         self.periods: list[int] = []  # more may be added between two runs through the turns
         self._topic, self._due = f"{team.name}/periods", 0.0
@@ -79,7 +82,8 @@ class Rota:
         return None
 
     def _is_free(self, claim: _Claim | None) -> bool:
-        return claim is None or not self._locks.held(claim.host)
+        """A claim of this host's own is from before it was killed, since it only asks while it owns none."""
+        return claim is None or claim.host == self._team.host or not self._locks.held(claim.host)
 
     def _claims(self) -> dict[int, _Claim | None]:
         """Return the latest claim on each period that is not done."""

@@ -25,7 +25,10 @@ class Worker:
 
     def __init__(self, driver: Driver, folder: Folder, interval: float, exchange: Exchange | None) -> None:
         self._driver, self._folder, self._interval, self._exchange = driver, folder, interval, exchange
-        self._tasks = driver.tasks = Checkpoints(folder.checkpoints, driver.wanted, driver.sample.dynamics)
+        self._tasks = Checkpoints(folder.checkpoints, driver.wanted, driver.sample.dynamics)
+        if not isinstance(driver.tasks, Checkpoints):  # the pilot searches that showed the size
+            self._tasks.update({key: task for key, task in driver.tasks.items() if key not in self._tasks})
+        driver.tasks = self._tasks
         self._due, self._owned = 0.0, False
 
     def run(self, rota: Rota, manifest: Manifest, listener: Listener) -> None:
@@ -67,5 +70,10 @@ class Worker:
             raise FileError(f"{error} What was stored is intact, and the same sweep resumes from it.") from error
         if self._exchange is not None:
             self._exchange.note_checkpoint()
-        end = time.monotonic()
-        self._due = end + (max(self._interval, (end - start) / _STORING_SHARE) if self._interval else 0)
+        self._due = next_due(start, self._interval)
+
+
+def next_due(start: float, interval: float) -> float:
+    """Return when the next checkpoint is due, as one that was begun at some time ends."""
+    end = time.monotonic()
+    return end + (max(interval, (end - start) / _STORING_SHARE) if interval else 0)

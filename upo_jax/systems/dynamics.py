@@ -184,9 +184,10 @@ def range_of(trajectories: np.ndarray, chaotic: bool) -> np.ndarray:
 
     It is the attractor's range. Around a sink, the transient is what shows the saddle, so it is included.
     """
-    points = trajectories.reshape(-1, trajectories.shape[-1])
-    whole = np.stack([points.min(axis=0), points.max(axis=0)], axis=1)
-    late = np.stack([points[len(points) // 2 :].min(axis=0), points[len(points) // 2 :].max(axis=0)], axis=1)
+    columns = np.moveaxis(trajectories, -1, 0).reshape(trajectories.shape[-1], -1).copy()  # rows are quick to reduce
+    whole, late = (
+        np.stack([x.min(axis=1), x.max(axis=1)], axis=1) for x in (columns, columns[:, columns.shape[1] // 2 :])
+    )
     size = np.abs(whole).max(axis=1)
     moving = np.ptp(late, axis=1) > np.maximum(_SETTLED * np.ptp(whole, axis=1), 1e-9 * size)
     # A coordinate at rest has no range, so its distance from zero must serve as its unit.

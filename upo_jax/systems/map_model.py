@@ -1,8 +1,9 @@
 """A map's rule, its angles and its survey."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from upo_jax.systems.map_dynamics import MapDynamics
 from upo_jax.systems.model import Model
 from upo_jax.systems.parameters import NUDGE
 from upo_jax.systems.space import Space
+from upo_jax.systems.stack import Stack
 from upo_jax.systems.stepper import Args, Rule, Stepper
 from upo_jax.systems.survivors import survivors
 
@@ -32,6 +34,13 @@ _RUNAWAY = 1e6
 _SAMPLES = 128
 # Bounds this many times as wide as the orbits' range give way to it as the unit.
 _TOO_WIDE = 30
+
+
+class Trajectories(NamedTuple):
+    """Those from x0 and beside it."""
+
+    points: np.ndarray  # (steps, lanes, dim)
+    exponents: np.ndarray  # (lanes,): their late Lyapunov exponents
 
 
 @dataclass(frozen=True)
@@ -62,7 +71,7 @@ class MapModel(Model):
             if self.x0 is None or self.bounds is not None:
                 points = np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (_SAMPLES, self.dim))
             else:
-                own = self._trajectories(space, self.x0)[0][:, 0]
+                own = self.followed(self._stepper(space))[0].points[:, 0]
                 points = np.resize(self.x0 if _escapes(own) else own[-_SAMPLES:], (_SAMPLES, self.dim))
             return angles.find(self._stepper(space), space, points, self.name)
 
@@ -88,21 +97,25 @@ class MapModel(Model):
         return self._stepper(self.geometry()[0])  # needs no survey, so x0 may even escape
 
     def survey(self) -> Dynamics:
+        return self.surveyed(None if self.x0 is None else self.followed(self.cheap_stepper())[0])
+
+    def surveyed(self, followed: Trajectories | None, widened: Callable[..., np.ndarray] = basin.widened) -> Dynamics:
+        """Return what the trajectories from x0 show, if there is one."""
         attractor, box = np.empty((0, self.dim)), None
-        if self.x0 is not None:
-            trajectories, exponents = self._trajectories(self.geometry()[0], self.x0)
+        if self.x0 is not None and followed is not None:
+            trajectories, exponents = followed
             if _escapes(trajectories[:, 0]):
                 raise escape_error(self.x0, self.name)
             if self.bounds is None and drifting(np.array_split(trajectories[1:, 0], 4)).any():
                 self._refuse_drift(self.x0)
-            size = np.abs(trajectories).max(axis=(0, 2))
+            size = np.abs(trajectories).max(axis=0).max(axis=1)
             bounded = size <= 10 * np.median(size[np.isfinite(size)])
             trajectories, chaotic = trajectories[:, bounded], bool(np.mean(exponents[bounded] > 0) > 0.9)
             attractor = trajectories[_SURVEY_STEPS // 2 :].reshape(-1, self.dim)
             box = range_of(trajectories, chaotic)
             if not chaotic and self.bounds is None:
                 space, box = self.geometry(range_of(trajectories[:, :1], chaotic))
-                box = basin.widened(self._stepper(space), space, box, trajectories[:, 0])
+                box = widened(self._stepper(space), space, box, trajectories[:, 0])
             box = box if chaotic or self.bounds is None else None
         dynamics = self._within(box, attractor)
         return dynamics if self.bounds is None else self._narrowed(dynamics, box)
@@ -147,21 +160,23 @@ class MapModel(Model):
         path = self._stepper(self.geometry()[0]).follow(x0[None], _DRIFT_STEPS)[0]
         refuse_drift(x0, self.name, np.array_split(path[1:], 4), self.modulus)
 
-    def _trajectories(self, space: Space, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return trajectories (steps, lanes, dim) from x0 and beside it, and their late Lyapunov exponents."""
-        stepper, rng = self._stepper(space), np.random.default_rng(0)
-        shaken = np.arange(_SURVEY_LANES) > 0
-        x = space.reduced(x0)[:, None] + np.zeros(_SURVEY_LANES)
+    def followed(self, stepper: Stepper, stack: Stack | None = None) -> list[Trajectories]:
+        """Return the trajectories from x0 and beside it; with a stack, those of each of its rows."""
+        x0, rng, shaken = cast(np.ndarray, self.x0), np.random.default_rng(0), np.arange(_SURVEY_LANES) > 0
+        x = stepper.space.reduced(x0)[:, None, None] + np.zeros(_SURVEY_LANES)
         x += _FIRST_SHAKE * np.where(x == 0, np.abs(x0).max() or 1, x) * shaken * rng.normal(size=x.shape)
-        path, tangent, growth = [x], rng.normal(size=x.shape), []
-        for shake in 1 + _SHAKE * shaken * rng.normal(size=(_SURVEY_STEPS, *x.shape)):
-            x, _, jacobian = stepper.linearise(x)
+        tangent, shakes = rng.normal(size=x.shape), 1 + _SHAKE * shaken * rng.normal(size=(_SURVEY_STEPS, *x.shape))
+        rows = np.arange(1 if stack is None else len(stack.table))[:, None]
+        path, growth = [x := np.repeat(x, len(rows), axis=1)], []
+        for shake in shakes:
+            x, _, jacobian = stepper.linearise(x) if stack is None else stack.linearise(x, rows)
             x *= shake
             tangent = (jacobian * tangent).sum(axis=1)
             growth.append(np.sqrt((tangent * tangent).sum(axis=0)))
             tangent /= growth[-1]
             path.append(x)
-        return np.transpose(path, (0, 2, 1)), np.log(growth[_SURVEY_STEPS // 2 :]).mean(axis=0)
+        exponents = np.log(growth[_SURVEY_STEPS // 2 :]).mean(axis=0)
+        return list(map(Trajectories, np.transpose(path, (2, 0, 3, 1)), exponents))
 
 
 def _escapes(trajectory: np.ndarray) -> bool:

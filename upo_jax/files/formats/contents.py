@@ -1,7 +1,7 @@
 """A result as the flat arrays that every format stores, and the checks that all of them pass."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
@@ -60,6 +60,7 @@ class Contents:
     twists: Twists | None = None
     proofs: Sequence[Proof | None] = ()  # one for each orbit, or none
     rounded: bool = False  # as by a spreadsheet
+    scan: dict[str, Any] | None = None  # what divides the orbits among the rows of a scan
 
     def __post_init__(self) -> None:
         self._check_shapes()
@@ -71,6 +72,11 @@ class Contents:
     def of(cls, orbits: Sequence[Orbit], provenance: Provenance, reports: Sequence[Report]) -> "Contents":
         """Pack orbits for saving, and refuse those that could not be loaded again."""
         parts = list(listing_of(orbits).parts.values()) if isinstance(orbits, Orbits | Listing) else [orbits]
+        return cls.of_parts(parts, provenance, reports)
+
+    @classmethod
+    def of_parts(cls, parts: list[Sequence[Orbit]], provenance: Provenance, reports: Sequence[Report]) -> "Contents":
+        """Do what `of` does, for the orbits of several groups in a row."""
         kinds = [orbit for part in parts for orbit in (part[:1] if isinstance(part, Columns) else part)]
         if len({(o.points.shape[1:], o.multipliers.shape, o.exponents.shape) for o in kinds}) > 1:
             raise InputError("These orbits differ in dimension. Save the results of one system at a time.")
@@ -82,7 +88,8 @@ class Contents:
             arrays[name] = (
                 np.concatenate(columns).astype(dtype, copy=False) if columns else np.empty((0,) * ndim, dtype)
             )
-        each = orbits if any(o.symmetry or o.shift or o.proof is not None for o in kinds) else ()
+        special = any(o.symmetry or o.shift or o.proof is not None for o in kinds)
+        each = [orbit for part in parts for orbit in part] if special else []
         twists = Twists.of([tuple(o.symmetry) for o in each], np.array([o.shift for o in each], float))
         try:
             return cls(
@@ -93,6 +100,7 @@ class Contents:
                 twists=twists,
                 proofs=[o.proof for o in each],
                 rounded=False,
+                scan=None,
             )
         except Unreadable as fault:
             raise InputError(f"Cannot save these orbits: {fault.cause}. Leave out what is wrong.") from None
@@ -126,6 +134,15 @@ class Contents:
                 *scalars, self.multipliers, self.exponents, twists
             )
         ]
+
+    def divided(self, counts: list[int], origins: list[tuple[Provenance, list[Report]]]) -> Iterator["Contents"]:
+        """Yield the contents of each of several results, with so many orbits."""
+        ends, starts = np.cumsum([0, *counts]), np.cumsum([0, *self.period])
+        for first, end, (provenance, reports) in zip(ends, ends[1:], origins):
+            own: dict[str, Any] = {name: getattr(self, name)[first:end] for name in ARRAYS}
+            own["points"], own["proofs"] = self.points[starts[first] : starts[end]], self.proofs[first:end]
+            twists = self.twists and Twists(self.words, *(column[first:end] for column in self.twists[1:]))
+            yield replace(self, provenance=provenance, reports=reports, twists=twists, scan=None, **own)
 
     def _columns(self, start: int, rows: slice) -> Columns:
         count, period = rows.stop - rows.start, self.period[rows.start]

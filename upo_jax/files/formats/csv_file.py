@@ -4,6 +4,7 @@ Rows carry their orbit's and point's numbers, so their order does not matter. Th
 number of orbits and a check sum for each column, so nothing can be lost or changed unnoticed.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, BinaryIO
@@ -11,25 +12,27 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from upo_jax.files import text_table
-from upo_jax.files.formats import csv_checks, csv_notes, header, proofs
+from upo_jax.files.formats import csv_checks, csv_notes, header
 from upo_jax.files.formats.contents import Contents, Twists, complex_from
 from upo_jax.files.formats.csv_rows import Table
+from upo_jax.files.formats.entries import completed, entries_of
 from upo_jax.files.reading import Unreadable
 
 _KEYS = ["orbit", "period", "point"]
-_ENTRIES = ("format", "format_version", "provenance", "reports", "symmetries", "proofs", "size", "checks")
+_ENTRIES = ("format", "format_version", "provenance", "reports", "symmetries", "proofs", "scan", "size", "checks")
 _ERROR = "lyapunov_error"
 
 
 def write(file: BinaryIO, contents: Contents) -> None:
     dim, m = contents.points.shape[1], contents.multipliers.shape[1]
-    entries = header.encode(contents.provenance, contents.reports, contents.words) | proofs.entry(contents)
+    entries = entries_of(contents)
     entries["size"] = {"orbits": len(contents.period), "dim": dim, "multipliers": m}
     details = _details(m, bool(contents.words), errors=not np.isnan(contents.lyapunov_error).all())
     entries["checks"] = csv_checks.sums(_columns(contents, details))
-    names = [*_KEYS, *_coordinates(dim), "lyapunov", *details, "stability"]
+    scanned = _scanned(contents)
+    names = [*_KEYS, *_coordinates(dim), "lyapunov", *details, "stability", *scanned]
     file.write("\n".join([*csv_notes.to_lines(entries), ",".join(names), ""]).encode("ascii"))
-    file.writelines(rows.encode("ascii") for rows in _rows(contents, details))
+    file.writelines(rows.encode("ascii") for rows in _rows(contents, details, list(scanned.values())))
 
 
 def read(file: BinaryIO) -> Contents:
@@ -62,8 +65,8 @@ def read(file: BinaryIO) -> Contents:
         twists=Twists(words, *details[:, 2 + 3 * m :].T[:2]) if words else None,
     )
     if caveat := csv_checks.verify(_columns(contents, names), checks):
-        return replace(contents, caveat=caveat, rounded=True, lyapunov_error=np.full(len(details), np.nan))
-    return proofs.added(contents, entries)
+        contents = replace(contents, caveat=caveat, rounded=True, lyapunov_error=np.full(len(details), np.nan))
+    return completed(contents, entries)
 
 
 def _coordinates(dim: int) -> list[str]:
@@ -89,10 +92,20 @@ def _columns(contents: Contents, details: list[str]) -> dict[str, np.ndarray]:
     return dict(zip(names, [*contents.points.T, *_detail_values(contents, details).T]))
 
 
-def _rows(contents: Contents, names: list[str]) -> Iterator[str]:
+def _scanned(contents: Contents) -> dict[str, np.ndarray]:
+    """Return each orbit's values of a scan's scalar parameters, for the spreadsheet's sake."""
+    if contents.scan is None:
+        return {}
+    counts, params = [row["orbits"] for row in contents.scan["rows"]], contents.scan["params"]
+    scalar = {re.sub(r"(?a)\W", "_", name): values for name, values in params.items() if np.ndim(values) == 1}
+    return {f"param_{name}": np.repeat(values, counts) for name, values in scalar.items()}
+
+
+def _rows(contents: Contents, names: list[str], scanned: list[np.ndarray]) -> Iterator[str]:
     """Yield the rows of one orbit at a time."""
     for index, (orbit, details) in enumerate(zip(contents.orbits(), _detail_values(contents, names).tolist())):
         start, lyapunov, stability = f"{index},{orbit.period}", float(orbit.lyapunov), orbit.stability
+        stability += "".join(f",{values[index].item()!r}" for values in scanned)
         first = f"{lyapunov!r},{','.join(map(repr, details))},{stability}\n"
         later = f"{lyapunov!r},{',' * len(details)}{stability}\n"
         yield "".join(

@@ -1,5 +1,6 @@
 """What every format says besides its orbits, as strict JSON data: version, provenance and reports."""
 
+import functools
 import json
 import math
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from upo_jax.orbits.records import Provenance, Report
 from upo_jax.systems.conditions.group import Word
 
 FORMAT = "upo-jax orbits"
+SCAN_FORMAT = "upo-jax scan"
 FIT_FORMAT = "upo-jax fitted map"
 # Raise this only when an older reader would misread a file. It ignores fields that it does not know.
 VERSION = 2
@@ -27,6 +29,8 @@ _CONDITIONS = ("order", "shifts", "conserved")
 NOT_FINITE = ("inf", "-inf", "nan")
 # A parameter may itself be the string "inf", so there the number is written {"$float": "inf"}.
 _TAG = "$float"
+
+_hints: Any = functools.cache(get_type_hints)
 
 _Record = TypeVar("_Record", Provenance, Report, Proof)
 
@@ -65,7 +69,7 @@ def decode(header: object) -> tuple[Provenance, list[Report]]:
     """Return the provenance and the reports, from a header of this format and a known version."""
     if isinstance(header, dict) and header.get("format") == FIT_FORMAT:
         raise Unreadable("it is a fitted map", "Open it with upo.FittedMap.load, or give it to the command as SYSTEM.")
-    if not isinstance(header, dict) or header.get("format") != FORMAT:
+    if not isinstance(header, dict) or header.get("format") not in (FORMAT, SCAN_FORMAT):
         raise Unreadable("it is not a result of upo-jax", "Give a file written by Orbits.save or by --out.")
     version = entry(header, "format_version", int)
     if version > VERSION:
@@ -129,7 +133,7 @@ def record(cls: type[_Record], data: object) -> _Record:
     label = cls.__name__.lower()
     if not isinstance(data, dict):
         raise Unreadable(f"a {label} cannot be {shown(data)}")
-    hints, values = get_type_hints(cls), {}
+    hints, values = _hints(cls), {}
     for field in fields(cls):
         if field.name in data:
             try:

@@ -7,8 +7,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from upo_jax.files import text_table
-from upo_jax.files.formats import header, proofs
+from upo_jax.files.formats import header
 from upo_jax.files.formats.contents import Contents, Twists, complex_from
+from upo_jax.files.formats.entries import completed, entries_of
 from upo_jax.files.reading import Unreadable, shown
 from upo_jax.orbits.orbit import Orbit
 
@@ -17,7 +18,7 @@ _REQUIRED = ("period", "time", "residual", "points", "multipliers", "exponents")
 
 def text(contents: Contents) -> str:
     """Return the whole document."""
-    entries = header.encode(contents.provenance, contents.reports, contents.words) | proofs.entry(contents)
+    entries = entries_of(contents)
     entries["orbits"] = (_encoded(orbit, bool(contents.words)) for orbit in contents.orbits())
     parts = []
     for name, value in entries.items():
@@ -38,7 +39,7 @@ def read(file: BinaryIO) -> Contents:
     provenance, reports = header.decode(document)
     orbits = header.entry(document, "orbits", list)
     if not orbits:
-        return proofs.added(Contents.of([], provenance, reports), document)
+        return completed(Contents.of([], provenance, reports), document)
     for index, orbit in enumerate(orbits):
         _check_layout(index, orbit)
     column = {name: [orbit[name] for orbit in orbits] for name in _REQUIRED}
@@ -57,7 +58,7 @@ def read(file: BinaryIO) -> Contents:
         lyapunov_error=_floats([orbit.get("lyapunov_error", "nan") for orbit in orbits], "lyapunov_error", ndim=1),
         twists=_twists(orbits) if "symmetries" in document else None,
     )
-    return proofs.added(contents, document)
+    return completed(contents, document)
 
 
 def _twists(orbits: list[dict[str, Any]]) -> Twists | None:

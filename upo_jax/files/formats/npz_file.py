@@ -6,15 +6,16 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from upo_jax.files.formats import header, proofs
+from upo_jax.files.formats import header
 from upo_jax.files.formats.contents import ARRAYS, Contents, Twists
+from upo_jax.files.formats.entries import completed, entries_of
 from upo_jax.files.reading import Unreadable, as_damage
 
 _TWISTS = {"symmetry": (np.int64, 1), "shift": (np.float64, 1)}
 
 
 def write(file: BinaryIO, contents: Contents) -> None:
-    text = json.dumps(header.encode(contents.provenance, contents.reports, contents.words) | proofs.entry(contents))
+    text = json.dumps(entries_of(contents))
     twists = {} if contents.twists is None else {name: getattr(contents.twists, name) for name in _TWISTS}
     np.savez(file, header=np.array(text), **{name: getattr(contents, name) for name in ARRAYS}, **twists)
 
@@ -28,8 +29,9 @@ def read(file: BinaryIO) -> Contents:
         (provenance, reports), words = header.decode(entries), header.words_of(entries)
         twists = Twists(words, *(_array(archive, name) for name in _TWISTS)) if words else None
         arrays = {name: _array(archive, name) for name in ARRAYS}
-        return proofs.added(
-            Contents(provenance, reports, **arrays, caveat=None, twists=twists, proofs=(), rounded=False), entries
+        return completed(
+            Contents(provenance, reports, **arrays, caveat=None, twists=twists, proofs=(), rounded=False, scan=None),
+            entries,
         )
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from upo_jax.search.request import Order, Request, Seeds
 from upo_jax.solve import segments
 from upo_jax.solve.orbit_set import OrbitSet
-from upo_jax.solve.segments import PER_TURN, Segments
 from upo_jax.systems.conditions import unstated
 from upo_jax.systems.conditions.unstated import Symmetry
 from upo_jax.systems.dynamics import Dynamics
@@ -70,9 +69,7 @@ def _images(dynamics: Dynamics, symmetry: Symmetry, orbits: np.ndarray, period: 
     flow, x = dynamics.cheap, symmetry(orbits).reshape(-1, dynamics.dim).T
     if dynamics.section is None:
         return flow.carried(x, symmetry.delay, symmetry.delay).place.x.T.reshape(orbits.shape)
-    parts = segments.along(flow, x, flow.advance(orbits.reshape(-1, dynamics.dim).T)[1] / PER_TURN, PER_TURN)
-    whole = Segments(parts.points.reshape(len(orbits), -1, dynamics.dim), parts.times.reshape(len(orbits), -1))
-    points, periods = segments.crossings(flow, whole)
+    points, periods = segments.crossings(flow, segments.of_returns(flow, orbits, symmetry(orbits)))
     return points[periods == period, :period]
 
 

@@ -15,9 +15,9 @@ _JUDGED = 16
 _LEAST_RANGE = 0.03
 
 
-def partners(request: Request) -> Seeds:
-    """Return known orbits, which the solver first moves far along their response to a kick."""
-    rng, rows, sample = request.rng, request.favourites(request.size), request.sample
+def partners(request: Request, rows: np.ndarray | None = None) -> Seeds:
+    """Return known orbits, or those of some rows, which the solver first moves far along their response to a kick."""
+    rng, rows, sample = request.rng, request.favourites(request.size) if rows is None else rows, request.sample
     kicks = rng.normal(size=(request.size, request.dim))
     scale = log_uniform(rng, *sample.budget.push, request.size) / np.abs(kicks).max(axis=1)
     if sample.space.bounds is not None:  # which may be far wider than the orbits

@@ -16,7 +16,7 @@ from upo_jax.search.request import Order, Request, Seeds
 from upo_jax.systems.stepper import Angles, Stepper, gap
 
 # Each population's (beta, jitter) for a catalogue: they cover the natural measure and both its tails.
-_EVEN = ((0.0, 1e-9), (-1.0, 2e-3), (0.0, 1e-9), (0.5, 1e-3))
+EVEN = ((0.0, 1e-9), (-1.0, 2e-3), (0.0, 1e-9), (0.5, 1e-3))
 # The ranges that they are drawn from when the least unstable orbits are wanted. Those graze a tangency,
 # and each shows only below some jitter; but the less jitter, the longer clones take to part.
 _GREEDY_BETA = (0.5, 1.0)
@@ -25,7 +25,7 @@ _GREEDY_JITTER = (1e-8, 2e-5)
 _ENDS_PER_CANDIDATE = 40
 _ENDS_PER_POINT = 16
 # A population takes this many steps beyond its first period: at least, at most in a catalogue, and at most otherwise.
-_FEWEST_STEPS = 16
+FEWEST_STEPS = 16
 _MOST_STEPS = {False: 48, True: 128}
 _FEWEST_WALKERS = 512
 # Returns that begin and end within this of each other are clones, and give one candidate.
@@ -167,9 +167,9 @@ class _Population:
 
 
 def _kinds(request: Request, count: int) -> list[tuple[float, float]]:
-    rng, first = request.rng, request.rng.integers(len(_EVEN))
+    rng, first = request.rng, request.rng.integers(len(EVEN))
     if not request.greedy:
-        return [_EVEN[(first + k) % len(_EVEN)] for k in range(count)]
+        return [EVEN[(first + k) % len(EVEN)] for k in range(count)]
     jitters = np.maximum(log_uniform(rng, *_GREEDY_JITTER, count), 8 * np.finfo(request.sample.stepper.dtype).eps)
     return list(zip(rng.uniform(*_GREEDY_BETA, count), jitters))
 
@@ -178,9 +178,9 @@ def close_returns(request: Request, size: int, ends_per_candidate: int = _ENDS_P
     """Order stretches of trajectory that nearly close after one period, from as many populations as that takes."""
     fewer = request.sample.budget.fewer_ends
     steps, longest = ends_per_candidate // fewer * size / request.sample.lanes, _longest(request)
-    few = np.clip(steps // max(request.period, _FEWEST_STEPS), 1, 2)
+    few = np.clip(steps // max(request.period, FEWEST_STEPS), 1, 2)
     count = int(max(few, steps // longest, -(-size // _MOST_WANTED)))
-    each = int(np.clip(steps / count, _FEWEST_STEPS // fewer, longest))
+    each = int(np.clip(steps / count, FEWEST_STEPS // fewer, longest))
     # A few returns need no more walkers than have enough ends in their fewest steps.
     walkers, ends = request.sample.lanes, steps * request.sample.lanes
     while walkers > _FEWEST_WALKERS and count * each * walkers >= 2 * ends:

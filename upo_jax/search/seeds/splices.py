@@ -7,8 +7,8 @@ import numpy as np
 from jax import lax
 
 from upo_jax.backend import executor, lanes
-from upo_jax.backend.lanes import Axis, Length, Table, at, chosen, put, repeated
-from upo_jax.search.library import Cycle, Tables
+from upo_jax.backend.lanes import Axis, Each, Length, Table, at, chosen, put, repeated
+from upo_jax.search.library import Cycle, Library, Tables
 from upo_jax.search.request import Request, Seeds
 from upo_jax.systems.stepper import Angles, rough_square
 
@@ -75,28 +75,32 @@ def _spliced(
     return repeated(period.count, copied, (first, lanes.empty((period.size, len(angles)), dtype)))[1]  # type: ignore[no-any-return]
 
 
-def lengths_of_first_part(request: Request) -> np.ndarray:
-    """Return the lengths of the shorter part at which the period can be split."""
-    lengths, count = np.arange(1, request.period // 2 + 1), request.library.count
-    return lengths[(count[lengths] > 0) & (count[request.period - lengths] > 0)]
-
-
-def splices(request: Request) -> Seeds:
-    """Return candidates that go once round one known cycle and then once round another."""
-    library, rng, short, stepper = request.library, request.rng, lengths_of_first_part(request), request.sample.stepper
-    long = request.period - short
-    if request.greedy:
-        weights = -(library.best[short] + library.best[long]) / _GREED
+def _shares(library: Library, greedy: bool) -> np.ndarray:
+    """Return, for each search, the running sum of the chances of each length of the shorter part."""
+    count, best = (part.reshape(-1, library.period + 1) for part in (library.count, library.best))
+    if greedy:
+        weights = -(best[:, :-1] + best[:, :0:-1]) / _GREED
     else:
-        weights = np.log(library.count[short] * library.count[long] * short) / 2
-    share, chances = np.exp(weights - weights.max()), np.zeros(request.period)
-    chances[short] = 0.7 * share / share.sum() + 0.3 / len(share)
-    shares = np.cumsum(chances)
-    shares[: short[0]], shares[short[-1] :] = -1, 1
+        weights = np.log(np.maximum(count[:, :-1] * count[:, :0:-1] * np.arange(library.period), 1)) / 2
+    weights, passed = np.where(library.splits, weights, -np.inf), np.cumsum(library.splits, axis=1)
+    share = np.cumsum(np.exp(weights - weights.max(axis=1, keepdims=True)), axis=1)
+    shares = 0.7 * share / share[:, -1:] + 0.3 * passed / passed[:, -1:]
+    return np.where(passed == 0, -1, np.where(passed == passed[:, -1:], 1, shares))
+
+
+def splices(request: Request, owners: np.ndarray | None = None) -> Seeds:
+    """Return candidates that go once round one known cycle and then once round another.
+
+    If several searches share the library, each candidate is made for one of those, its owner.
+    """
+    library, rng, stepper = request.library, request.rng, request.sample.stepper
+    tables, shares = library.tables, _shares(library, request.greedy).astype(stepper.dtype)
+    own: Any = Table(shares[0], ("shares",)) if owners is None else Each(shares[owners], ("shares",))
+    if owners is not None:
+        tables = tables._replace(first=Each(((request.period + 1) * owners).astype(np.int32)))
     # The places are random, so all lanes may have the same handicaps.
-    handicaps = _HANDICAP ** (2 * rng.random(_WINDOW))
-    tables = Table(shares.astype(stepper.dtype), ("shares",)), Table(handicaps.astype(np.float32))
+    handicaps = Table((_HANDICAP ** (2 * rng.random(_WINDOW))).astype(np.float32))
     lengths = Length("period", request.period), Length("window", min(_WINDOW, request.period - 1))
-    given = lanes.seed_from(rng), library.tables, *tables, np.bool_(request.greedy), *lengths, stepper.args.geometry
+    given = lanes.seed_from(rng), tables, own, handicaps, np.bool_(request.greedy), *lengths, stepper.args.geometry
     work = request.dim * (10 * request.period + _PAIRS * 3 * lengths[1].count ** 2)
     return Seeds(executor.mapped(_spliced, stepper.rule.angles, request.size, *given, work=work, stay=True))

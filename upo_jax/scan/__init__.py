@@ -1,0 +1,1 @@
+"""One search at many values of the parameters."""
