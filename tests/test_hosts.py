@@ -85,9 +85,9 @@ def expected():
 
 
 def test_three_hosts_share_one_period_and_give_one_hosts_catalogue(on_hosts, store, tmp_path):
-    alone, rounds = upo.find_all(HENON, 14), [[], [], []]
-    assert len(alone) == 44
-    for future in on_hosts(3, lambda host: sweep(tmp_path, 14, None, rounds[host].append)):
+    alone, rounds = upo.find_all(HENON, 20), [[], [], []]
+    assert len(alone) == 535
+    for future in on_hosts(3, lambda host: sweep(tmp_path, 20, None, rounds[host].append)):
         assert (future.result(), future.result().reports) == (alone, alone.reports)
     assert all(rounds) and len(store.taken) > 10
     assert not [name for name in store.notes if "/batches/" in name]
@@ -127,6 +127,28 @@ def test_a_failed_hosts_period_is_taken_over(on_hosts, tmp_path, expected):
     first, second = on_hosts(2, lambda host: sweep(tmp_path, progress=lambda state: listener(host, state)))
     assert isinstance(second.exception(), ZeroDivisionError)
     assert (first.result(), first.result().reports) == (expected, expected.reports)
+
+
+def test_a_host_that_comes_back_too_late_reads_the_result(on_hosts, tmp_path, expected):
+    assert all(future.result() == expected for future in on_hosts(2, lambda host: sweep(tmp_path)))
+    assert on_hosts(2, lambda host: host and sweep(tmp_path))[1].result() == expected
+
+
+def test_hosts_share_a_scans_blocks_and_take_over_from_one_that_fails(on_hosts, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys.modules["upo_jax.scan.api"], "_MAP_ROWS", 3)
+    arguments, seen = (HENON, {"a": np.linspace(1.3, 1.4, 12)}, 7), [set(), set(), set()]
+    all_busy = threading.Barrier(3, timeout=60)
+
+    def listener(host, state):
+        if not seen[host]:
+            all_busy.wait()
+        seen[host].add(state.message)
+        if host == 2 and "period 3" in state.message:
+            raise ZeroDivisionError
+
+    *others, failed = on_hosts(3, lambda k: upo.scan(*arguments, out=tmp_path, progress=lambda s: listener(k, s)))
+    assert isinstance(failed.exception(), ZeroDivisionError) and not seen[0] & seen[1]
+    assert others[0].result() == others[1].result() == upo.scan(*arguments) and others[0].result().converged
 
 
 def test_if_one_host_refuses_all_do(on_hosts, tmp_path):

@@ -185,6 +185,24 @@ def test_a_dead_hosts_period_is_taken_over(start, tmp_path, expected):
     assert outcome(survivor)[:2] == (0, f"{expected}\n")
 
 
+def test_a_killed_host_comes_back_and_helps_whatever_proxy_is_set(start, tmp_path, expected):
+    with socket.create_server(("127.0.0.1", 0)) as proxy:  # which answers nobody
+        names, (first, second) = ("http_proxy", "https_proxy", "grpc_proxy"), two_hosts()
+        settings = dict.fromkeys(names, f"http://127.0.0.1:{proxy.getsockname()[1]}") | {"no_proxy": ""}
+        coordinator, other = (
+            start(*first, stall="period-*.npz", **settings),
+            start(*second, stall="period-0*.npz", **settings),
+        )
+        await_stall(coordinator, tmp_path, "period-*.npz")
+        await_stall(other, tmp_path, "period-0*.npz")
+        other.kill()
+        other.wait()
+        other = start(*second, stall="period-00009.npz", **settings)
+        await_stall(other, tmp_path, "period-00009.npz")  # it has got there while host 0 stood still
+    (tmp_path / "go").touch()
+    assert [outcome(process)[:2] for process in (coordinator, other)] == [(0, f"{expected}\n"), (0, "")]
+
+
 @pytest.mark.long
 def test_if_one_host_refuses_both_do(start, tmp_path):
     first, second = two_hosts()

@@ -1,4 +1,4 @@
-"""One sweep on one single-core process and on two."""
+"""One scan or sweep on one single-core process and on two."""
 
 import os
 import socket
@@ -7,16 +7,17 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import upo_jax as upo
 from benchmark_parts.common import table, verdict
 
-# The arguments of `upo sweep henon`, whether the command's kernel cache is filled, and the target.
+# The arguments of `upo`, which end on the flag of its folder, and the target.
 _CASES = [
-    ("--period 30 --all", False, 1.7),
-    ("--period 30 --all", True, 1.7),
-    ("--period 33 --all", True, None),
-    ("--period 31-42 --count 3", True, None),
+    ("scan henon --vary a=1:1.4:2048 --period 1-16 --folder", 1.7),
+    ("sweep henon --period 35 --all --out", 1.7),
+    ("sweep henon --period 30 --all --out", None),
+    ("sweep henon --period 31-42 --count 3 --out", None),
 ]
 
 
@@ -34,12 +35,12 @@ def _two_cores() -> list[int]:
     return (physical if len(physical) >= 2 else allowed)[:2]
 
 
-def _swept(arguments: str, cores: list[int], cache: str) -> tuple[float, upo.Orbits]:
-    """Return the wall time and the result of a sweep with one process on each core."""
+def _swept(arguments: str, cores: list[int], cache: str) -> tuple[float, Any]:
+    """Return the wall time and the result of a command with one process on each core."""
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_COMPILATION_CACHE_DIR": cache}
     environment["JAX_ENABLE_COMPILATION_CACHE"] = "true"
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "upo_jax", "sweep", "henon", *arguments.split(), "--out", folder]
+        command = [sys.executable, "-m", "upo_jax", *arguments.split(), folder]
         joining, start = ["--coordinator", free_address(), "--hosts", "2", "--host-index"], time.perf_counter()
         processes = [
             subprocess.Popen(["taskset", "-c", str(core), *command, *flags], env=environment, stdout=subprocess.DEVNULL)
@@ -52,14 +53,15 @@ def _swept(arguments: str, cores: list[int], cache: str) -> tuple[float, upo.Orb
 def report() -> str:
     rows, cores = [], _two_cores()
     with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
-        for arguments, cached, target in _CASES:
+        for arguments, target in _CASES:
             (one, alone), (two, shared) = _swept(arguments, cores[:1], first), _swept(arguments, cores, second)
-            assert (alone, alone.reports) == (shared, shared.reports)
+            ours, theirs = (result if isinstance(result, upo.Scan) else [result] for result in (alone, shared))
+            assert all((a, a.reports) == (b, b.reports) for a, b in zip(ours, theirs, strict=True))
             ratio = verdict(one / two, target) if target else f"{one / two:.3g}x"
-            cache = "used before" if cached else "empty"
-            rows.append([f"`{arguments}`", cache, f"{len(alone):,}", f"{one:.1f}", f"{two:.1f}", ratio])
+            command = f"`{arguments.rpartition(' ')[0]}`"
+            rows.append([command, f"{sum(map(len, ours)):,}", f"{one:.1f}", f"{two:.1f}", ratio])
     method = (
-        "`upo sweep henon` on one single-core process and on two, from launch to exit, imports included.\n"
-        "The orbits and reports of the two are equal, bit for bit."
+        "`upo` on one single-core process and on two, from launch to exit, imports included. The kernel cache is\n"
+        "empty at first. The orbits and reports of the two are equal, bit for bit."
     )
-    return table("Two hosts", method, ["Arguments", "Kernel cache", "Orbits", "One, s", "Two, s", "Ratio"], rows)
+    return table("Two hosts", method, ["Command", "Orbits", "One, s", "Two, s", "Ratio"], rows)

@@ -13,7 +13,7 @@ from pathlib import Path
 import click
 import jax
 
-from upo_jax.cli import average, check, fit, plot, results, searches, sweep
+from upo_jax.cli import average, check, fit, plot, results, scan, searches, sweep
 from upo_jax.cli.output import INTERRUPTED_STATUS
 from upo_jax.errors import UpoError
 from upo_jax.version import __version__
@@ -35,6 +35,7 @@ def upo() -> None:
 for command in (
     searches.search,
     sweep.sweep,
+    scan.scan,
     searches.refine,
     searches.prove,
     fit.fit,

@@ -17,6 +17,7 @@ from upo_jax.loading import load
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.membership import check_orbits
 from upo_jax.orbits.records import NOT_SEARCHED
+from upo_jax.orbits.scan import Scan
 from upo_jax.plot import canvas
 from upo_jax.systems import gallery
 from upo_jax.systems.base import System, model_of
@@ -46,11 +47,15 @@ def plot(
 ) -> None:
     """Plot a result file, or a sweep's folder, and print the picture's name.
 
-    The kinds are the orbits over their attractor, their exponents against period, and the ladder's progress.
+    The kinds are the orbits over their attractor, their exponents against period, and the ladder's progress. A scan
+    is drawn against its parameter.
     """
     if kind != "orbits" and (name is not None or coordinates is not None):
         raise click.UsageError(f"--kind {kind} takes neither --system nor --coordinates. Leave them out.")
-    orbits = _of_periods(load(path), periods, path)
+    if isinstance(stored := load(path), Scan):
+        _plot_scan(stored.of_period(periods) if periods else stored, path, kind, name, coordinates, out)
+        return
+    orbits = _of_periods(stored, periods, path)
     target = _destination(as_path(path), kind, out)
     if kind == "orbits":
         system = _recognised(orbits) if name is None else _named(name, orbits)
@@ -58,6 +63,18 @@ def plot(
     else:
         ax = plots.exponents(orbits) if kind == "exponents" else plots.ladder(orbits)
     save_picture(ax, target)
+    click.echo(target)
+
+
+def _plot_scan(
+    scan: Scan, path: str, kind: str, name: str | None, coordinates: list[int] | None, out: str | None
+) -> None:
+    if kind == "ladder" or len(coordinates or [0]) != 1:
+        raise click.UsageError("A scan is drawn by one of its --coordinates, or with --kind exponents.")
+    target, system = _destination(as_path(path), kind, out), None
+    if kind == "orbits" and (orbits := next(filter(None, scan), None)):
+        system = _recognised(orbits) if name is None else _named(name, orbits)
+    save_picture(plots.scan(scan, system, quantity=(coordinates or [0])[0] if kind == "orbits" else "lyapunov"), target)
     click.echo(target)
 
 

@@ -8,6 +8,7 @@ from upo_jax.cli import options, output
 from upo_jax.errors import UpoWarning
 from upo_jax.loading import load
 from upo_jax.orbits import display
+from upo_jax.orbits.scan import Scan
 from upo_jax.systems import gallery
 
 
@@ -17,8 +18,10 @@ from upo_jax.systems import gallery
 @options.out
 @options.as_json
 def show(path: str, periods: list[int] | None, out: str | None, as_json: bool) -> None:
-    """Print a result file, or a sweep's folder."""
-    orbits = load(path)
+    """Print a result file, or the folder of a sweep or a scan."""
+    if isinstance(orbits := load(path), Scan):
+        output.deliver_scan(orbits.of_period(periods) if periods else orbits, out, as_json, whole=not out)
+        return
     if periods:
         held = sorted({orbit.period for orbit in orbits} | {report.period for report in orbits.reports})
         if absent := sorted(set(periods) - set(held)):  # silence would pass for a period with no orbits

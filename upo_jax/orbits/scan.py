@@ -56,6 +56,11 @@ class Scan(Sequence[Orbits]):
         """Whether every period of every row ended by its stopping rule."""
         return all(orbits.converged for orbits in self._results)
 
+    def of_period(self, period: int | Iterable[int], *more: int) -> "Scan":
+        """Return the scan of some periods alone."""
+        periods = [*(period if is_several(period) else [period]), *more]  # type: ignore[misc]
+        return Scan(self._params, (orbits.of_period(periods) for orbits in self._results), self._errors)
+
     def table(self) -> Table:
         """Return a row for each orbit: the parameters, the columns of `Orbits.table`, and how its period `ended`."""
         parts = [(orbits, part) for orbits in self._results for part in listing_of(orbits).parts.values()]

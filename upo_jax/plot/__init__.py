@@ -4,7 +4,8 @@ from upo_jax.plot.diagram import branch
 from upo_jax.plot.portrait import orbits
 from upo_jax.plot.rungs import ladder
 from upo_jax.plot.saddle import manifolds
+from upo_jax.plot.scans import scan
 from upo_jax.plot.spectrum import exponents
 from upo_jax.plot.truncations import convergence
 
-__all__ = ["branch", "convergence", "exponents", "ladder", "manifolds", "orbits"]
+__all__ = ["branch", "convergence", "exponents", "ladder", "manifolds", "orbits", "scan"]

@@ -42,7 +42,7 @@ def branch(branch: Branch | Sequence[Branch], *, quantity: int | str = 0, ax: Ax
     if len({(each.parameter, len(each.wrap)) for each in branches}) > 1:
         raise InputError("These branches differ in their parameter or their dimension. Plot those of one at a time.")
     first, found = branches[0], [b for each in branches for b in each.bifurcations]
-    (label, modulus), ax = _described(first, quantity), canvas.axes(ax)
+    (label, modulus), ax = described(first.wrap, quantity), canvas.axes(ax)
     for name, line in _LINES.items():
         if paths := [path for each in branches for path in _paths(each, quantity, name)]:
             paths = [np.vstack([canvas.broken(path, [0, modulus or 0]), [np.nan, np.nan]]) for path in paths]
@@ -63,11 +63,11 @@ def branch(branch: Branch | Sequence[Branch], *, quantity: int | str = 0, ax: Ax
     return ax
 
 
-def _described(branch: Branch, quantity: int | str) -> tuple[str, float | None]:
+def described(wrap: Sequence[float | None], quantity: int | str) -> tuple[str, float | None]:
     """Return a quantity's label, and its modulus if it is an angle."""
     if not isinstance(quantity, str):
-        index = checks.whole_number(quantity, "quantity", len(branch.wrap) - 1, least=0)
-        return f"x[{index}]", branch.wrap[index]
+        index = checks.whole_number(quantity, "quantity", len(wrap) - 1, least=0)
+        return f"x[{index}]", wrap[index]
     if quantity not in _QUANTITIES:
         raise InputError(f'quantity must be the index of a coordinate, "lyapunov" or "time", but is {quantity!r:.60}.')
     return _QUANTITIES[quantity], None

@@ -60,6 +60,10 @@ def manifolds(
         ax.plot(*path.T, color=_COLOURS[kind], lw=1, label=kind)
     ax.plot(*orbit.points[:, axes].T, "ko", ms=5, mec="white", mew=0.5, label=f"period {orbit.period}", zorder=3)
     ax.set(xlabel=f"x[{axes[0]}]", ylabel=f"x[{axes[1]}]")
+    # A stable manifold soon leaves for infinity.
+    shown = np.vstack([dynamics.box.T, orbit.points])[:, axes]
+    for limit, low, high in zip((ax.set_xlim, ax.set_ylim), shown.min(axis=0), shown.max(axis=0)):
+        limit(np.clip(limit(), low - (high - low) / 2, high + (high - low) / 2))  # type: ignore[operator]
     canvas.set_title(ax, title_of(result_of(orbit, system)))
     canvas.legend(ax)
     return ax

@@ -1,9 +1,10 @@
 """A block: some neighbouring rows of a scan, which seed each other, and which one host searches and stores together.
 
-What can be is searched side by side. The rest is searched row by row, from the orbits of the row before. Last, each of
-those rows is tried with the orbits of the row after, and searched again if they lead to one that it lacks.
+What can be is searched side by side. The rest is searched row by row, from the orbits of the row before. Last, each row
+is tried with any orbits of its neighbours that it has not met, and searched again if they lead to one that it lacks.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -50,6 +51,7 @@ class Block:
         self._results, self._errors = dict[int, Orbits](), dict[int, str]()
         self._stacked: dict[int, tuple[Catalogues, int]] = {}
         self._alone: dict[int, list[int]] = {}  # the periods that a row has to search by itself
+        self._changed: dict[int, set[int]] = defaultdict(set)  # and those that it had to search again
         self._current: tuple[int, Driver] | None = None
         self._ended = False
         if (stored := store and store.begun()) and len(stored) == self._size:
@@ -76,20 +78,13 @@ class Block:
         yield self._progress(self._periods[0], 0, f"surveying, from {label_of(self._params, 0)}")
         if self._plan.dtype == "float64" and self._plan.effort == 1:
             yield from self._side_by_side()
-        before = None
-        for row in self._rows():
-            with self._failing(row):
-                yield from self._searched(row, before)
-                before = row
-        after = None
-        for row in reversed(self._rows()):
-            with self._failing(row):
-                yield from self._amended(row, after)
-                after = row
+        for step, way in ((self._searched, 1), (self._amended, 1), (self._amended, -1)):
+            other = None
+            for row in [row for row in self._systems if row not in self._errors][::way]:
+                with self._failing(row):
+                    yield from step(row, other)
+                    other = row
         self._ended = True
-
-    def _rows(self) -> list[int]:
-        return [row for row in self._systems if row not in self._errors]
 
     def _side_by_side(self) -> Iterator[Progress]:
         models, points = {row: model_of(s) for row, s in self._systems.items()}, neighbours.coordinates(self._params)
@@ -121,13 +116,11 @@ class Block:
 
     def _searched(self, row: int, before: int | None) -> Iterator[Progress]:
         devices.check_time()
-        if row in self._results and row not in self._stacked:
+        if row in self._results:
             self._alone[row] = self._periods
             return
         driver = self._driver(row)
         self._alone[row] = periods = [period for period in self._periods if not driver.has_ended(Key(period, False))]
-        if row in self._results:
-            return
         for period, candidates in self._from(before, row, periods).items():
             driver.given[period] = np.concatenate([driver.given.get(period, candidates[:0]), candidates])
         if periods and self._store is not None:
@@ -145,14 +138,23 @@ class Block:
                     state = describe(period, 0, 1, key, task)
                     yield self._progress(period, state.found, f"{label_of(self._params, row)}: {state.message}")
 
-    def _amended(self, row: int, after: int | None) -> Iterator[Progress]:
-        if not (candidates := self._from(after, row, self._alone[row])):
+    def _untried(self, row: int, other: int) -> list[int]:
+        """Return the periods at which a row's search was not seeded with all of a neighbour's orbits."""
+        ours, theirs = (self._stacked.get(k, [None])[0] for k in (row, other))
+        apart = self._periods if ours is not theirs else {*self._alone[row], *self._alone[other]}
+        return sorted(set(apart) - set(self._alone[row] if other < row else ()) | self._changed[other])
+
+    def _amended(self, row: int, other: int | None) -> Iterator[Progress]:
+        if other is None or not (candidates := self._from(other, row, self._untried(row, other))):
             return
         own, dynamics = self._results[row], model_of(self._systems[row]).dynamics
         if anew := neighbours.lacking(own, dynamics, candidates, self._plan.count):
-            driver = self._driver(row)
+            driver = replace(self._plan, system=self._systems[row]).driver()
             driver.given, kept = anew, own.of_period(set(self._periods) - anew.keys())
-            self._results[row] = _with(kept, driver.result(anew, UNFINISHED))
+            self._results[row], self._changed[row] = (
+                _with(kept, driver.result(anew, UNFINISHED)),
+                {*self._changed[row], *anew},
+            )
             yield from self._rounds(row, driver, list(anew))
             self._results[row] = _with(kept, driver.result(anew, UNFINISHED))
 

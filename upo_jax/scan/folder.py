@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from upo_jax.backend import devices
 from upo_jax.errors import FileError, UpoError
 from upo_jax.files.formats import scans
@@ -46,7 +48,7 @@ def stored(folder: Folder, manifest: Manifest) -> Scan:
             rows = (dict(zip(params, row)) for row in zip(*(values.tolist() for values in params.values())))
             if scan is None:
                 scan = Scan(params, (Orbits((), replace(origin, params=origin.params | row), reports) for row in rows))
-            elif Scan(params, scan) != scan if len(scan) == len(layout.blocks[number]) else True:
+            elif not all(np.array_equal(scan.params.get(name, ()), values) for name, values in params.items()):
                 raise FileError(
                     f"Block {number} in {folder.path} is that of another scan. Delete its file, and resume."
                 )
@@ -82,17 +84,17 @@ class Shared:
 
     def run(self, deadline: float, listener: Listener) -> Scan:
         """Search blocks until none is left, or until the deadline."""
-        team, folder, numbers = self._team, self._folder, range(len(self.layout.blocks))
+        team, folder = self._team, self._folder
         rota = Rota(team, folder.locks, kind=None)
 
-        def lacking(_: Manifest) -> list[int]:
-            return [number for number in numbers if not Store(folder, number).has_ended()]
+        def lacking(manifest: Manifest) -> list[int]:
+            return [
+                number for number in range(len(layout_of(manifest).blocks)) if not Store(folder, number).has_ended()
+            ]
 
         try:
-            self._manifest, rota.periods = agree(
-                team, folder, self._manifest, self._witness, self._manifest.periods, lacking
-            )
-            self.layout = layout_of(self._manifest)
+            self._manifest, asked = agree(team, folder, self._manifest, self._witness, self._manifest.periods, lacking)
+            self.layout, rota.periods = layout_of(self._manifest), asked or []
             with suppress(devices.OutOfTime), devices.time_limit(deadline - time.monotonic()):
                 for turn in rota:
                     left = sum(len(self.layout.blocks[number]) for number in set(rota.periods) - rota.done)
@@ -106,7 +108,7 @@ class Shared:
                 break
         if left_over and time.monotonic() < deadline:
             raise UpoError(
-                f"Another host stopped early, so {len(left_over)} of {len(numbers)} blocks of values are unfinished in "
+                f"Another host stopped early, so {len(left_over)} blocks of values are unfinished in "
                 f"{folder.path}. Run the same scan again, on any number of hosts."
             )
         return stored(folder, self._manifest)

@@ -19,8 +19,8 @@ REFUSALS = (InputError, InputTypeError)
 
 # Each lane copies its row of parameters, so there may be at most so many.
 _MOST_PARAMETERS = 64
-# The values of a stack share their units, and so may differ in their extents by at most this factor.
-_ALIKE = 4.0
+# The values of a stack share the largest of their units, and so may differ in their extents by at most this factor.
+_ALIKE = 16.0
 # The edge of a sink's basin is sought once for so many values, while their trajectories widen it by less than a factor.
 _SHARING, _STRETCHED = 16, 1.25
 
@@ -73,7 +73,7 @@ def _alike(models: dict[int, Model], rows: list[int]) -> Iterator[list[int]]:
 def _stacked(models: list[Model]) -> Stack:
     """Give some models one set of units, and the route on which they share their kernels."""
     route, first = models[0].dynamics.route, models[0].dynamics
-    space = replace(first.space, extent=np.median([model.dynamics.space.extent for model in models], axis=0))
+    space = replace(first.space, extent=np.max([model.dynamics.space.extent for model in models], axis=0))
     steppers = [replace(model.dynamics.exact, args=model.args(space)) for model in models]
     stack = Stack(steppers[0], np.array([stepper.args.params for stepper in steppers]))
     for row, (model, stepper) in enumerate(zip(models, steppers)):

@@ -150,7 +150,7 @@ class Sweep:
             self._manifest, lacking = agree(
                 self._team, folder, self._manifest, self._system, periods, folder.results.lacking
             )
-            ended = self._search(lacking)
+            ended = lacking is not None and self._search(lacking)
             while ended and (more := self._further()):
                 self._manifest = replace(self._manifest, periods=[*self._manifest.periods, *more])
                 if self._team.host == 0:

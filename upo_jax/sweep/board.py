@@ -1,5 +1,6 @@
 """The key-value store of `jax.distributed`, on which the hosts leave each other notes."""
 
+import os
 import pickle
 import subprocess
 import sys
@@ -66,8 +67,10 @@ class Link:
     """The process of `link.py`. Calling this runs a method of its store, or raises RuntimeError."""
 
     def __init__(self) -> None:
+        # gRPC would send the hosts' traffic to any proxy that is named.
+        direct = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-        self._process: Any = subprocess.Popen([sys.executable, "-P", link.__file__], **pipes)
+        self._process: Any = subprocess.Popen([sys.executable, "-P", link.__file__], env=direct, **pipes)
         self._courier = ThreadPoolExecutor(1, "upo-link")  # so that no signal cuts a message short
 
     def __call__(self, *request: Any, seconds: float = _SILENCE) -> Any:

@@ -6,6 +6,8 @@ import itertools
 import json
 import os
 import re
+import sys
+import threading
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -21,6 +23,8 @@ from upo_jax.sweep.team import Team
 WAIT = 900.0
 MOST_HOSTS = 2**20
 
+# A host says that it is waiting after this many seconds.
+_NOTICE = 5.0
 _LAST_PORT = 65535
 _LONGEST_WAIT = 10**6
 
@@ -66,6 +70,9 @@ def join_hosts(
     options = _options(coordinator, hosts, index)
     process = Link()
     atexit.register(process.close)
+    notice = f"upo: waiting up to {wait:g} s for the other hosts. If their sweep has ended, run it again on all or one."
+    timer = threading.Timer(_NOTICE, print, [notice], {"file": sys.stderr, "flush": True})
+    timer.start()
     try:
         host, size = process("join", options | {"initialization_timeout": int(2 * wait) + 60}, seconds=wait)
     except BaseException as error:
@@ -73,6 +80,8 @@ def join_hosts(
         if isinstance(error, RuntimeError):
             raise InputError(_explained(str(error), coordinator, wait)) from None
         raise
+    finally:
+        timer.cancel()
     _joined = _Joined(Board(process), host, size, wait)
     everyone = team()
     sights = [json.loads(sight) for sight in everyone.gathered(json.dumps(cards.seen()))]

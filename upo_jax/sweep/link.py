@@ -44,7 +44,7 @@ def _join(options: dict[str, Any]) -> tuple[int, int]:
 
     def served(address: str, *arguments: Any, **settings: Any) -> Any:
         _refuse_taken_port(address)
-        return serve(address, *arguments, **settings)
+        return serve(address, *arguments, **settings | {"recoverable": True})  # a host that was killed may come back
 
     def connected(*arguments: Any, **settings: Any) -> Any:
         """Floats do not compress, and trying takes as long as computing them."""

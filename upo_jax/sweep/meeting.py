@@ -21,8 +21,14 @@ def agree(
     system: System,
     periods: list[int] | None,
     lacking: Callable[[Manifest], list[int]],
-) -> tuple[Manifest, list[int]]:
-    """Lock the folder on every host. Return their one manifest, and the periods or blocks that are left to search."""
+) -> tuple[Manifest, list[int] | None]:
+    """Lock the folder on every host. Return their one manifest, and the periods or blocks that are left to search.
+
+    A host that was killed and started again finds the others' notes as they were, and so goes the same way. If they
+    have gone on to a later sweep, it locks nothing, and is given None.
+    """
+    if team.is_over():
+        return manifest if periods else folder.manifest() or manifest, None
     asked = manifest.settings(), periods, manifest.count, manifest.effort, manifest.provenance.version
     alike = len(set(team.gathered(sharing.digest(*asked)))) == 1
     team.together(lambda: None if alike else _refuse_unlike_hosts())
@@ -40,6 +46,8 @@ def agree(
 
 def part(team: Team, folder: Folder) -> None:
     """Wait for the others, which may still be storing their last rounds, and need host 0's board until then."""
+    if team.host == 0:
+        team.end()
     others = set(range(team.size)) - {team.host}
     for _ in waiting.tries():
         if not (others := set(filter(folder.locks.held, others))):

@@ -56,6 +56,16 @@ class Team:
             f"within {self._patience:g} s. If it is only slow, raise --wait, or wait in join_hosts."
         )
 
+    def end(self) -> None:
+        """As host 0, record that the work is over, for a host that is started again."""
+        with suppress(Lost):
+            self.board.post(f"{self.name}/over/{self.host}")
+
+    def is_over(self) -> bool:
+        with suppress(Lost):
+            return bool(self.board.below(f"{self.name}/over"))
+        return False
+
     def _leave(self, linger: bool) -> None:
         """The board ends with host 0, which therefore stays until all have read why they stop."""
         self.board.post(f"{self.name}/left/{self.host}")
