@@ -90,22 +90,28 @@ def test_three_hosts_share_one_period_and_give_one_hosts_catalogue(on_hosts, sto
     for future in on_hosts(3, lambda host: sweep(tmp_path, 20, None, rounds[host].append)):
         assert (future.result(), future.result().reports) == (alone, alone.reports)
     assert all(rounds) and len(store.taken) > 10
-    assert not [name for name in store.notes if "/batches/" in name]
+    assert not [name for name in store.notes if "/batches/" in name] and not list(tmp_path.rglob("*.tmp"))
 
 
-def test_a_batch_is_computed_once_and_known_by_its_inputs(store):
+def test_a_batch_is_computed_once_and_known_by_its_inputs(store, tmp_path):
     def squares(items):
         def square(x):
             computed.append(x)
             return [np.full(2, x * x), np.arange(x)]
 
         computed = []
-        with sharing.through(Exchange(Board(store), "batches")):
+        exchange = Exchange(Board(store), "batches", tmp_path / "batch")
+        exchange.workers = 2
+        with sharing.through(exchange):
             results = sharing.spread(square, items, lambda x: (np.array(x),))
         assert [(a.tolist(), len(b)) for a, b in results] == [([x * x] * 2, x) for x in items]
         return sorted(computed)
 
     assert (squares([0, 2, 3]), squares([3, 4, 0])) == ([0, 2, 3], [4])
+    assert (squares([10**5]), squares([10**5]), len(list(tmp_path.iterdir()))) == ([10**5], [], 1)
+    next(tmp_path.iterdir()).write_bytes(b"\x93NUM")
+    assert squares([10**5]) == [10**5]
+    assert (squares(range(10, 50)), squares(range(10, 50))) == (list(range(10, 50)), []) and len(store.notes) < 40
     store.notes = {name: note for name, note in store.notes.items() if not name.endswith("result")}  # hosts that died
     assert squares([2, 3]) == [2, 3]
     store.dead = True

@@ -10,6 +10,7 @@ import numpy as np
 import upo_jax as upo
 from benchmark_parts.common import cold, table, timed, verdict
 from benchmark_parts.release import ROOT
+from benchmark_parts.scans import scanned
 from benchmark_parts.searches import count_all
 from upo_jax.backend import devices
 
@@ -67,6 +68,12 @@ def report() -> str:
         rows.append(_row(f"Henon {first}" + f" to {last}" * (last > first), run.seconds, run.result == count, target))
     run = cold(long_periods)
     rows.append(_row("The best of every period from 29 to 100", run.seconds, run.result, 120))
+    run = cold(count_all, "lorenz", 1, 11)
+    rows.append(_row("Lorenz to 11 returns", run.seconds, run.result == 410, 8))
+    run = cold(count_all, "lorenz", 1, 20)
+    rows.append(_row("Lorenz to 20 returns", run.seconds, run.result == 111_011, 120))
+    run = cold(scanned, 1000, range(1, 17))
+    rows.append(_row("A scan of Henon at 1,000 values, to period 16", run.seconds, True, 30))
     method = (
         f"On one {name}. Eq. 1 is timed once it is compiled, from NumPy's arrays and back; CUDA's is its kernel alone."
     )

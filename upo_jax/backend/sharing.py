@@ -5,7 +5,6 @@ does not arrive in time it does compute itself. So no result depends on the othe
 """
 
 import hashlib
-import io
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -21,17 +20,21 @@ Arrays = Sequence[np.ndarray]
 
 # A batch that another host has begun is asked for this often, in seconds.
 _POLL = 0.005
+# A run is a worker's share of the batches that are left, divided by this.
+_RUNS = 2
 
 
 class Exchange(Protocol):
     """Where the hosts leave their batches."""
 
+    workers: int  # how many they can all compute at once
+
     def claim(self, name: str) -> bool:
         """Return whether this host is the first to come to a batch."""
 
-    def publish(self, name: str, data: bytes) -> None: ...
+    def publish(self, name: str, arrays: Arrays) -> None: ...
 
-    def fetch(self, name: str) -> bytes | None: ...
+    def fetch(self, name: str) -> Arrays | None: ...
 
 
 _exchange: ContextVar[Exchange | None] = ContextVar("exchange", default=None)
@@ -65,38 +68,34 @@ def spread(
         return devices.spread(task, items, on_host=on_host)
     seconds = [0.0]
 
-    def claimed(item: Item) -> tuple[Item, str, Arrays | None]:
-        if not exchange.claim(name := digest(task.__qualname__, *inputs(item))):
-            return item, name, None
-        start, arrays = time.monotonic(), task(item)
-        exchange.publish(name, _packed(arrays))
+    def computed(run: list[Item]) -> Arrays:
+        return [array for item in run for array in task(item)]
+
+    def claimed(run: list[Item]) -> tuple[list[Item], str, Arrays | None]:
+        if not exchange.claim(name := digest(task.__qualname__, *(part for item in run for part in inputs(item)))):
+            return run, name, None
+        start, arrays = time.monotonic(), computed(run)
+        exchange.publish(name, arrays)
         seconds.append(time.monotonic() - start)
-        return item, name, arrays
+        return run, name, arrays
 
-    def collected(job: tuple[Item, str, Arrays | None]) -> Arrays:
-        item, name, arrays = job
+    def collected(job: tuple[list[Item], str, Arrays | None]) -> list[Arrays]:
+        run, name, arrays = job
         while arrays is None:
-            if (data := exchange.fetch(name)) is not None:
-                return _unpacked(data)
-            if time.monotonic() > patience:
-                return task(item)
-            time.sleep(_POLL)
-        return arrays
+            if (arrays := exchange.fetch(name)) is None and time.monotonic() > patience:
+                arrays = computed(run)
+            time.sleep(_POLL * (arrays is None))
+        each = len(arrays) // len(run)
+        return [arrays[k * each : (k + 1) * each] for k in range(len(run))]
 
-    jobs = devices.spread(claimed, items, on_host=on_host)
+    jobs = devices.spread(claimed, _runs(list(items), exchange.workers), on_host=on_host)
     patience = time.monotonic() + max(seconds)  # by then, this host could have done it too
-    return devices.spread(collected, jobs, on_host=on_host)
+    return [arrays for run in devices.spread(collected, jobs, on_host=on_host) for arrays in run]
 
 
-def _packed(arrays: Arrays) -> bytes:
-    file = io.BytesIO()
-    for array in arrays:
-        np.lib.format.write_array(file, np.asarray(array), allow_pickle=False)
-    return file.getvalue()
-
-
-def _unpacked(data: bytes) -> Arrays:
-    file, arrays = io.BytesIO(data), []
-    while file.tell() < len(data):
-        arrays.append(np.lib.format.read_array(file, allow_pickle=False))
-    return arrays
+def _runs(items: list[Item], workers: int) -> Iterator[list[Item]]:
+    """A claim takes milliseconds, so batches are claimed in runs. Those shrink, and all workers end together."""
+    while items:
+        count = 1 + len(items) // (_RUNS * workers)
+        yield items[:count]
+        items = items[count:]

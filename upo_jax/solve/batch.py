@@ -34,6 +34,15 @@ class Batch:
         kept[rows] = False
         return self[kept]
 
+    def with_rows(self, more: Self, order: np.ndarray) -> Self:
+        """Return `joined([self, more])[order]`, with one copy for two."""
+        if len(self) == 0:
+            return more[order]
+        columns, others = [ours.take(order, axis=0, mode="clip") for ours in self.columns()], order >= len(self)
+        for column, theirs in zip(columns, more.columns()):
+            column[others] = theirs[order[others] - len(self)]
+        return type(self)(*columns)
+
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*(part.columns() for part in parts))))

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from numpy.lib.stride_tricks import sliding_window_view
 
-from upo_jax.backend import executor
+from upo_jax.backend import executor, sharing
 from upo_jax.backend.lanes import Axis, Each, Length, Table, at, following, located, repeated, size_of
 from upo_jax.solve.linear import weighted
 from upo_jax.systems.conditions.group import weights
@@ -27,6 +27,8 @@ DEFAULT_RADIUS = 1e-8
 SMALLEST_RADIUS = 1e-10
 LARGEST_RADIUS = 1e-4
 
+# Candidates that hold more numbers than this are compared among themselves in several parts.
+_SHARED = 2**20
 _DOUBLE = np.dtype(float)
 
 
@@ -159,7 +161,19 @@ class Index:
 
     def first_copies(self, key: np.ndarray, radius: np.ndarray) -> np.ndarray:
         """Return, for each of its own candidates, the row of the first that agrees with it; its own, if it is NaN."""
-        entry, _ = self._next(self._candidates, np.stack([key, radius, 0 * radius], axis=1))
+        sought = np.stack([key, radius, 0 * radius], axis=1)
+
+        def part(rows: np.ndarray) -> sharing.Arrays:
+            return self._next(self._candidates.take(rows, axis=0), sought[rows])[:1]
+
+        if self._candidates.size <= _SHARED:
+            entry = self._next(self._candidates, sought)[0]
+        else:  # by rising key, so that an orbit's copies find it in the cache
+            entry, whole = np.empty(len(key), np.int32), sharing.digest(sought)
+            chunks = np.array_split(self._order, self._candidates.size // _SHARED)
+            entry[self._order] = np.hstack(sharing.spread(part, chunks, lambda rows: (whole, rows[:1]), on_host=True))[
+                0
+            ]
         return np.where(entry < 0, np.arange(len(entry)), self._order[entry])
 
     def matches(

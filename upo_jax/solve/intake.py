@@ -174,9 +174,8 @@ def _hit(orbit_set: OrbitSet, rows: np.ndarray, times: np.ndarray | int = 1) -> 
 def _ranked(orbit_set: OrbitSet, fresh: OrbitSet, keep: int | None) -> Intake:
     if len(fresh) == 0:
         return Intake(orbit_set, np.zeros(0, int), fresh)
-    both = OrbitSet.joined([orbit_set, fresh])
-    order = np.argsort(both.lyapunov, kind="stable")[:keep]
-    return Intake(both[order], np.flatnonzero(order >= len(orbit_set)), fresh[:0])
+    order = np.argsort(np.concatenate([orbit_set.lyapunov, fresh.lyapunov]), kind="stable")[:keep]
+    return Intake(orbit_set.with_rows(fresh, order), np.flatnonzero(order >= len(orbit_set)), fresh[:0])
 
 
 def _promising(dynamics: Dynamics, orbit_set: OrbitSet, candidates: np.ndarray, keep: int) -> np.ndarray:

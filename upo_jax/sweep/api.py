@@ -135,7 +135,8 @@ class Sweep:
         sample = self._driver.sample
         kind = sharing.digest(sample.space.extent, sample.lanes, devices.platform(), jax.__version__)
         self._rota = Rota(team, self._folder.locks, kind)
-        self._exchange = Exchange(team.board, f"{team.name}/batches/{kind}") if team.size > 1 else None
+        stem = self._folder.checkpoints / f".upo-{kind}"  # which the next sweep clears away if this one is killed
+        self._exchange = Exchange(team.board, f"{team.name}/batches/{kind}", stem) if team.size > 1 else None
 
     def _refuse_excess(self, periods: list[int]) -> None:
         """Refuse a catalogue that is too large while the folder is still as it was."""
@@ -150,6 +151,8 @@ class Sweep:
             self._manifest, lacking = agree(
                 self._team, folder, self._manifest, self._system, periods, folder.results.lacking
             )
+            if self._exchange is not None and lacking is not None:
+                self._exchange.workers = sum(map(int, self._team.gathered(str(devices.workers()))))
             ended = lacking is not None and self._search(lacking)
             while ended and (more := self._further()):
                 self._manifest = replace(self._manifest, periods=[*self._manifest.periods, *more])
