@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from test_symmetries import half_turn, rotated, spiral
 
 import upo_jax as upo
+from upo_jax.solve.eigenvectors import eigenvectors
 from upo_jax.systems import gallery
 
 HENON, LORENZ, DUFFING = map(upo.builtin, ("henon", "lorenz", "duffing"))
@@ -68,6 +69,15 @@ def test_complex_and_near_multipliers_have_their_vectors():
         gaps, scales = misalignment(system, orbit)
         assert gaps.max() < 1e-9
         np.testing.assert_allclose(scales.prod(axis=0), orbit.multipliers, rtol=1e-8)
+
+
+def test_vectors_hold_where_the_product_spans_hundreds_of_orders():
+    rng = np.random.default_rng(0)
+    frames, rates = np.eye(5) + 0.3 * rng.normal(size=(60, 5, 5)), np.array([2, 0.01, 0, -3, -9])
+    factors = np.roll(frames, -1, axis=0) * np.exp(rates + rng.normal(size=(60, 1, 1))) @ np.linalg.inv(frames)
+    vectors, log_modulus, _ = eigenvectors(factors)
+    parts = np.abs(np.linalg.solve(frames, vectors[..., np.argsort(-log_modulus)]))
+    np.testing.assert_allclose(parts / parts.max(axis=1, keepdims=True), np.eye(5) + 0 * parts, atol=1e-8)
 
 
 def test_a_multiplier_of_zero_has_the_vector_that_vanishes():

@@ -235,6 +235,14 @@ def test_bad_input_is_refused_and_changes_nothing(tmp_path, params, period, mess
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("out", [None, "out"])
+def test_a_short_period_may_be_too_large_as_well(tmp_path, out):
+    steep = upo.Map(lambda x, k=1000.0: k * x % 1, bounds=[(0, 1)])
+    with pytest.raises(upo.InputError, match="to period 4 would"):
+        upo.scan(steep, {"k": [999.0, 1000.0]}, 4, out=out and tmp_path / out)
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_sweep_that_is_refused_is_left_as_it_was(tmp_path):
     def contents():
         return {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}

@@ -103,7 +103,7 @@ class Scanning:
         self._layout, self._shared = Layout(params_of(system, params), _rows_of(plan)), None
         folder = None if out is None else Folder(out)
         if folder is None or folder.manifest() is None:
-            size.refuse_excess(plan, self._layout, self._deadline)
+            size.refuse_excess(plan, self._layout, self._deadline, stored=folder is not None)
         if team is not None and folder is not None:
             self._shared = Shared(team, plan, self._layout, folder, interval)
 
@@ -125,12 +125,13 @@ class Scanning:
 
     def _in_memory(self, listener: Listener) -> Scan:
         layout, parts, done, cut_short = self._layout, list[Scan](), 0, ""
+        origin = self._plan.origin
         with devices.time_limit(self._deadline - time.monotonic()):
             for params in map(layout.params_of, range(len(layout.blocks))):
                 if cut_short:
-                    parts.append(Scan(params, unsearched(self._plan, params, cut_short)))
+                    parts.append(Scan(params, unsearched(origin, params, self._plan.unsearched(cut_short))))
                     continue
-                block = Block(self._plan, params)
+                block = Block(self._plan, params, first=not parts)
                 try:
                     for state in block.run():
                         listener(state._replace(done=done + state.done, total=len(layout)))

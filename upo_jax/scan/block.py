@@ -14,12 +14,13 @@ import numpy as np
 from upo_jax.backend import devices
 from upo_jax.errors import FileError
 from upo_jax.orbits.collection import Orbits, listing_of
-from upo_jax.orbits.records import FAILED, UNFINISHED, Report, origin_of
+from upo_jax.orbits.records import FAILED, UNFINISHED, Provenance, Report
 from upo_jax.orbits.scan import Scan, label_of
 from upo_jax.scan import neighbours, surveys
 from upo_jax.scan.catalogues import Catalogues
 from upo_jax.scan.store import Store
 from upo_jax.search.driver import Driver
+from upo_jax.search.growth import TooLarge
 from upo_jax.search.prefetch import Prefetch
 from upo_jax.search.progress import Progress, describe
 from upo_jax.search.settings import Plan
@@ -34,18 +35,18 @@ def system_at(system: System, params: Params, row: int) -> System:
     return system.with_params(**{name: values[row] for name, values in params.items()})
 
 
-def unsearched(plan: Plan, params: Params, ended: str) -> list[Orbits]:
+def unsearched(origin: Provenance, params: Params, reports: list[Report]) -> list[Orbits]:
     """Return a result with no orbits for each row."""
-    origin = replace(origin_of(plan.system), seed=plan.seed, method=plan.method, dtype=plan.dtype)
-    reports = [Report(period, ended, plan.count, effort=plan.effort) for period in plan.periods or ()]
     rows = (dict(zip(params, row)) for row in zip(*(values.tolist() for values in params.values())))
+    origin = replace(origin, extent=(), wrap=(), section=None)
     return [Orbits((), replace(origin, params=origin.params | row), reports) for row in rows]
 
 
 class Block:
     """`run` searches, and `scan` returns what is known at any time."""
 
-    def __init__(self, plan: Plan, params: Params, store: Store | None = None) -> None:
+    def __init__(self, plan: Plan, params: Params, store: Store | None = None, first: bool = False) -> None:
+        self._first = first  # whether it begins a scan that stores nothing
         self._plan, self._params, self._store, self._periods = plan, params, store, plan.periods or []
         self._size, self._systems = len(next(iter(params.values()))), dict[int, System]()
         self._results, self._errors = dict[int, Orbits](), dict[int, str]()
@@ -62,9 +63,10 @@ class Block:
     def _failing(self, row: int) -> Iterator[None]:
         try:
             yield
-        except FileError:
-            raise
         except surveys.REFUSALS as error:
+            # While nothing would be lost, a catalogue that is too large is a fault of the call, and not of one value.
+            if isinstance(error, FileError) or (isinstance(error, TooLarge) and self._first and not self._results):
+                raise
             self._errors[row], self._current = str(error), None
 
     def _progress(self, period: int, found: int, message: str) -> Progress:
@@ -151,22 +153,22 @@ class Block:
         if anew := neighbours.lacking(own, dynamics, candidates, self._plan.count):
             driver = replace(self._plan, system=self._systems[row]).driver()
             driver.given, kept = anew, own.of_period(set(self._periods) - anew.keys())
-            self._results[row], self._changed[row] = (
-                _with(kept, driver.result(anew, UNFINISHED)),
-                {*self._changed[row], *anew},
-            )
+            self._changed[row].update(anew)
+            self._results[row] = _with(kept, driver.result(anew, UNFINISHED))
             yield from self._rounds(row, driver, list(anew))
             self._results[row] = _with(kept, driver.result(anew, UNFINISHED))
 
     def scan(self, otherwise: str = UNFINISHED) -> Scan:
         """Return the rows' results. Periods that have not ended are reported as `otherwise`."""
-        results, failed = unsearched(self._plan, self._params, otherwise), unsearched(self._plan, self._params, FAILED)
+        results, failed = (
+            unsearched(self._plan.origin, self._params, self._plan.unsearched(ended)) for ended in (otherwise, FAILED)
+        )
         with devices.time_limit(None), np.errstate(all="ignore"):
             for row in range(self._size):
                 if row in self._errors:
                     results[row] = failed[row]
                 elif row in self._results:
-                    results[row] = renamed(self._results[row], otherwise)
+                    results[row] = _renamed(self._results[row], otherwise)
                 elif self._current is not None and row == self._current[0]:
                     results[row] = self._current[1].result(self._periods, otherwise)
                 elif row in self._stacked:
@@ -179,7 +181,7 @@ class Block:
             self._store.write(self.scan(), self._ended)
 
 
-def renamed(orbits: Orbits, otherwise: str) -> Orbits:
+def _renamed(orbits: Orbits, otherwise: str) -> Orbits:
     """Return a result with another word for its unfinished periods."""
     reports = (replace(r, ended=otherwise) if r.ended == UNFINISHED else r for r in orbits.reports)
     return Orbits(orbits, orbits.provenance, reports)

@@ -10,10 +10,8 @@ import numpy as np
 from upo_jax.backend import devices
 from upo_jax.errors import FileError, UpoError
 from upo_jax.files.formats import scans
-from upo_jax.orbits.collection import Orbits
-from upo_jax.orbits.records import Report
 from upo_jax.orbits.scan import Scan
-from upo_jax.scan.block import Block, system_at
+from upo_jax.scan.block import Block, system_at, unsearched
 from upo_jax.scan.layout import Layout
 from upo_jax.scan.store import Store
 from upo_jax.scan.surveys import REFUSALS
@@ -41,13 +39,11 @@ def stored(folder: Folder, manifest: Manifest) -> Scan:
     layout = layout_of(manifest)
 
     def blocks() -> Iterator[Scan]:
-        reports: list[Report] = list(map(manifest.unbegun, manifest.periods))
-        origin = replace(manifest.provenance, extent=(), wrap=(), section=None)
+        reports = list(map(manifest.unbegun, manifest.periods))
         for number in range(len(layout.blocks)):
             params, scan = layout.params_of(number), Store(folder, number).begun()
-            rows = (dict(zip(params, row)) for row in zip(*(values.tolist() for values in params.values())))
             if scan is None:
-                scan = Scan(params, (Orbits((), replace(origin, params=origin.params | row), reports) for row in rows))
+                scan = Scan(params, unsearched(manifest.provenance, params, reports))
             elif not all(np.array_equal(scan.params.get(name, ()), values) for name, values in params.items()):
                 raise FileError(
                     f"Block {number} in {folder.path} is that of another scan. Delete its file, and resume."

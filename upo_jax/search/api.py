@@ -11,7 +11,7 @@ from upo_jax.backend import devices
 from upo_jax.errors import InputError, InputTypeError, UpoWarning
 from upo_jax.orbits import display
 from upo_jax.orbits.collection import Orbits
-from upo_jax.orbits.records import CONVERGED, INTERRUPTED, PERIOD_LIMIT, TIME_LIMIT, Report, origin_of
+from upo_jax.orbits.records import CONVERGED, INTERRUPTED, PERIOD_LIMIT, TIME_LIMIT
 from upo_jax.proofs import api as proofs
 from upo_jax.search import settings
 from upo_jax.search.cutoff import Cutoff
@@ -169,8 +169,7 @@ def _search(
         if driver is not None:
             orbits = plan.finished(driver.result(periods, cut_short))
         else:
-            provenance = replace(origin_of(plan.system), seed=plan.seed, method=plan.method, dtype=plan.dtype)
-            orbits = Orbits((), provenance, [Report(period, cut_short, plan.count) for period in periods])
+            orbits = Orbits((), plan.origin, plan.unsearched(cut_short, periods))
 
         def proving(period: int) -> None:
             if cut_short == INTERRUPTED:

@@ -19,6 +19,10 @@ _BYTES_PER_ORBIT = 1000
 _COPIES = 5
 
 
+class TooLarge(InputError):
+    """A catalogue would not fit in memory."""
+
+
 class Growth(NamedTuple):
     """The logarithms of the numbers of orbits that some periods are expected to have."""
 
@@ -33,7 +37,7 @@ class Growth(NamedTuple):
         """Refuse a catalogue that one search could not hold."""
         orbits, needed = np.logaddexp.reduce(self.log_orbits), self.log_bytes(_BYTES_PER_ORBIT, 8 * _COPIES * dim)
         if orbits > np.log(MAX_ORBITS) or needed > np.log(room()):
-            raise InputError(
+            raise TooLarge(
                 f"The catalogue to period {self.periods.max()} would hold about {power(orbits)} orbits in "
                 f"{power(needed - np.log(1e9))} GB; the limit is {MAX_ORBITS:,} orbits and {room() / 1e9:.1f} GB, half "
                 "of the memory. Ask for shorter periods, or for the best orbits with least_unstable (--count)."

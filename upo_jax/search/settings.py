@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from upo_jax.backend import devices
 from upo_jax.errors import InputError, InputTypeError
 from upo_jax.orbits.collection import Orbits
+from upo_jax.orbits.records import Provenance, Report, origin_of
 from upo_jax.search import duration
 from upo_jax.search.census import Census
 from upo_jax.search.driver import Driver
@@ -75,6 +76,15 @@ class Plan:
     def by_duration(self) -> bool:
         """Whether the time decides which of a period's orbits are wanted."""
         return self.max_time is not None and duration.step_time(self.system) is None
+
+    @property
+    def origin(self) -> Provenance:
+        """What a result records if the system has not been surveyed."""
+        return replace(origin_of(self.system), seed=self.seed, method=self.method, dtype=self.dtype)
+
+    def unsearched(self, ended: str, periods: list[int] | None = None) -> list[Report]:
+        """Return the reports of its periods, or of others, that were not begun."""
+        return [Report(period, ended, self.count, effort=self.effort) for period in periods or self.periods or ()]
 
     def driver(self) -> Driver:
         if self.max_time is not None and self.by_duration:

@@ -1,6 +1,5 @@
 """The matrices C of the stabilised iteration."""
 
-import itertools
 import math
 
 import numpy as np
@@ -10,6 +9,7 @@ from upo_jax.search.seeds.trajectories import trajectories
 from upo_jax.solve.floquet import monodromy
 from upo_jax.solve.identity import rolled
 from upo_jax.systems import checks
+from upo_jax.systems.conditions.unstated import permutations
 
 # There are 2^d d! signed permutations: 2, 8, 48, 384. Up to this dimension all run side by side.
 _ALL_UP_TO = 2
@@ -20,9 +20,7 @@ def signed_permutations(dim: int) -> np.ndarray:
     dim = checks.whole_number(dim, "dim", checks.MAX_DIM, least=0)
     remedy = "Draw some at random instead; a search chooses its own."
     checks.refuse_size(2**dim * math.factorial(dim) * dim**2, f"The signed permutations of {dim} coordinates", remedy)
-    orders = np.array(list(itertools.permutations(range(dim))), int)
-    signs = np.array(list(itertools.product([1.0, -1.0], repeat=dim)))
-    return (np.eye(dim)[orders][:, None] * signs[:, None] + 0.0).reshape(len(orders) * len(signs), dim, dim)
+    return permutations(dim)
 
 
 def _stabilising(request: Request, candidates: np.ndarray) -> np.ndarray:

@@ -1,8 +1,8 @@
 """Symmetries that a system has and was not told of: signed permutations that commute with it at some points."""
 
 import itertools
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,13 +32,22 @@ class Symmetry(NamedTuple):
         return next(k for k, power in enumerate(powers, 1) if np.trace(power) == len(power))
 
 
+def _signed(orders: list[Any], signs: list[Any]) -> np.ndarray:
+    dim = len(orders[0])
+    matrices = np.eye(dim)[np.array(orders, int)][:, None] * np.array(signs)[:, None] + 0.0
+    return matrices.reshape(len(orders) * len(signs), dim, dim)
+
+
+def permutations(dim: int) -> np.ndarray:
+    """Return all signed permutations, the unit matrix first."""
+    return _signed(list(itertools.permutations(range(dim))), list(itertools.product([1.0, -1.0], repeat=dim)))
+
+
 def _matrices(dim: int) -> np.ndarray:
-    orders: Iterable[Iterable[int]] = itertools.permutations(range(dim))
-    signs: Iterable[Iterable[float]] = itertools.product([1, -1], repeat=dim)
-    if dim > _DIMS[0]:
-        orders = (np.roll(np.arange(dim)[::way], k) for way in (1, -1) for k in range(dim))
-        signs = (side * base ** np.arange(dim) for side in (1, -1) for base in (1, -1))
-    return np.array([np.eye(dim)[list(order)] * list(sign) for order, sign in itertools.product(orders, signs)])[1:]
+    if dim <= _DIMS[0]:
+        return permutations(dim)[1:]
+    orders = [np.roll(np.arange(dim)[::way], k) for way in (1, -1) for k in range(dim)]
+    return _signed(orders, [side * base ** np.arange(dim) for side in (1, -1) for base in (1, -1)])[1:]
 
 
 def symmetries_of(
