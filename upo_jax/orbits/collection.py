@@ -81,7 +81,7 @@ class Orbits(Sequence[Orbit]):
 
     def of_period(self, period: int | Iterable[int], *more: int) -> "Orbits":
         """Return the orbits of one period, or of several. One that was not searched gets a report that says so."""
-        periods = set(map(_period, [*(period if is_several(period) else [period]), *more]))  # type: ignore[misc]
+        periods = periods_in(period, *more)
         absent = periods - {*self._orbits.parts, *(report.period for report in self._reports)}
         return Orbits(
             Listing(part for period, part in self._orbits.parts.items() if period in periods),
@@ -169,6 +169,11 @@ def listing_of(*groups: Iterable[Orbit]) -> Listing:
 
 def is_several(value: Any) -> bool:
     return np.iterable(value) and not isinstance(value, str | bytes)
+
+
+def periods_in(first: Any, *more: Any) -> set[int]:
+    """Return the periods that the arguments of `of_period` name."""
+    return set(map(_period, [*(first if is_several(first) else [first]), *more]))
 
 
 def _period(period: Any) -> int:

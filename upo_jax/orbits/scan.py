@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from upo_jax.errors import InputError
 from upo_jax.orbits import display
-from upo_jax.orbits.collection import Orbits, is_several, listing_of, rows_of
+from upo_jax.orbits.collection import Orbits, is_several, listing_of, periods_in, rows_of
 from upo_jax.orbits.records import FAILED, REMEDIES
 from upo_jax.orbits.table import Table, table_of, with_parameters
 
@@ -58,7 +58,7 @@ class Scan(Sequence[Orbits]):
 
     def of_period(self, period: int | Iterable[int], *more: int) -> "Scan":
         """Return the scan of some periods alone."""
-        periods = [*(period if is_several(period) else [period]), *more]  # type: ignore[misc]
+        periods = periods_in(period, *more)
         return Scan(self._params, (orbits.of_period(periods) for orbits in self._results), self._errors)
 
     def table(self) -> Table:

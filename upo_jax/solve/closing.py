@@ -135,6 +135,8 @@ def lost_beside_orbits(
     """
     # The last residual passes over NaN.
     rows = np.flatnonzero(~(marks.size < np.inf) & (np.minimum(marks.best, marks.residual) <= near))
+    if not len(rows):  # as in most batches, which then need not be fetched from their device
+        return rows, np.zeros((0, *candidates.shape[1:]))
     x = np.asarray(executor.rows(candidates, rows), float)
     if not (sound := np.isfinite(x.sum(axis=(1, 2)))).any():
         return rows[:0], x[:0]

@@ -171,9 +171,8 @@ class Index:
         else:  # by rising key, so that an orbit's copies find it in the cache
             entry, whole = np.empty(len(key), np.int32), sharing.digest(sought)
             chunks = np.array_split(self._order, self._candidates.size // _SHARED)
-            entry[self._order] = np.hstack(sharing.spread(part, chunks, lambda rows: (whole, rows[:1]), on_host=True))[
-                0
-            ]
+            parts = sharing.spread(part, chunks, lambda rows: (whole, rows[:1]), on_host=True)
+            entry[self._order] = np.concatenate([entries for (entries,) in parts])
         return np.where(entry < 0, np.arange(len(entry)), self._order[entry])
 
     def matches(

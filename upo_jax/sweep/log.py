@@ -29,9 +29,10 @@ class _Lines:
         self._prefix, self._done, self._due = prefix, -1, 0.0
 
     def __call__(self, state: Progress) -> None:
-        if _LINES * state.done // max(state.total, 1) == self._done and time.monotonic() < self._due:
+        done = _LINES * state.done // max(state.total, 1)
+        if done == self._done and time.monotonic() < self._due:
             return
-        self._done, self._due = _LINES * state.done // max(state.total, 1), time.monotonic() + _INTERVAL
+        self._done, self._due = done, time.monotonic() + _INTERVAL
         line = f"{time.strftime('%Y-%m-%d %H:%M:%S')} {self._prefix}[{state.done}/{state.total}] {state.message}\n"
         if sys.stderr is not None:
             with suppress(OSError):  # a log that cannot be written must not end hours of work

@@ -29,9 +29,10 @@ _TESTED = 4096
 
 def sums(system: System, orbits: Sequence[Orbit], observable: Callable[..., Any]) -> np.ndarray:
     """Return the observable's sum or integral round each orbit."""
-    compiled, points = traced(system, observable), np.concatenate([orbit.points for orbit in orbits])
+    compiled = traced(system, observable)
     if (group := model_of(system).conditions.group) is not None:
         remedy = "Average it over the symmetries first, or use a system without them."
+        points = np.concatenate([orbit.points for orbit in orbits])
         samples = np.concatenate([points[:_TESTED], model_of(system).subject().points])
         claims.refuse_change(group, samples, lambda x: values_of(compiled, x, 1.0), "the observable", remedy)
     return totals(system, orbits, compiled)

@@ -50,7 +50,7 @@ class Walk:
     curve: Curve
     low: float
     high: float
-    nodes: list[Node] = field(default_factory=list)
+    nodes: list[Node]
     kinds: dict[int, str] = field(default_factory=dict)  # of the nodes that are bifurcations
 
     def run(self, max_steps: int) -> str:
@@ -100,14 +100,14 @@ class Walk:
             if node is not None and np.linalg.norm(self._gap(first, node)) <= _SAME * length:
                 return node, branch.CLOSED_LOOP
         node = self.curve.corrected(guess, last.tangent, last.tangent)
-        return node if node is not None and self.within(node) else None, None
+        return node if node is not None and self._within(node) else None, None
 
     def _events(self, last: Node, node: Node) -> list[Event] | None:
         """Return a step's bifurcations, or None if it goes past a limit to turn there."""
         found = bifurcations.events(self.curve, last, node)
         if len(self.nodes) == 1 and bifurcations.is_singular(last):  # rounding decides on which side it lies
             return [event for event in found if event.kind in (branch.PERIOD_DOUBLING, branch.NEIMARK_SACKER)]
-        return found if all(self.within(event.node) for event in found) else None
+        return found if all(self._within(event.node) for event in found) else None
 
     def _taken(self, found: list[Event], node: Node) -> str | None:
         """Add a step's nodes. Return why the branch ends among them, if it does."""
@@ -123,7 +123,7 @@ class Walk:
             return branch.EQUILIBRIUM
         return branch.UNBOUNDED if self._distance(node) > _FAR else None
 
-    def within(self, node: Node) -> bool:
+    def _within(self, node: Node) -> bool:
         return bool(self.low - SHORTEST_STEP <= node.point[-1] <= self.high + SHORTEST_STEP)
 
     def _gap(self, a: Node, b: Node) -> np.ndarray:
