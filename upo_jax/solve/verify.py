@@ -194,13 +194,15 @@ def _sample(keys: np.ndarray, most: int | None) -> np.ndarray:
 def _sharpened(dynamics: Dynamics, closed: OrbitSet, rows: np.ndarray) -> tuple[OrbitSet, list[int]]:
     """Return the orbits that many digits give at once for some rows, and which rows those are."""
     chunks = np.array_split(rows, 1 + len(rows) * closed.period * dynamics.dim**2 // _SHARPENED)
-    parts = devices.spread(
-        lambda some: {some[k]: orbit for k, orbit in settle.sharpened(dynamics, closed.points[some]).items()},
-        filter(len, chunks),
-        on_host=True,
-    )
-    done = [row for part in parts for row in part]
-    return _measured(dynamics, closed[np.array(done, int)], [orbit for part in parts for orbit in part.values()]), done
+
+    def part(some: np.ndarray) -> sharing.Arrays:
+        found = settle.sharpened(dynamics, closed.points[some])
+        done = some[list(found)]
+        return done, *_measured(dynamics, closed[done], list(found.values())).columns()
+
+    parts = sharing.spread(part, filter(len, chunks), lambda some: (some, closed.points[some]), on_host=True)
+    sharp = OrbitSet.joined([OrbitSet(*arrays[1:]) for arrays in parts] or [closed[:0]])
+    return sharp, [row for arrays in parts for row in arrays[0].tolist()]
 
 
 def _settled(dynamics: Dynamics, one: OrbitSet, crowded: bool, kinked: np.ndarray) -> OrbitSet:

@@ -2,9 +2,11 @@
 
 import time
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 
 from upo_jax.backend import sharing
 from upo_jax.errors import FileError
+from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.records import UNFINISHED
 from upo_jax.search.driver import Driver
 from upo_jax.search.progress import Listener, describe
@@ -21,7 +23,7 @@ _STORING_SHARE = 0.05
 
 
 class Worker:
-    """Runs a driver on a folder that this host has locked."""
+    """Runs a driver on a folder that this host has locked. A thread writes the files, while the search goes on."""
 
     def __init__(self, driver: Driver, folder: Folder, interval: float, exchange: Exchange | None) -> None:
         self._driver, self._folder, self._interval, self._exchange = driver, folder, interval, exchange
@@ -30,10 +32,12 @@ class Worker:
             self._tasks.update({key: task for key, task in driver.tasks.items() if key not in self._tasks})
         driver.tasks = self._tasks
         self._due, self._owned = 0.0, False
+        self._writer = ThreadPoolExecutor(1, "upo-writer")
+        self._writing: Future[None] | None = None
 
     def run(self, rota: Rota, manifest: Manifest, listener: Listener) -> None:
         """Take turns until no period is left. Whatever stops it, every whole round of its own period is stored."""
-        with signals.on_leaving(self._store) as check_signals, sharing.through(self._exchange):
+        with self._writer, signals.on_leaving(self._store) as check_signals, sharing.through(self._exchange):
             for turn in rota:
                 self._owned = turn.owned
                 for key, task in self._rounds(turn, manifest):
@@ -43,6 +47,7 @@ class Worker:
                         break
                 else:
                     rota.finish(turn)
+                self._end_storing()
                 del self._tasks[Key(turn.period, False)]
 
     def _rounds(self, turn: Turn, manifest: Manifest) -> Iterator[tuple[Key, Task]]:
@@ -52,20 +57,39 @@ class Worker:
         if turn.owned and driver.has_ended(Key(turn.period, False)):  # its result was lost, or is of less effort
             results.store(driver.result([turn.period], UNFINISHED))
         for key, task in driver.run(turn.period):
-            if task.tally.ended or time.monotonic() >= self._due:
+            if not self._interval or (task.tally.ended and not key.pilot):
                 self._store()
+            elif (self._writing is None or self._writing.done()) and (
+                task.tally.ended or time.monotonic() >= self._due
+            ):
+                self._writing = self._writer.submit(self._write, *self._changes())
             driver.check(manifest.periods)
             yield key, task
 
     def _store(self) -> None:
+        """Write in this thread, where a signal is felt."""
+        self._write(*self._changes())
+
+    def _changes(self) -> tuple[list[Orbits], list[tuple[Key, Task]]]:
+        """A helper stores nothing: its period's owner makes the same pilot searches."""
+        self._end_storing()
+        tasks = self._tasks.changed() if self._owned else []
+        return [self._driver.result([key.period], UNFINISHED) for key, _ in tasks if not key.pilot], tasks
+
+    def _end_storing(self) -> None:
+        if self._writing is not None:
+            failure, self._writing = self._writing.exception(), None
+            if failure is not None:
+                raise failure
+
+    def _write(self, results: list[Orbits], tasks: list[tuple[Key, Task]]) -> None:
         start = time.monotonic()
         try:
             self._folder.locks.check()
-            for key, task in self._tasks.changed():
-                if not key.pilot and self._owned:  # first, since storing an ended task removes its checkpoint
-                    self._folder.results.store(self._driver.result([key.period], UNFINISHED))
-                if key.pilot or self._owned:
-                    self._tasks.store(key, task)
+            for orbits in results:  # first, since storing an ended task removes its checkpoint
+                self._folder.results.store(orbits)
+            for key, task in tasks:
+                self._tasks.store(key, task)
         except FileError as error:
             raise FileError(f"{error} What was stored is intact, and the same sweep resumes from it.") from error
         if self._exchange is not None:

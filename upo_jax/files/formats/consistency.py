@@ -4,6 +4,7 @@ import numpy as np
 
 from upo_jax.files.formats.contents import Contents
 from upo_jax.orbits.records import UNRECORDED, Provenance, space_of
+from upo_jax.solve import identity
 from upo_jax.solve.identity import SMALLEST_RADIUS, are_opposite
 from upo_jax.systems.conditions.group import weights
 from upo_jax.systems.space import Space
@@ -14,8 +15,8 @@ _AGREED = (1e-9, 1e-3)
 _SAME_EXPONENT = 1e-6
 # The logs of the numbers that float64 holds in full lie within this.
 _RANGE = 700.0
-# Keys are computed for this many numbers at a time.
-_AT_ONCE = 2**20
+# The keys of more numbers than this are worth compiling a kernel for.
+_MANY = 2**22
 
 
 def fault(contents: Contents) -> str | None:
@@ -45,7 +46,9 @@ def _contradicted(contents: Contents) -> np.ndarray:
 
 
 def _keys(space: Space, loops: np.ndarray) -> np.ndarray:
-    """Return keys like those of `identity.keys`, without a kernel to compile."""
+    """Return keys like those of `identity.keys`."""
+    if loops.size > _MANY:
+        return identity.keys(space, loops)
     places = space.embedded(loops)
     heights = places @ (0.6 * (direction := weights(places.shape[2])) / direction.sum())
     return np.sin(1 + heights + 0.618 * np.roll(heights, 1, axis=1)).mean(axis=1)
@@ -58,8 +61,10 @@ def _doubled(contents: Contents, rows: np.ndarray, period: int) -> tuple[int, in
     def loops(rows: np.ndarray) -> np.ndarray:
         return contents.points[starts[rows, None] + np.arange(period)]
 
-    parts = np.array_split(rows, 1 + len(rows) * period * len(space.extent) // _AT_ONCE)
-    keys = np.concatenate([_keys(space, loops(part)) for part in parts if len(part)])
+    if rows[-1] - rows[0] == len(rows) - 1:  # as a search lists them, and then they need no copy
+        keys = _keys(space, contents.points[starts[rows[0]] :][: len(rows) * period].reshape(len(rows), period, -1))
+    else:
+        keys = _keys(space, loops(rows))
     rows, keys, first = rows[order := np.argsort(keys)], keys[order], np.arange(len(rows))
     for step in range(1, len(rows)):
         first = first[first + step < len(rows)]

@@ -85,9 +85,8 @@ class Contents:
         arrays: dict[str, np.ndarray] = {}
         for name, (dtype, ndim) in ARRAYS.items():
             columns = [_column(part, name) for part in parts if len(part)]
-            arrays[name] = (
-                np.concatenate(columns).astype(dtype, copy=False) if columns else np.empty((0,) * ndim, dtype)
-            )
+            columns = columns or [np.empty((0,) * ndim)]
+            arrays[name] = np.asarray(np.concatenate(columns) if len(columns) > 1 else columns[0], dtype)
         special = any(o.symmetry or o.shift or o.proof is not None for o in kinds)
         each = [orbit for part in parts for orbit in part] if special else []
         twists = Twists.of([tuple(o.symmetry) for o in each], np.array([o.shift for o in each], float))
@@ -177,7 +176,7 @@ class Contents:
                 raise Unreadable(f"orbit {np.argmin(sound)} has {fault}")
 
         require(self.period >= 1, "a period below 1")
-        finite = np.logical_and.reduceat(np.isfinite(self.points).all(axis=1), self.starts)
+        finite = np.logical_and.reduceat(np.isfinite(self.points).ravel(), self.starts * self.points.shape[1])
         require(finite, "a point that is not finite")
         require(np.isfinite(self.time) & (self.time > 0), "a time that is not positive and finite")
         require(self.residual >= 0, "a residual that is negative or NaN")
