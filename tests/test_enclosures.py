@@ -10,13 +10,14 @@ import pytest
 from test_digits import FUNCTIONS, X
 
 from upo_jax.backend import function
+from upo_jax.backend.layout import Layout
 from upo_jax.proofs import rules
 from upo_jax.proofs.enclosure import Enclosure
 from upo_jax.proofs.intervals import Intervals
 
 
 def enclosure_of(f, dim):
-    return Enclosure(function.trace(lambda r, t, _: f(r), "f", dim, 0, (dim,), derivable=False), np.zeros(0))
+    return Enclosure(function.trace(lambda r, t, _: f(r), "f", Layout((dim,)), 0, (dim,), derivable=False), np.zeros(0))
 
 
 def test_random_programs_are_enclosed_on_several_threads():

@@ -13,6 +13,7 @@ from jax import lax
 import upo_jax as upo
 from upo_jax.analysis.averages import observables
 from upo_jax.backend import function, jaxprs, spelling
+from upo_jax.backend.layout import Layout
 from upo_jax.backend.switches import switches_of
 from upo_jax.solve import probe
 from upo_jax.solve.intake import refined
@@ -54,7 +55,7 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_a_switch_is_found_however_it_is_written(name):
-    f = function.trace(lambda x, t, _: SPELLINGS[name](x[0]), name, 1, 0, ())
+    f = function.trace(lambda x, t, _: SPELLINGS[name](x[0]), name, Layout((1,)), 0, ())
     switches = switches_of(f)
 
     def seen(x):
@@ -80,7 +81,7 @@ def test_a_smooth_function_has_no_switch():
     def smooth(x, t, p):
         return jax.nn.softplus(x) * jnp.abs(p[0]) + jnp.where(p[0] > 0, x, 0) + jax.nn.sigmoid(x)
 
-    assert switches_of(function.trace(smooth, "smooth", 2, 1, (2,))) is None
+    assert switches_of(function.trace(smooth, "smooth", Layout((2,)), 1, (2,))) is None
 
 
 @pytest.fixture(scope="module")
@@ -176,7 +177,10 @@ def test_sliding_is_refused_by_name():
     ],
 )
 def test_convolutions_are_respelt(field):
-    f, a = function.trace(lambda x, t, _: field(x), "f", 16, 0, (16,)), np.random.default_rng(0).normal(size=16)
+    f, a = (
+        function.trace(lambda x, t, _: field(x), "f", Layout((16,)), 0, (16,)),
+        np.random.default_rng(0).normal(size=16),
+    )
     plain = spelling.plain(f)
     assert "conv_general_dilated" not in {eqn.primitive.name for eqn in jaxprs.equations(plain.jaxpr.jaxpr)}
     expected = (gallery.kuramoto_sivashinsky if field in (by_convolution, by_transforms) else field)(a)

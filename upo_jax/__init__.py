@@ -35,6 +35,7 @@ from upo_jax.search.refining import refine
 from upo_jax.search.seeds.matrices import signed_permutations
 from upo_jax.sweep.api import sweep
 from upo_jax.sweep.hosts import join_hosts
+from upo_jax.systems.flows.delay import DelayFlow
 from upo_jax.systems.flows.flow import Flow
 from upo_jax.systems.gallery import builtin
 from upo_jax.systems.maps import Map
@@ -46,6 +47,7 @@ __all__ = [
     "Bifurcation",
     "Branch",
     "CycleExpansion",
+    "DelayFlow",
     "Estimate",
     "FileError",
     "FittedMap",

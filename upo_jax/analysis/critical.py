@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from upo_jax.errors import InputError
-from upo_jax.orbits.membership import check_orbit, on_section
+from upo_jax.orbits.membership import check_orbit, on_section, own
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.solve import floquet
 from upo_jax.systems import checks
@@ -51,7 +51,7 @@ def critical_lambda(system: System, orbit: Orbit, matrices: ArrayLike) -> np.nda
     if c.shape[1:] != (dim, dim):
         remedy = " Put a single matrix in a list." if c.shape == (dim, dim) else ""
         raise InputError(f"matrices must have shape (k, {dim}, {dim}), but has shape {c.shape}.{remedy}")
-    jacobians, critical = _jacobians(system, orbit), np.zeros((len(c), orbit.period))
+    jacobians, critical = _jacobians(system, own(system, orbit)), np.zeros((len(c), orbit.period))
     if (np.abs(orbit.multipliers - 1) < _MARGINAL).any():
         return critical
     factors, extent = _monodromy_less_one(jacobians), model_of(system).dynamics.space.extent

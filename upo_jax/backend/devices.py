@@ -154,6 +154,14 @@ def lanes_that_fit(bytes_per_lane: int) -> int:
     return max(1, int(_MEMORY_SHARE * min(limits) / bytes_per_lane))
 
 
+def room() -> float:
+    """Return the bytes that a result may take: half of the memory."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
+    except (AttributeError, ValueError):  # Windows
+        return 8e9
+
+
 def workers() -> int:
     """Return how many batches run at once: one a core, and at least one a device."""
     return max(len(local_devices()), cores())

@@ -17,6 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from upo_jax.backend import devices, guards, indices, jaxprs, rewrite
 from upo_jax.backend.freezing import Frozen, freeze
+from upo_jax.backend.layout import Layout
 from upo_jax.errors import InputError, InputTypeError, UpoError, UpoWarning
 
 # Rough costs of one element of a primitive, in multiply-adds; any other costs 1.
@@ -66,6 +67,11 @@ class Traced:
             return replace(self, turns=guards.budget_for(self.jaxpr, points, np.float64(0), params))
 
     @cached_property
+    def constants(self) -> int:
+        """How many numbers its constants hold."""
+        return sum(value.size for value in _values(self.jaxpr))
+
+    @cached_property
     def open_ended(self) -> bool:
         """Whether it has a loop of no fixed length, which may take any time far from where it is meant for."""
         return any(map(jaxprs.has_while, self.jaxpr.eqns))
@@ -89,47 +95,58 @@ class Traced:
 
 
 def trace(
-    call: Callable[..., Any], label: str, dim: int, size: int, shape: tuple[int, ...], derivable: bool = True
+    call: Callable[..., Any],
+    label: str,
+    state: Layout,
+    size: int,
+    shape: tuple[int, ...] | Layout,
+    derivable: bool = True,
 ) -> Traced:
-    """Trace `call(x, t, params)`, for x of shape (dim,) and `size` parameters, to a result of `shape`."""
-    frozen = record(call, label, dim, [(size,)], shape, derivable)
-    return built(lambda *args: jaxpr_as_fun(frozen.jaxpr)(*args)[0], frozen, (), dim, size)
+    """Trace `call(x, t, params)`, for a state x and `size` parameters, to a result of `shape`."""
+    frozen = record(call, label, state, [(size,)], shape, derivable)
+    return built(lambda *args: jaxpr_as_fun(frozen.jaxpr)(*args)[0], frozen, (), state.dim, size)
 
 
 @devices.own_settings()
 def record(
     call: Callable[..., Any],
     label: str,
-    dim: int,
+    state: Layout,
     shapes: list[tuple[int, ...]],
-    shape: tuple[int, ...],
+    shape: tuple[int, ...] | Layout,
     derivable: bool = True,
 ) -> Frozen:
-    """Trace, check and freeze `call(x, t, *arrays)`, for x of shape (dim,) and arrays of `shapes`."""
+    """Trace, check and freeze `call(x, t, *arrays)`, for a state x and arrays of `shapes`.
 
-    def checked(*args: jax.Array) -> jax.Array:
-        result = call(*args)
+    What is frozen takes the state's coordinates. So it returns them, if `shape` is a layout.
+    """
+    wanted = shape if isinstance(shape, Layout) else Layout(shape)
+
+    def checked(x: jax.Array, *args: jax.Array) -> jax.Array:
+        result = call(state.shaped(x), *args)
         if result is None:
             raise InputTypeError(f"{label} returned None. End it with `return jnp.array([...])`.")
         result = jnp.asarray(result)
-        if result.shape != shape and not result.size == math.prod(shape) == 1:
+        if result.shape != wanted.shape and not result.size == math.prod(wanted.shape) == 1:
             raise InputError(
-                f"{label} must return shape {shape} for a state of shape ({dim},), but returned shape "
-                f"{result.shape}. Return {'one number for each coordinate' if shape else 'a single number'}."
+                f"{label} must return shape {wanted.shape} for a state of shape {state.shape}, but returned shape "
+                f"{result.shape}. Return {'one number for each coordinate' if wanted.shape else 'a single number'}."
             )
-        if jnp.iscomplexobj(result):
-            raise InputTypeError(f"{label} returned complex numbers. Use two real coordinates for each.")
-        return result.reshape(shape).astype(jnp.float64)
+        if jnp.iscomplexobj(result) and not wanted.is_complex:
+            remedy = "Give a complex x0, or return" if wanted is shape else "Return"
+            raise InputTypeError(f"{label} returned complex numbers. {remedy} real ones.")
+        result = result.reshape(wanted.shape)
+        return (wanted.flat(result) if wanted is shape else result).astype(jnp.float64)  # type: ignore[no-any-return]
 
     try:
         with indices.checking_integers():
-            jaxpr = jax.make_jaxpr(checked)(*_inputs(dim, *shapes))
+            jaxpr = jax.make_jaxpr(checked)(*_inputs(state.dim, *shapes))
         indices.check(jaxpr := guards.without_checks(jaxpr))
         frozen = freeze(jaxpr)
     except UpoError:
         raise
     except Exception as error:
-        raise _explained(error, label, dim) from error
+        raise _explained(error, label, state.shape) from error
     _refuse_no_transformation(frozen.jaxpr, label, derivable)
     if frozen.calls_back:
         devices.refuse_single_callbacks(label)
@@ -178,7 +195,7 @@ def _first_line(error: Exception) -> str:
     return str(error).strip().partition("\n")[0].rstrip(".")
 
 
-def _explained(error: Exception, label: str, dim: int) -> UpoError:
+def _explained(error: Exception, label: str, shape: tuple[int, ...]) -> UpoError:
     if isinstance(error, jax.errors.TracerBoolConversionError):
         return InputTypeError(
             f"{label} uses a Python `if`, `while`, `min` or `max` on the state or a parameter, which JAX "
@@ -192,12 +209,12 @@ def _explained(error: Exception, label: str, dim: int) -> UpoError:
         )
     if isinstance(error, IndexError) and "out of bounds" in str(error):
         return InputError(
-            f"{label} failed on a state of shape ({dim},): {_first_line(error)}. Count from 0, and give x0 or bounds "
+            f"{label} failed on a state of shape {shape}: {_first_line(error)}. Count from 0, and give x0 or bounds "
             'one entry for each coordinate. If it is meant, say what should happen, as in r.at[i].get(mode="clip").'
         )
     kind = InputTypeError if isinstance(error, TypeError) else InputError
     return kind(
-        f"{label} failed on a state of shape ({dim},): {type(error).__name__}: {_first_line(error)}. Check that "
+        f"{label} failed on a state of shape {shape}: {type(error).__name__}: {_first_line(error)}. Check that "
         "it is written with jax.numpy, and that x0 or bounds has one entry for each coordinate."
     )
 

@@ -20,7 +20,7 @@ def each(
     """Return the results of `function(static, numbers, point, ...)` for points (dim, ...), the `most` at a time."""
     lanes, kernel = x.shape[1:], devices.compiled(_lanes)
     arrays = (a.reshape(*a.shape[: a.ndim - len(lanes)], x[0].size).astype(float) for a in (x, *more))
-    width = 2 ** int(np.clip(np.log2(2**14 / len(x) ** 2), 3, np.log2(most)))
+    width = 2 ** int(np.clip(np.log2(2**14 / len(x) ** 2), 3 * (len(x) < 2**14), np.log2(most)))
     with devices.on_host():
         results = devices.in_chunks(lambda *chunks: kernel((function, static), numbers, *chunks), width, *arrays)
     return [result.reshape(*result.shape[:-1], *lanes) for result in results]

@@ -126,8 +126,10 @@ def within(system: System, bounds: list[list[float]] | None) -> System:
     """Return a map with other bounds, if there are any."""
     if bounds is None:
         return system
-    if type(system) is not Map or (model := model_of(system)).conditions:
-        raise InputError("--bounds is for maps that have no symmetries and are not fitted. Leave it out.")
+    if type(system) is not Map or (model := model_of(system)).conditions or not model.layout.plain:
+        raise InputError(
+            "--bounds is for maps of real vectors that have no symmetries and are not fitted. Leave it out."
+        )
     wrap = [modulus or None for modulus in model.wrap.tolist()]
     return Map(model.f, model.x0, params=model.parameters.values, bounds=bounds, wrap=wrap, name=system.name)
 

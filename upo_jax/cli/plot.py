@@ -14,7 +14,8 @@ from upo_jax.errors import FileError, InputError, UpoError, UpoWarning
 from upo_jax.files import atomic
 from upo_jax.files.reading import as_path
 from upo_jax.loading import load
-from upo_jax.orbits.collection import Orbits
+from upo_jax.orbits import large
+from upo_jax.orbits.collection import Orbits, listing_of
 from upo_jax.orbits.membership import check_orbits
 from upo_jax.orbits.records import NOT_SEARCHED
 from upo_jax.orbits.scan import Scan
@@ -37,7 +38,9 @@ def _coordinates(context: click.Context, option: click.Parameter, text: str | No
 
 @click.command()
 @click.argument("path")
-@click.option("--kind", type=click.Choice(["orbits", "exponents", "ladder"]), default="orbits", show_default=True)
+@click.option(
+    "--kind", type=click.Choice(["orbits", "field", "exponents", "ladder"]), default="orbits", show_default=True
+)
 @click.option("--system", "name", metavar="SYSTEM", help="Draw this system's attractor; a built-in one is recognised.")
 @options.period(required=False, help="Plot only these periods.")
 @click.option("--coordinates", callback=_coordinates, metavar="I,J", help="One to three coordinates, counted from 0.")
@@ -47,10 +50,12 @@ def plot(
 ) -> None:
     """Plot a result file, or a sweep's folder, and print the picture's name.
 
-    The kinds are the orbits over their attractor, their exponents against period, and the ladder's progress. A scan
-    is drawn against its parameter.
+    The kinds are the orbits over their attractor, the field along the first of them, their exponents against period,
+    and the ladder's progress. A scan is drawn against its parameter.
     """
-    if kind != "orbits" and (name is not None or coordinates is not None):
+    if kind == "field" and coordinates is not None:
+        raise click.UsageError("--kind field takes no --coordinates. Leave them out.")
+    if kind not in ("orbits", "field") and (name is not None or coordinates is not None):
         raise click.UsageError(f"--kind {kind} takes neither --system nor --coordinates. Leave them out.")
     if isinstance(stored := load(path), Scan):
         _plot_scan(stored.of_period(periods) if periods else stored, path, kind, name, coordinates, out)
@@ -60,6 +65,10 @@ def plot(
     if kind == "orbits":
         system = _recognised(orbits) if name is None else _named(name, orbits)
         ax = plots.orbits(orbits, system, coordinates=coordinates)
+    elif kind == "field":
+        if not orbits or (system := _recognised(orbits) if name is None else _named(name, orbits)) is None:
+            raise InputError("--kind field needs an orbit, and its --system.")
+        ax = plots.field(orbits[0], system)
     else:
         ax = plots.exponents(orbits) if kind == "exponents" else plots.ladder(orbits)
     save_picture(ax, target)
@@ -69,7 +78,7 @@ def plot(
 def _plot_scan(
     scan: Scan, path: str, kind: str, name: str | None, coordinates: list[int] | None, out: str | None
 ) -> None:
-    if kind == "ladder" or len(coordinates or [0]) != 1:
+    if kind in ("ladder", "field") or len(coordinates or [0]) != 1:
         raise click.UsageError("A scan is drawn by one of its --coordinates, or with --kind exponents.")
     target, system = _destination(as_path(path), kind, out), None
     if kind == "orbits" and (orbits := next(filter(None, scan), None)):
@@ -142,4 +151,8 @@ def _named(name: str, orbits: Orbits) -> System:
 def _check(system: System, orbits: Orbits) -> None:
     if (kind := model_of(system).kind) != orbits.provenance.kind:
         raise InputError(f"These orbits do not close under {system.name}, a {kind}. Give their own system.")
+    if model_of(system).matrix_free:
+        for orbit in listing_of(orbits)[:1]:
+            large.links_of(system, orbit)
+        return
     check_orbits(system, orbits[:: len(orbits) // _TRIED + 1])

@@ -6,12 +6,13 @@ import click
 
 from upo_jax.cli import options, output
 from upo_jax.errors import InputError
-from upo_jax.files.guesses import read_guesses
+from upo_jax.files.guesses import read_states
 from upo_jax.loading import load_orbits
 from upo_jax.orbits import display
 from upo_jax.orbits.records import INTERRUPTED, TIME_LIMIT
 from upo_jax.proofs import api as proofs
 from upo_jax.search import api, refining
+from upo_jax.systems.base import model_of
 
 
 @click.command()
@@ -84,7 +85,9 @@ def refine(
     With --period or --time each row is a starting point; without, the rows are the points of one loop.
     """
     system = options.system_named(name, params)
-    orbits = refining.refine(system, read_guesses(guesses, system.dim), periods, time=time, time_limit=time_limit)
+    orbits = refining.refine(
+        system, read_states(guesses, model_of(system).layout), periods, time=time, time_limit=time_limit
+    )
     if not orbits and all(report.ended not in (TIME_LIMIT, INTERRUPTED) for report in orbits.reports):
         hint = (
             "Check --period"

@@ -11,17 +11,20 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from upo_jax.backend.layout import Layout
 from upo_jax.errors import InputError, InputTypeError
 from upo_jax.orbits import display
 from upo_jax.orbits.columns import Listing
-from upo_jax.orbits.orbit import Orbit
-from upo_jax.orbits.records import NOT_SEARCHED, Provenance, Report, space_of, withdrawn
+from upo_jax.orbits.orbit import Orbit, shaped
+from upo_jax.orbits.records import NOT_SEARCHED, Provenance, Report, space_of, with_layout, withdrawn
 from upo_jax.orbits.table import Table, table_of
 from upo_jax.solve import identity
 from upo_jax.systems import checks
 
 # Exponents this many times their errors apart are those of two orbits.
 _ERRORS_APART = 100
+# In extents: how well the points of a large system's orbit are placed along it.
+_ALIKE = 1e-6
 
 _MORE_ORBITS = "It was joined with a result that has other orbits, so is of another map or other bounds."
 _OTHER_MAPS = (
@@ -55,8 +58,11 @@ class Orbits(Sequence[Orbit]):
     def __init__(
         self, orbits: Iterable[Orbit] = (), provenance: Provenance | None = None, reports: Iterable[Report] = ()
     ) -> None:
-        self._orbits = listing_of(orbits)
         self._provenance = provenance or Provenance()
+        orbits = orbits if isinstance(orbits, Sequence) else list(orbits)
+        if orbits and not self._provenance.shape and not isinstance(orbits, Listing) and np.ndim(orbits[0].points) > 1:
+            self._provenance = with_layout(self._provenance, Layout.of(orbits[0].points))
+        self._orbits = listing_of(orbits)
         self._reports = tuple(sorted(reports, key=lambda report: report.period))
 
     @property
@@ -98,14 +104,18 @@ class Orbits(Sequence[Orbit]):
         elif not self and not self.reports:
             return other | self
         provenance = _joint_provenance(self._provenance, other.provenance)
-        if self and other and self[0].points.shape[1] != other[0].points.shape[1]:
+        if self and other and self[0].points.shape[1:] != other[0].points.shape[1:]:
             raise InputError("These orbits differ in dimension. Join results of one system only.")
         orbits: list[Orbit] = []
-        ours = set(map(id, self))
+        others: Sequence[Orbit] = listing_of(other)
+        if provenance.leading:
+            others = [b for b in others if not any(are_alike(a, b, provenance) for a in self._orbits)]
+        ours = set(map(id, self._orbits))
         standing = [r for a, b in ((self, other), (other, self)) for r in _upheld(a) if not _outdone(r, a, b)]
         reports = {r.period: r for r in [*self._reports, *other.reports, *sorted(standing, key=_strength)]}
-        for period, group in groupby(Orbits([*self, *other]), key=lambda orbit: orbit.period):
-            kept = _each_once(list(group), provenance, ours)
+        for period, group in groupby(listing_of([*self._orbits, *others]), key=lambda orbit: orbit.period):
+            kept = list(group)
+            kept = kept if provenance.leading else _each_once(kept, provenance, ours)
             orbits += kept
             if period in reports and len(kept) > reports[period].found:
                 reports[period] = replace(withdrawn(reports[period], _MORE_ORBITS), found=len(kept))
@@ -120,7 +130,8 @@ class Orbits(Sequence[Orbit]):
         """Return columns with a row for each orbit, as `pandas.DataFrame` takes them.
 
         They are `period`, `time`, `lyapunov`, `lyapunov_error`, the leading `multiplier`, `stability` and `residual`;
-        `symmetry` and `shift` if any orbit has one; and the first point's coordinates, `x0`, `x1` and so on.
+        `symmetry` and `shift` if any orbit has one; and the first point's coordinates, `x0`, `x1` and so on, unless the
+        system is large. Several shifts are `shift0`, `shift1` and so on.
         """
         return table_of(self._orbits.parts.values(), len(self._provenance.extent))
 
@@ -132,7 +143,11 @@ class Orbits(Sequence[Orbit]):
         return len(self._orbits)
 
     def __iter__(self) -> Iterator[Orbit]:
-        return iter(self._orbits)
+        return map(self._shaped, self._orbits)
+
+    def _shaped(self, orbit: Orbit) -> Orbit:
+        origin = self._provenance
+        return shaped(orbit, Layout(origin.shape, origin.is_complex)) if origin.shape else orbit
 
     @overload
     def __getitem__(self, index: int) -> Orbit: ...  # type: ignore[overload-overlap]
@@ -145,7 +160,7 @@ class Orbits(Sequence[Orbit]):
             return Orbits(self._orbits[index], self._provenance, self._reports)
         if is_several(index):
             return Orbits(self._orbits.selected(rows_of(index, len(self))), self._provenance, self._reports)
-        return self._orbits[index]  # type: ignore[no-any-return]
+        return self._shaped(self._orbits[index])
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Orbits):
@@ -243,6 +258,17 @@ def _each_once(orbits: list[Orbit], provenance: Provenance, ours: set[int]) -> l
     return [orbit for group in groups.values() for orbit in group]
 
 
+def are_alike(a: Orbit, b: Orbit, provenance: Provenance) -> bool:
+    """Return whether two orbits with only their leading multipliers are one. One may have a slight peak more."""
+    radius = _ALIKE + _ERRORS_APART * (a.residual + b.residual)
+    errors = np.nan_to_num(a.lyapunov_error + b.lyapunov_error, nan=np.inf)
+    if abs(a.time - b.time) > radius * a.time or abs(a.lyapunov - b.lyapunov) > _ERRORS_APART * errors:
+        return False
+    space = space_of(provenance, a.points.shape[1])
+    gaps = (np.abs(space.difference(x.points, y.points[0])).max(axis=1).min() for x, y in ((a, b), (b, a)))
+    return bool(min(gaps) <= radius)
+
+
 def _radius(orbit: Orbit) -> float:
     """Bound an orbit's error from its residual, which a multiplier near 1 amplifies."""
     with np.errstate(all="ignore"):
@@ -257,7 +283,7 @@ def _joint_provenance(a: Provenance, b: Provenance) -> Provenance:
         p if p.extent or p.section else replace(p, extent=q.extent, wrap=p.wrap or q.wrap, section=q.section)
         for p, q in ((a, b), (b, a))
     )
-    for name in ("system", "kind", "params", "section", "order", "shifts", "conserved"):
+    for name in ("system", "kind", "params", "section", "order", "shifts", "shift_count", "conserved"):
         if getattr(a, name) != getattr(b, name):
             raise InputError(
                 f"These results differ in {name}: {getattr(a, name)!r} and {getattr(b, name)!r}. "

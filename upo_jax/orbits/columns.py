@@ -8,7 +8,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from upo_jax.orbits.orbit import Orbit
+from upo_jax.orbits.orbit import Orbit, flattened
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,10 @@ class Columns(Sequence[Orbit]):
 
 
 class Listing(Sequence[Orbit]):
-    """Orbits by period and then by Lyapunov exponent. `parts` holds each period's, as columns or one by one."""
+    """Orbits by period and then by Lyapunov exponent. `parts` holds each period's, as columns or one by one.
+
+    Their points are coordinates, whatever a state's shape.
+    """
 
     def __init__(self, groups: Iterable[Iterable[Orbit]] = ()) -> None:
         found: dict[int, list[Sequence[Orbit]]] = {}
@@ -110,7 +113,7 @@ class Listing(Sequence[Orbit]):
 def _by_period(orbits: Iterable[Orbit]) -> list[Sequence[Orbit]]:
     if isinstance(orbits, Columns):
         return [orbits] * bool(len(orbits))
-    ordered = sorted(orbits, key=lambda orbit: orbit.period)
+    ordered = sorted(map(flattened, orbits), key=lambda orbit: orbit.period)
     return [list(group) for _, group in itertools.groupby(ordered, key=lambda orbit: orbit.period)]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from upo_jax.orbits.columns import Columns
-from upo_jax.orbits.orbit import Orbit
+from upo_jax.orbits.orbit import Orbit, flattened
 from upo_jax.solve import identity
 from upo_jax.solve.intake import refined
 from upo_jax.solve.orbit_set import OrbitSet
@@ -25,8 +25,8 @@ def _unfolded(dynamics: Dynamics, orbits: list[Orbit]) -> list[Orbit]:
         for following in np.roll(candidates, -1, axis=1).swapaxes(0, 1):
             point, elements, angles = quotient.matched(following, stepper.advance(points[-1])[0])
             points.append(point)
-    rows = zip(orbits, np.transpose(points[:-1], (2, 0, 1)) + 0.0, elements, angles.tolist())
-    return [replace(orbit, points=x, symmetry=group.words[k], shift=angle + 0.0) for orbit, x, k, angle in rows]
+    rows = zip(orbits, np.transpose(points[:-1], (2, 0, 1)) + 0.0, elements, (angles.T + 0.0).tolist())
+    return [replace(orbit, points=x, symmetry=group.words[k], shift=group.shift_of(own)) for orbit, x, k, own in rows]
 
 
 def orbits_of(dynamics: Dynamics, orbit_set: OrbitSet) -> Sequence[Orbit]:
@@ -46,6 +46,7 @@ def orbits_of(dynamics: Dynamics, orbit_set: OrbitSet) -> Sequence[Orbit]:
 
 def rechecked(dynamics: Dynamics, orbits: Sequence[Orbit]) -> list[Orbit]:
     """Return the true orbits at stored ones of one period. Those that were right keep their numbers."""
+    orbits = list(map(flattened, orbits))
     candidates = dynamics.quotient.folded(np.stack([orbit.points for orbit in orbits]))
     with np.errstate(all="ignore"):
         orbit_set = refined(dynamics, candidates).orbit_set

@@ -55,7 +55,9 @@ def html(orbits: Listing, provenance: Provenance, reports: Sequence[Report]) -> 
 
 def _remarks(orbits: Listing, provenance: Provenance, reports: Sequence[Report]) -> list[str]:
     remarks = notes(reports) + proof_notes(orbits, reports)
-    remarks += ["Orbits that some shift fixes point by point are not sought."] * provenance.shifts
+    remarks += ["Orbits that some shift fixes point by point are not sought."] * (
+        provenance.shifts > provenance.leading
+    )
     if provenance.fit_error is not None:
         remarks.append(
             f"These are a model's orbits, where the data come near. Its held-out error is {provenance.fit_error:.2%} "
@@ -199,11 +201,12 @@ def _orbit_table(orbits: Listing, provenance: Provenance, most: int | None) -> l
             continue
         orbit = orbits[index]
         table.append(
-            [str(orbit.period), str(orbits.rank(index)), *([f"{orbit.time:.9f}"] if timed else [])]
+            [str(orbit.period), str(orbits.rank(index))]
+            + [known_digits(orbit.time, provenance.leading * orbit.residual * orbit.time, 9)] * timed
             + [*(_of_fit(orbit) if fitted else _of_system(orbit)), orbit.stability]
             + [f"{orbit.proof.radius * _ROUNDED_UP:.1e}" if orbit.proof else "no proof"] * proofs
             + [",".join(map(str, orbit.symmetry)) or "-"] * twisted
-            + [f"{orbit.shift:z.8f}"] * shifted
+            + [",".join(f"{angle:z.8f}" for angle in np.ravel(orbit.shift))] * shifted
             + [f"{x:z#.9g}" for x in orbit.points[0, :shown]]
         )
     return table

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from upo_jax.backend.layout import Layout
 from upo_jax.errors import InputError, InputTypeError
-from upo_jax.orbits.orbit import Orbit
+from upo_jax.orbits.orbit import Orbit, flattened
 from upo_jax.solve import recurrences, steep
-from upo_jax.systems.base import System, model_of, near
+from upo_jax.systems.base import System, checked, model_of, near
 from upo_jax.systems.dynamics import Dynamics, Legs
 from upo_jax.systems.flows.dynamics import FlowDynamics
 
@@ -21,22 +22,30 @@ _OVERTIME = 1.01
 _REMEDY = "Give the system and parameters that the search had, or refine first."
 
 
-def holding(system: System, orbit: Any) -> System:
-    """Return a system with the scales round an orbit, if it has no attractor."""
-    fits = isinstance(orbit, Orbit) and np.shape(orbit.points)[1:] == (system.dim,)
-    return near(system, orbit.points, float(orbit.time)) if fits else system
+def own(system: System, orbit: Any) -> Any:
+    """Return an orbit with coordinates in place of states, if those are the system's."""
+    return (
+        flattened(orbit) if isinstance(orbit, Orbit) and Layout.of(orbit.points) == model_of(system).layout else orbit
+    )
+
+
+def held(system: System, orbit: Any) -> tuple[System, Any]:
+    """Return a system with the scales round an orbit, if it has no attractor; and the orbit as its `own`."""
+    orbit = own(checked(system), orbit)
+    fits = isinstance(orbit, Orbit) and np.shape(orbit.points)[1:] == (system.dim,) and not model_of(system).matrix_free
+    return near(system, orbit.points, float(orbit.time)) if fits else system, orbit
 
 
 def check_orbit(system: System, orbit: Any) -> Legs:
     """Refuse anything but one orbit of the system, and return its legs."""
-    if not isinstance(orbit, Orbit):
-        raise InputTypeError(f"orbit must be one Orbit, such as orbits[0], but is of type {type(orbit).__name__}.")
     return check_orbits(system, [orbit])[0]
 
 
-def check_orbits(system: System, orbits: Sequence[Orbit]) -> list[Legs]:
-    """Refuse orbits unless all are the system's, and return the legs of each."""
+def check_kind(system: System, orbits: Sequence[Any]) -> None:
+    """Refuse anything but orbits with the system's dimension and symmetries."""
     subject = "The orbit does" if len(orbits) == 1 else "The orbits do"
+    for other in (orbit for orbit in orbits if not isinstance(orbit, Orbit)):
+        raise InputTypeError(f"orbit must be one Orbit, such as orbits[0], but is of type {type(other).__name__}.")
     for shape in {np.shape(orbit.points) for orbit in orbits}:
         if len(shape) != 2:
             raise InputError(f"An orbit's points must be (period, dim), but are {shape}. Take one orbit of the batch.")
@@ -49,11 +58,23 @@ def check_orbits(system: System, orbits: Sequence[Orbit]) -> list[Legs]:
     for orbit in orbits:
         if orbit.symmetry and max(orbit.symmetry) >= len(() if group is None else group.generators):
             raise InputError(f"{subject} not close under {system.name}, which lacks a symmetry. {_REMEDY}")
+
+
+def open_error(system: System, fault: str, several: bool = False) -> InputError:
+    """Return the error for orbits that do not close."""
+    subject = "The orbits do" if several else "The orbit does"
+    return InputError(f"{subject} not close under {system.name}: {fault}. {_REMEDY}")
+
+
+def check_orbits(system: System, orbits: Sequence[Orbit]) -> list[Legs]:
+    """Refuse orbits unless all are the system's, and return the legs of each."""
+    model_of(system).refuse_matrix_free()
+    check_kind(system, orbits := [own(system, orbit) for orbit in orbits])
     legs = []
     for start in range(0, len(orbits), _AT_ONCE):
         for found in _followed(model_of(system).dynamics, orbits[start : start + _AT_ONCE]):
             if isinstance(found, str):
-                raise InputError(f"{subject} not close under {system.name}: {found}. {_REMEDY}")
+                raise open_error(system, found, len(orbits) != 1)
             legs.append(found)
     return legs
 
@@ -61,10 +82,11 @@ def check_orbits(system: System, orbits: Sequence[Orbit]) -> list[Legs]:
 def successors(dynamics: Dynamics, orbits: Sequence[Orbit]) -> np.ndarray:
     """Return the point (n, dim) that follows each of the orbits' points. The last is followed by the first's image."""
     following = np.concatenate([np.roll(orbit.points, -1, axis=0) for orbit in orbits])
-    ends, shifts = np.cumsum([len(o.points) for o in orbits]) - 1, np.array([orbit.shift for orbit in orbits])
-    for word in {orbit.symmetry for orbit in orbits} if dynamics.group is not None else ():
+    ends, group = np.cumsum([len(o.points) for o in orbits]) - 1, dynamics.group
+    for word in {orbit.symmetry for orbit in orbits} if group is not None else ():
         rows = [k for k, orbit in enumerate(orbits) if orbit.symmetry == word]
-        following[ends[rows]] = dynamics.quotient.applied(following[ends[rows]].T, word, shifts[rows]).T
+        angles = np.transpose([group.angles_of(orbits[k].shift) for k in rows])  # type: ignore[union-attr]
+        following[ends[rows]] = dynamics.quotient.applied(following[ends[rows]].T, word, angles).T
     return following
 
 

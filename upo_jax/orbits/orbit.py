@@ -1,11 +1,12 @@
 """One periodic orbit."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import jax
 import numpy as np
 
+from upo_jax.backend.layout import Layout
 from upo_jax.orbits.proof import Proof
 
 # Where an orbit's error is unknown, its log multiplier is taken to hold to this. A double multiplier is
@@ -38,19 +39,22 @@ class Orbit:
     """A prime periodic orbit and its stability.
 
     Attributes:
-        points: (period, dim) float64, each the image of the one before; for a flow, the section crossings.
+        points: (period, ...) states like x0, each the image of the one before; for a flow, the section crossings.
         period: The prime period; for a flow, the number of returns.
         time: The duration, equal to `period` for a map.
         multipliers: Complex Floquet multipliers by falling modulus, without an autonomous flow's
-            trivial one, and without one for a shift and for each conserved quantity.
+            trivial one, and without one for a shift and for each conserved quantity. Of a large system or a
+            delay equation, only the leading ones.
         exponents: log|multipliers| / time, finite even where a multiplier under- or overflows; -inf where
             it is exactly zero.
         residual: The largest one-step closing error, relative to the extent of each coordinate.
         lyapunov_error: How far `lyapunov` may be from the true orbit's. NaN where that was not recorded.
             It takes no part in comparing orbits.
         symmetry: The indices of the system's `symmetries`, in the order applied, that carry the start to the end.
-        shift: The angle, from -pi to pi, of the shift that follows them.
+        shift: The angle, from -pi to pi, of the shift that follows them; for a list of shifts, a tuple.
         proof: What `prove` made of these points, if it was asked. It takes no part in comparing orbits.
+        history: For a delay equation, (period, n, ...) the states at equal times over the longest delay, up to each
+            of the points. It takes no part in comparing orbits.
     """
 
     points: np.ndarray
@@ -61,11 +65,12 @@ class Orbit:
     residual: float
     lyapunov_error: float = field(default=float("nan"), compare=False)
     symmetry: tuple[int, ...] = field(default=(), metadata={"static": True})
-    shift: float = 0.0
+    shift: Any = 0.0
     proof: Proof | None = field(default=None, compare=False, metadata={"static": True})
+    history: np.ndarray | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
-        for array in (self.points, self.multipliers, self.exponents):
+        for array in (self.points, self.multipliers, self.exponents, self.history):
             if isinstance(array, np.ndarray):
                 array.setflags(write=False)
 
@@ -99,8 +104,27 @@ class Orbit:
         if not isinstance(self.exponents, np.ndarray):
             return f"Orbit(period={self.period}, time={self.time}, exponents={self.exponents})"
         lyapunov = known_digits(self.lyapunov, self.lyapunov_error, 8)
-        twist = f"symmetry={self.symmetry}, " * bool(self.symmetry) + f"shift={self.shift:.9g}, " * bool(self.shift)
+        shift = ", ".join(f"{angle:.9g}" for angle in np.ravel(self.shift))
+        shift = f"({shift})" if np.ndim(self.shift) else shift
+        twist = f"symmetry={self.symmetry}, " * bool(self.symmetry) + f"shift={shift}, " * bool(self.shift)
         return (
             f"Orbit(period={self.period}, time={self.time:.10g}, {twist}lyapunov={lyapunov}, "
-            f"{self.stability}, through {np.array2string(self.points[0], precision=8, threshold=6)})"
+            f"{self.stability}, through {np.array2string(self.points[0].ravel(), precision=8, threshold=6)})"
         )
+
+
+def _converted(orbit: Orbit, convert: Any) -> Orbit:
+    return replace(
+        orbit, points=convert(orbit.points), history=None if orbit.history is None else convert(orbit.history)
+    )
+
+
+def flattened(orbit: Orbit) -> Orbit:
+    """Return an orbit with coordinates (period, dim) in place of states, as the package takes it."""
+    layout = Layout.of(orbit.points)
+    return orbit if layout.plain or not layout.shape else _converted(orbit, layout.flat)
+
+
+def shaped(orbit: Orbit, layout: Layout) -> Orbit:
+    """Undo `flattened`."""
+    return orbit if layout.plain else _converted(orbit, layout.shaped)

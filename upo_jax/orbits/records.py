@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from upo_jax.backend.layout import Layout
 from upo_jax.orbits.frozen import frozen
 from upo_jax.solve.verdicts import IN_DOUBT, NOT_ISOLATED, SINGULAR, TOO_THIN
 from upo_jax.systems.base import System, model_of
@@ -80,6 +81,11 @@ class Provenance:
         shifts: Whether it has a `shift`.
         conserved: The number of its conserved quantities, whose level is among the parameters.
         fit_error: A fitted map's error on held-out data, in standard deviations; None for other systems.
+        shape: The shape of a state, unless it is a real vector.
+        is_complex: Whether a state is complex.
+        shift_count: The number of shifts, if they were given as a list.
+        leading: Whether orbits have only their leading multipliers, as those of large systems and delay equations do.
+            One `extent` may then stand for all coordinates.
     """
 
     system: str = "unknown"
@@ -98,6 +104,10 @@ class Provenance:
     shifts: bool = False
     conserved: int = 0
     fit_error: float | None = None
+    shape: tuple[int, ...] = ()
+    is_complex: bool = False
+    shift_count: int = 0
+    leading: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "params", frozen(self.params))
@@ -166,13 +176,18 @@ def origin_of(system: System) -> Provenance:
     model = model_of(system)
     group, conditions = model.conditions.group, model.conditions
     counts: Any = {"order": 1 if group is None else len(group.words), "conserved": conditions.conserved}
-    return Provenance(
-        system.name, model.kind, model.parameters.plain(), shifts=conditions.shifts, fit_error=model.fit_error, **counts
-    )
+    counts |= {"shifts": bool(conditions.shifts), "shift_count": conditions.shifts * bool(group and group.listed)}
+    origin = Provenance(system.name, model.kind, model.parameters.plain(), fit_error=model.fit_error, **counts)
+    return with_layout(replace(origin, leading=model.matrix_free), model.layout)
+
+
+def with_layout(provenance: Provenance, layout: Layout) -> Provenance:
+    """Return a provenance that records the shape and the type of a state."""
+    return provenance if layout.plain else replace(provenance, shape=layout.shape, is_complex=layout.is_complex)
 
 
 def space_of(provenance: Provenance, dim: int) -> Space:
     """Return the geometry in which a result's orbits are compared."""
     modulus = np.array([m or 0.0 for m in provenance.wrap]) if provenance.wrap else np.zeros(dim)
-    extent = np.array(provenance.extent, float) if provenance.extent else np.ones(dim)
+    extent = np.resize(np.array(provenance.extent, float), dim) if provenance.extent else np.ones(dim)
     return Space(extent, modulus, np.zeros(dim))

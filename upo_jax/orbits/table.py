@@ -7,6 +7,7 @@ import numpy as np
 
 from upo_jax.orbits.columns import Columns
 from upo_jax.orbits.orbit import Orbit, stability_of
+from upo_jax.systems.checks import DENSE_DIM
 
 Table = dict[str, np.ndarray]
 
@@ -28,9 +29,10 @@ def table_of(parts: Iterable[Sequence[Orbit]], dim: int) -> Table:
     table = {"period": period, "time": time, "lyapunov": lyapunov, "lyapunov_error": error, "multiplier": multiplier}
     table |= {"stability": stability_of(lyapunov, error, time, multiplier), "residual": residual}
     if any(orbit.symmetry or orbit.shift for part in parts if not isinstance(part, Columns) for orbit in part):
-        twists = [(",".join(map(str, orbit.symmetry)), orbit.shift) for part in parts for orbit in part]
-        table |= dict(zip(("symmetry", "shift"), map(np.array, zip(*twists))))
-    return table | {f"x{k}": np.array(x) for k, x in enumerate(first.T)}
+        table["symmetry"] = np.array([",".join(map(str, orbit.symmetry)) for part in parts for orbit in part])
+        shifts = np.array([orbit.shift for part in parts for orbit in part])
+        table |= {"shift": shifts} if shifts.ndim == 1 else {f"shift{k}": own for k, own in enumerate(shifts.T)}
+    return table | {f"x{k}": np.array(x) for k, x in enumerate(first.T if first.shape[1] <= DENSE_DIM else ())}
 
 
 def with_parameters(parameters: Mapping[str, np.ndarray], table: Table) -> Table:

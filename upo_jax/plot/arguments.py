@@ -8,7 +8,7 @@ import numpy as np
 
 from upo_jax.errors import InputError, InputTypeError
 from upo_jax.orbits import display
-from upo_jax.orbits.collection import Orbits
+from upo_jax.orbits.collection import Orbits, listing_of
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.records import Provenance, origin_of
 from upo_jax.systems import checks
@@ -36,7 +36,7 @@ def title_of(orbits: Orbits) -> str:
 
 def dimension_of(orbits: Orbits, system: System | None) -> int:
     """Return the number of coordinates that the orbits and the system share; 2 if nothing tells."""
-    dims = {orbit.points.shape[1] for orbit in orbits}
+    dims = {orbit.points.shape[1] for orbit in listing_of(orbits)}
     if len(dims) > 1:
         raise InputError("These orbits differ in dimension. Plot the orbits of one system at a time.")
     if system and dims - {system.dim}:

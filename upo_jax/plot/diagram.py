@@ -10,7 +10,7 @@ import numpy as np
 from upo_jax.analysis.continuation.branch import BRANCH_POINT, FOLD, NEIMARK_SACKER, PERIOD_DOUBLING, Branch
 from upo_jax.errors import InputError, InputTypeError
 from upo_jax.orbits import display
-from upo_jax.orbits.orbit import Orbit
+from upo_jax.orbits.orbit import Orbit, flattened
 from upo_jax.plot import canvas
 from upo_jax.systems import checks
 
@@ -74,7 +74,7 @@ def described(wrap: Sequence[float | None], quantity: int | str) -> tuple[str, f
 
 
 def _heights(orbit: Orbit, quantity: int | str) -> np.ndarray:
-    return np.array([getattr(orbit, quantity)]) if isinstance(quantity, str) else orbit.points[:, quantity]
+    return np.array([getattr(orbit, quantity)]) if isinstance(quantity, str) else flattened(orbit).points[:, quantity]
 
 
 def _paths(branch: Branch, quantity: int | str, wanted: str) -> list[np.ndarray]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from upo_jax.orbits.collection import Orbits
+from upo_jax.orbits.collection import Orbits, listing_of
 from upo_jax.orbits.orbit import Orbit, known_digits
 from upo_jax.plot import canvas
 from upo_jax.plot.arguments import Drawable, coordinates_of, dimension_of, result_of, title_of
@@ -45,7 +45,8 @@ def orbits(
         orbits: A result, or some of its orbits.
         system: The `Map` or `Flow` that they belong to.
         coordinates: Indices from 0. Two make a plane and three a 3-D plot; one is drawn against its next
-            value. By default the first two, or the first three for a flow's curves.
+            value, or for a delay equation its delayed one. By default the first two, or the first three for a flow's
+            curves.
         ax: The axes to draw on, 3-D for three coordinates; by default, a new figure's.
 
     Example:
@@ -82,8 +83,8 @@ def _view(system: System | None, dim: int, coordinates: Any, ax: Axes | None) ->
 def _affordable(result: Orbits, view: View) -> list[Orbit]:
     """Return the orbits to draw. If there are many, the least unstable come last, to lie on top."""
     if len(result) <= canvas.MOST_NAMED:
-        return list(result)
-    ranked = sorted(result, key=lambda orbit: orbit.lyapunov)
+        return list(listing_of(result))
+    ranked = sorted(listing_of(result), key=lambda orbit: orbit.lyapunov)
     fitting = int((np.cumsum([orbit.period for orbit in ranked]) <= _MOST_POINTS).sum())
     return ranked[: _MOST_CURVES if view.curves else fitting][::-1]
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from upo_jax.analysis.geometry.manifold import KINDS, directions, manifold
 from upo_jax.errors import InputError
-from upo_jax.orbits.membership import check_orbit, holding
+from upo_jax.orbits.membership import check_orbit, held
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.plot import canvas
 from upo_jax.plot.arguments import coordinates_of, result_of, title_of
-from upo_jax.systems.base import System, checked, model_of
+from upo_jax.systems.base import System, model_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,13 +44,17 @@ def manifolds(
         >>> ax = upo.plot.manifolds(upo.refine(henon, [[0.9, 0.9]])[0], henon)
         >>> ax.figure.savefig("manifolds.png")  # doctest: +SKIP
     """
-    check_orbit(system := holding(checked(system), orbit), orbit)
+    system, orbit = held(system, orbit)
+    check_orbit(system, orbit)
     dynamics, kinds = model_of(system).dynamics, [kind for kind in KINDS if len(directions(orbit, kind)) == 1]
     axes = None if coordinates is None else list(coordinates_of(coordinates, system.dim))
     if system.dim < 2 or not kinds or len(axes or "xy") != 2:
         raise InputError("This plot needs two coordinates, and an orbit with a manifold of one dimension.")
     length = 2 * float(np.linalg.norm(dynamics.space.extent)) / orbit.period if length is None else length
-    curves = {kind: [manifold(system, orbit, kind, length, point=k) for k in range(orbit.period)] for kind in kinds}
+    flat = model_of(system).layout.flat
+    curves = {
+        kind: [flat(manifold(system, orbit, kind, length, point=k)) for k in range(orbit.period)] for kind in kinds
+    }
     spread = np.ptp(np.vstack([curve for kind in kinds for curve in curves[kind]]), axis=0) / dynamics.space.extent
     axes, ax = axes or sorted(np.argsort(-spread)[:2].tolist()), canvas.axes(ax)
     ax.plot(*dynamics.attractor[:, axes].T, ".", ms=1.6, mew=0, color="0.75", zorder=0.5, rasterized=True)

@@ -34,7 +34,8 @@ def _attractor(system: System) -> np.ndarray:
         return model.dynamics.attractor
     space, box = model.geometry()
     starts = rng.uniform(box[:, 0], box[:, 1], (_STARTS, system.dim))
-    paths = trajectory(system, starts if model.x0 is None else model.x0 + _SHAKE * starts, _STEPS)
+    starts = model.layout.shaped(starts if model.x0 is None else model.x0 + _SHAKE * starts)
+    paths = model.layout.flat(trajectory(system, starts, _STEPS))
     return paths[space.contains(paths) & np.isfinite(paths).all(axis=(1, 2)), _STEPS // 2 :].reshape(-1, system.dim)
 
 

@@ -12,7 +12,7 @@ from upo_jax.backend import devices, digits
 from upo_jax.errors import InputError, InputTypeError, UpoWarning
 from upo_jax.orbits import display
 from upo_jax.orbits.collection import Orbits, listing_of
-from upo_jax.orbits.orbit import Orbit
+from upo_jax.orbits.orbit import Orbit, flattened
 from upo_jax.orbits.proof import Proof
 from upo_jax.orbits.records import CONVERGED, UNRECORDED, Report, withdrawn
 from upo_jax.proofs.catalogue import Catalogue, TooMuchWork, Unproven
@@ -36,6 +36,8 @@ _OTHER_FIGURES = (
 
 def _obstacle(system: System) -> str | None:
     model = model_of(system)
+    if model.kind == "map":
+        model.refuse_matrix_free("A proof")
     return _FLOW if model.kind != "map" else _SYMMETRIC if model.conditions else None
 
 
@@ -105,7 +107,8 @@ def prove(system: System, orbit: Orbit | Orbits) -> Proof | Orbits:
     system = checked(system)
     if not isinstance(orbit, Orbit | Orbits):
         raise InputTypeError(f"prove needs an Orbit or Orbits, but got {orbit!r:.60}. Close points with refine first.")
-    orbits = [orbit] if isinstance(orbit, Orbit) else list(orbit)
+    orbit = flattened(orbit) if isinstance(orbit, Orbit) else orbit
+    orbits = [orbit] if isinstance(orbit, Orbit) else list(listing_of(orbit))
     for one in orbits:
         if np.shape(one.points) != (one.period, system.dim) or not np.isfinite(one.points).all():
             raise InputError(
@@ -149,7 +152,7 @@ def proven_catalogue(system: System, found: Orbits, announce: Callable[[int], An
     stop, orbits, reports = _obstacle(system), list[Orbit](), list[Report]()
     catalogue, bounds = None, model_of(system).bounds if bounds is None else bounds
     for report in found.reports:
-        listed, reason = list(found.of_period(period := report.period)), stop
+        listed, reason = list(listing_of(found.of_period(period := report.period))), stop
         try:
             if stop is None:
                 announce(period)

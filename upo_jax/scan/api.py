@@ -99,6 +99,7 @@ class Scanning:
             system, settings.periods_of(period), count, "auto", seed, dtype, None, effort
         )
         check_progress(progress)
+        model_of(system).refuse_matrix_free("A scan")
         self._team, self._progress, interval = team, progress, interval_of(checkpoint_every)
         self._layout, self._shared = Layout(params_of(system, params), _rows_of(plan)), None
         folder = None if out is None else Folder(out)

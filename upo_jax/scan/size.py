@@ -41,7 +41,7 @@ def refuse_excess(plan: Plan, layout: Layout, deadline: float, stored: bool) -> 
     if foreseen := [size for size in sizes if size is not None]:
         mean = np.logaddexp.reduce([size.log_bytes(_PER_ORBIT, 8 * dim) for size in foreseen]) - np.log(len(sizes))
         needed = np.logaddexp(needed, mean)
-    if (needed := needed + np.log(len(layout))) > np.log(room := growth.room()):
+    if (needed := needed + np.log(len(layout))) > np.log(room := devices.room()):
         raise InputError(
             f"A scan of {len(layout):,} values to period {periods[-1]} would take about "
             f"{growth.power(needed - np.log(1e9))} GB; the limit is {room / 1e9:.1f} GB, half of the memory. Ask for "

@@ -16,8 +16,9 @@ from upo_jax.proofs import api as proofs
 from upo_jax.search import settings
 from upo_jax.search.cutoff import Cutoff
 from upo_jax.search.driver import Driver
+from upo_jax.search.large.driver import Recurrent
 from upo_jax.search.prefetch import Prefetch
-from upo_jax.search.progress import Listener, Progress, announce, describe, listening
+from upo_jax.search.progress import Listener, Progress, announce, listening
 from upo_jax.search.seeds import stabilised
 from upo_jax.search.settings import Periods, Plan
 from upo_jax.systems import checks
@@ -127,7 +128,8 @@ def find_below(
     """
     cutoff = checks.positive_number(max_multiplier, "max_multiplier")
     longest = checks.whole_number(_LONGEST if max_period is None else max_period, "max_period", settings.MAX_PERIOD)
-    plan = _Below(checked(system), None, None, "find_below", settings.seed_of(seed), settings.precision_of(dtype))
+    model_of(checked(system)).refuse_matrix_free("find_below")
+    plan = _Below(system, None, None, "find_below", settings.seed_of(seed), settings.precision_of(dtype))
     return _search(replace(plan, max_multiplier=cutoff), time_limit, progress, longest)
 
 
@@ -152,7 +154,7 @@ def _search(
     with devices.time_limit(settings.seconds_of(time_limit)), listening(progress, total) as listener:
         try:
             announce(plan.system, (plan.periods or [1])[0], total or 1, listener)
-            driver = plan.driver()
+            driver = plan.searcher()
             expected = plan.periods or driver.expected()
             with Prefetch(driver, expected, all_needed=time_limit is None) as prefetch:
                 for done, period in enumerate(plan.periods or driver.periods()):
@@ -162,9 +164,10 @@ def _search(
                         break
                     for key, task in prefetch.lead(period):
                         driver.check(plan.periods or [longest])
-                        listener(describe(period, done, total or done + 1, key, task))
+                        listener(driver.describe(period, done, total or done + 1, key, task))
         except (devices.OutOfTime, KeyboardInterrupt) as stop:
             cut_short = INTERRUPTED if isinstance(stop, KeyboardInterrupt) else TIME_LIMIT
+        expected = plan.periods or (driver.expected() if isinstance(driver, Recurrent) else expected)
         periods = sorted({*expected, *begun}) or [1]
         if driver is not None:
             orbits = plan.finished(driver.result(periods, cut_short))
@@ -217,8 +220,8 @@ def stabilize(
         >>> upo.stabilize(upo.builtin("henon"), [[0.5, 0.5]], 1, [[[1, 0], [0, 1]]], 0.1, 500).round(6)
         array([[[0.883896, 0.883896]]])
     """
-    dim = checked(system).dim
-    points, c = checks.real_array(starts, "starts", finite=False), checks.real_array(matrices, "matrices")
+    dim, layout = checked(system).dim, model_of(system).layout
+    points, c = checks.coordinates(starts, "starts", layout, finite=False), checks.real_array(matrices, "matrices")
     if points.ndim != 2 or points.shape[1] != dim:
         raise InputError(f"starts must have shape (n, {dim}), but has shape {points.shape}.")
     if c.shape[1:] != (dim, dim):
@@ -228,8 +231,8 @@ def stabilize(
     c = checks.positive_number(step, "step") * c
     checks.refuse_size(len(c) * points.size, "The result")
     if len(c) * len(points) == 0:
-        return np.empty((len(c), len(points), dim))
+        return layout.shaped(np.empty((len(c), len(points), dim)))  # type: ignore[no-any-return]
     stepper, tiles = model_of(system).cheap_stepper(), np.broadcast_to(points, (len(c), *points.shape))
     route = stepper.route if isinstance(stepper, FlowStepper) else route_of(stepper, points)
     stepper = in_precision(stepper, settings.precision_of(dtype), route, points)
-    return stabilised.iterate(stepper, route, tiles, c, period, iterations)
+    return layout.shaped(stabilised.iterate(stepper, route, tiles, c, period, iterations))  # type: ignore[no-any-return]

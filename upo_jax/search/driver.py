@@ -12,9 +12,10 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
-from upo_jax.backend import devices
+from upo_jax.backend import devices, sharing
 from upo_jax.errors import UpoWarning
 from upo_jax.orbits.collection import Orbits, listing_of
 from upo_jax.orbits.conversion import orbits_of
@@ -25,6 +26,7 @@ from upo_jax.search.attractor_sample import AttractorSample
 from upo_jax.search.evidence import shortfall
 from upo_jax.search.growth import Growth
 from upo_jax.search.library import Library
+from upo_jax.search.progress import describe
 from upo_jax.search.request import Given, Order, Request, fulfil
 from upo_jax.search.seeds import ladder
 from upo_jax.search.seeds.images import absent_images, symmetries_of
@@ -93,6 +95,17 @@ class Driver(ABC):
             pilots = self._pilots_for(goal)
             yield from self.pilot(period, pilots)
             yield from self._rounds(goal, pilots)
+
+    describe = staticmethod(describe)
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self.sample.dynamics
+
+    @property
+    def kind(self) -> str:
+        """A name that only hosts which round alike share. The extents come from a chaotic trajectory."""
+        return sharing.digest(self.sample.space.extent, self.sample.lanes, devices.platform(), jax.__version__)
 
     def later_pilots(self, period: int) -> list[int]:
         """Return the further sets of pilot searches that a period will most likely need."""

@@ -1,11 +1,11 @@
 """How many orbits a catalogue would hold, judged from its short periods, and whether they would fit in memory."""
 
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from upo_jax.backend.devices import room
 from upo_jax.errors import InputError
 from upo_jax.solve.orbit_set import OrbitSet
 
@@ -57,14 +57,6 @@ def growth_of(orbit_sets: Sequence[OrbitSet], periods: Sequence[int]) -> Growth 
         entropy = max(entropy, (log_points - np.log(earlier * counts[earlier])) / (last - earlier))
     wanted = np.array(periods)
     return Growth(wanted, log_points - np.log(wanted) + entropy * (wanted - last))
-
-
-def room() -> float:
-    """Return the bytes that a result may take: half of the memory."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
-    except (AttributeError, ValueError):  # Windows
-        return 8e9
 
 
 def power(log: float) -> str:

@@ -6,9 +6,11 @@ A round's result does not depend on who runs it, or when. So the threads change 
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack
+from typing import Any
 
 from upo_jax.backend import devices
 from upo_jax.search.driver import Driver
+from upo_jax.search.large.driver import Recurrent
 from upo_jax.search.task import Key, Task
 
 # More than this many would only wait for Python's lock.
@@ -22,13 +24,14 @@ class Prefetch(ExitStack):
     for Python. For the same reason the others then begin with the longest period.
     """
 
-    def __init__(self, driver: Driver, periods: list[int], all_needed: bool) -> None:
+    def __init__(self, driver: Driver | Recurrent, periods: list[int], all_needed: bool) -> None:
         super().__init__()
-        self._driver, self._periods, self._all_needed = driver, periods, all_needed
+        self._driver: Any = driver
+        self._periods, self._all_needed = periods if isinstance(driver, Driver) else [], all_needed
         self._open = dict.fromkeys(periods)  # those that nobody has begun
         self._leading: int | None = None
         self._lock = threading.Lock()
-        self._unsent = min(_MOST, devices.cores()) if periods and devices.cores() > 1 else 0
+        self._unsent = min(_MOST, devices.cores()) if self._periods and devices.cores() > 1 else 0
         self._pilots: dict[int, None] = {}  # the sets that nobody has begun
 
     def lead(self, period: int) -> Iterator[tuple[Key, Task]]:

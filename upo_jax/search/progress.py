@@ -1,26 +1,34 @@
 """Telling the user how a search is going."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
 from tqdm import tqdm
 
 from upo_jax.errors import InputTypeError
-from upo_jax.orbits.orbit import known_digits
+from upo_jax.orbits.orbit import Orbit, known_digits
 from upo_jax.search.task import Key, Task
 from upo_jax.systems.base import System, model_of
 
 
-class Progress(NamedTuple):
-    """The state of a search after a round, as a `progress` function receives it."""
-
+class _Counts(NamedTuple):
     period: int  # the period being searched
     done: int  # how many of the periods asked for have ended; in a scan, of the values
     total: int
     found: int  # the orbits held at this period
     message: str
+
+
+class Progress(_Counts):
+    """The state of a search after a round, as a `progress` function receives it.
+
+    It is the tuple (period, done, total, found, message). A search of a large system or a delay equation also gives
+    all its `orbits` so far.
+    """
+
+    orbits: Sequence[Orbit] = ()
 
 
 Listener = Callable[[Progress], object]

@@ -10,14 +10,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from upo_jax.backend import devices
+from upo_jax.backend.layout import Layout
 from upo_jax.errors import InputError, InputTypeError
 from upo_jax.orbits.collection import Orbits, listing_of
 from upo_jax.orbits.conversion import orbits_of
+from upo_jax.orbits.membership import own
+from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.records import CONVERGED, INTERRUPTED, TIME_LIMIT, Report, origin_of
 from upo_jax.search import settings
 from upo_jax.search.api import warned
 from upo_jax.search.driver import provenance_of
 from upo_jax.search.duration import cut_for, step_time
+from upo_jax.search.fates import AFAR, AT_REST, LOST, NO_RETURN, OPEN, OUTSIDE, TOLD, UNVERIFIED
+from upo_jax.search.large.refining import Refinement
 from upo_jax.search.settings import Periods
 from upo_jax.search.task import Tally, Task
 from upo_jax.solve import closing, identity, newton, recurrences, segments, steep
@@ -43,21 +48,13 @@ _MEETINGS = 4
 _COSTLIEST, _PATIENCE = 2e7, 16
 # Guesses are taken this many batches at a time, so that a time limit keeps what is done.
 _BATCHES = 32
-# A report tells of at most this many guesses.
-_TOLD = 1000
 # A return is sampled this often, and the sample nearest to a guess then slides so many times along the flow.
 _SAMPLES, _SLIDES = 32, 4
-
-_LOST = "gives NaN or infinity"
-_NO_RETURN = "does not come round, or gives NaN or infinity"
-_OPEN = "does not close; its least residual is"
-_AT_REST = "closes on an equilibrium"
-_AFAR = "closes on an orbit far from it, at a distance of"
 
 
 def refine(
     system: System,
-    guess: ArrayLike,
+    guess: ArrayLike | Orbit,
     period: Periods | None = None,
     *,
     time: float | None = None,
@@ -71,7 +68,8 @@ def refine(
     Args:
         system: A `Map` or a `Flow`. It needs no attractor.
         guess: With `period` or `time`, one starting point (dim,) or many (n, dim). Without, one loop
-            (period, dim) or many (n, period, dim); for a flow, a loop is its section crossings.
+            (period, dim) or many (n, period, dim); for a flow, a loop is its section crossings. A point has x0's
+            shape. Or an `Orbit`, as of parameters close by.
         period: The prime period, or several to try. For an orbit that misses the section, its number of turns.
         time: About how long a flow's orbit lasts, in place of `period`.
         time_limit: Seconds after which to return what has closed, with `converged` false. Ctrl-C does the same.
@@ -82,13 +80,18 @@ def refine(
         array([[-0.6661,  1.3661],
                [ 1.3661, -0.6661]])
     """
-    system, loops = checked(system), period is None and time is None
-    guesses = _guesses(guess, system.dim, loops)
+    system, whole = checked(system), [own(system, guess)] if isinstance(guess, Orbit) else []
+    if isinstance(guess, Orbit) and not (period is None and time is None):
+        raise InputTypeError("An Orbit has its own period and time. Leave those out.")
+    guess, loops = guess.points if isinstance(guess, Orbit) else guess, period is None and time is None
+    guesses = _guesses(guess, model_of(system).layout, loops)
     if time is not None:
         period, time = _timed(system, period, time)
     periods = settings.periods_of(guesses.shape[1] if loops else period)
     checks.refuse_size(len(guesses) * max(periods) * system.dim, "These guesses' loops")
-    work, pending, ended = _Refinement(system, guesses if loops else guesses[:, None], loops, time), periods, CONVERGED
+    guesses, pending, ended = guesses if loops else guesses[:, None], periods, CONVERGED
+    matrix_free = model_of(system).matrix_free
+    work = Refinement(system, guesses, time, whole) if matrix_free else _Refinement(system, guesses, loops, time)
     with devices.time_limit(settings.seconds_of(time_limit)), np.errstate(all="ignore"):
         try:
             while pending:
@@ -109,8 +112,8 @@ def _timed(system: System, period: Any, time: Any) -> tuple[int, float | None]:
     return (1, time) if step is None else (max(1, round(min(time / step, 2 * settings.MAX_PERIOD))), None)
 
 
-def _guesses(guess: ArrayLike, dim: int, loops: bool) -> np.ndarray:
-    array = checks.real_array(guess, "guess")
+def _guesses(guess: ArrayLike, layout: Layout, loops: bool) -> np.ndarray:
+    array, dim = checks.coordinates(guess, "guess", layout), layout.dim
     shape = array.shape
     if dim == 1 and array.ndim < 2:
         array = array.reshape(-1, 1)
@@ -200,7 +203,7 @@ class _Refinement:
             period = int(np.clip(round(min(self._time / dynamics.wait, 1e9)), 1, None))
             checks.refuse_size(period * segments.PER_TURN * _SECOND_TRIES * dynamics.dim, "An orbit of this time")
             for rows in np.array_split(np.arange(len(self._guesses)), -(-len(self._guesses) // tries)):
-                self._tell(period, rows, _NO_RETURN, np.inf)
+                self._tell(period, rows, NO_RETURN, np.inf)
                 self._without_section(period, rows, np.full(len(rows), np.inf))
             return
         share = closing.Closer(dynamics.cheap, dynamics.route, dynamics.space, period).share
@@ -210,8 +213,8 @@ class _Refinement:
             )
             candidates, radius, gaps, residuals = map(np.concatenate, zip(*parts))
             lost = np.isinf(gaps) & np.isinf(residuals)
-            self._tell(period, rows[lost], _LOST if dynamics.section is None else _NO_RETURN, np.inf)
-            self._tell(period, rows[np.isinf(gaps) & ~lost], _OPEN, residuals[np.isinf(gaps) & ~lost])
+            self._tell(period, rows[lost], LOST if dynamics.section is None else NO_RETURN, np.inf)
+            self._tell(period, rows[np.isinf(gaps) & ~lost], OPEN, residuals[np.isinf(gaps) & ~lost])
             again = np.argsort(-gaps, kind="stable")[: min(tries, (gaps > (_FAR if self._loops else _ON)).sum())]
             if len(again):
                 tries -= len(again)
@@ -254,8 +257,8 @@ class _Refinement:
         lag = 0 if self._time is None else np.nan_to_num(np.abs(closed.times.sum(axis=1) / self._time - 1))
         better, steeps = np.zeros(len(rows), bool), steep.are_steep(dynamics, closed)
         for k in np.argsort(-marks.best) if timed else ():
-            fate = (_OPEN, marks.best[k]) if np.isnan(closed.times[k, 0]) else (_AT_REST, 0)
-            self._tell(period, rows[met.rows[[k]]], *(fate if marks.best[k] < np.inf else (_NO_RETURN, np.inf)))
+            fate = (OPEN, marks.best[k]) if np.isnan(closed.times[k, 0]) else (AT_REST, 0)
+            self._tell(period, rows[met.rows[[k]]], *(fate if marks.best[k] < np.inf else (NO_RETURN, np.inf)))
         for k in np.argsort(np.maximum(nearness, timed * _BESIDE) + _FAR * lag):
             row, one, cut = met.rows[k], closed[k : k + 1], points[k : k + 1, : returns[k]]
             if better[row] or not nearness[k] < 0.9 * gaps[row] - _ON or (only_steep and not steeps[k]):
@@ -303,11 +306,11 @@ class _Refinement:
 
         for row in rows[listed] if self._fates[asked] else ():
             self._fates[asked].pop(row, None)
-        self._tell(period, rows[listed & (gaps > _FAR)], _AFAR, gaps[listed & (gaps > _FAR)])
-        rows, candidates, radius = (part[~listed][:_TOLD] for part in (rows, candidates, radius))
-        fates = np.full(len(rows), "closes, but is no isolated orbit that could be verified", object)
+        self._tell(period, rows[listed & (gaps > _FAR)], AFAR, gaps[listed & (gaps > _FAR)])
+        rows, candidates, radius = (part[~listed][:TOLD] for part in (rows, candidates, radius))
+        fates = np.full(len(rows), UNVERIFIED, object)
         unverified = fates.copy()
-        fates[~space.contains(candidates)] = "closes outside the bounds"
+        fates[~space.contains(candidates)] = OUTSIDE
         fates[~dynamics.are_orbits(candidates)] = "closes on no orbit of the system"
         for k, prime in enumerate(identity.prime_periods(space, candidates, radius / 100)):
             self._tell(asked, rows[[k]], fates[k] if prime == period else f"closes on an orbit of period {prime}", 0)
@@ -315,7 +318,7 @@ class _Refinement:
         return rows[unverified.astype(bool)]
 
     def _tell(self, period: int, rows: np.ndarray, fate: str, distances: Any) -> None:
-        told = zip(rows[:_TOLD].tolist(), np.broadcast_to(distances, rows.shape)[:_TOLD].tolist())
+        told = zip(rows[:TOLD].tolist(), np.broadcast_to(distances, rows.shape)[:TOLD].tolist())
         self._fates[period] |= {row: (fate, float(distance)) for row, distance in told}
 
     def result(self, unfinished: dict[int, str]) -> Orbits:
@@ -345,6 +348,6 @@ class _Refinement:
         doubts = tuple((doubt[0], doubt[2:]) for task in tasks for doubt in task.tally.doubts)
         endings = (task.tally.status(CONVERGED, bool(doubts)) for task in tasks)
         ended = cut_short or next((ending for ending in endings if ending != CONVERGED), CONVERGED)
-        fates = tuple((row, *fate) for row, fate in sorted(self._fates[period].items())[:_TOLD])
+        fates = tuple((row, *fate) for row, fate in sorted(self._fates[period].items())[:TOLD])
         found = sum(len(task.orbit_set) for task in tasks)
         return Report(period, ended, found=found, candidates=len(self._guesses), doubts=doubts, guesses=fates)

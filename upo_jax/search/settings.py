@@ -15,8 +15,9 @@ from upo_jax.search import duration
 from upo_jax.search.census import Census
 from upo_jax.search.driver import Driver
 from upo_jax.search.duration import Duration
+from upo_jax.search.large.driver import Recurrent
 from upo_jax.search.ranking import METHODS, Ranking
-from upo_jax.systems.base import System, checked
+from upo_jax.systems.base import System, checked, model_of
 from upo_jax.systems.checks import positive_number, whole_number
 
 MAX_PERIOD = 10_000
@@ -86,6 +87,15 @@ class Plan:
         """Return the reports of its periods, or of others, that were not begun."""
         return [Report(period, ended, self.count, effort=self.effort) for period in periods or self.periods or ()]
 
+    def searcher(self) -> Driver | Recurrent:
+        """Return the driver that suits the system's size."""
+        if not model_of(self.system).matrix_free:
+            return self.driver()
+        max_time, count = (self.max_time, None) if self.by_duration else (None, self.count)
+        return Recurrent(
+            self.system, self.seed, self.periods, max_time, count, "find_all" if count is None else self.method
+        )
+
     def driver(self) -> Driver:
         if self.max_time is not None and self.by_duration:
             return Duration(self.system, self.seed, self.dtype, self.max_time)
@@ -112,6 +122,10 @@ def plan_of(
     effort = whole_number(effort, "effort", MAX_EFFORT)
     if effort > 1 and (count is None or (max_time is not None and duration.step_time(system) is None)):
         raise InputError("effort is for the best orbits of a period. A catalogue, or a flow's max_time, takes none.")
+    if model_of(system).matrix_free:
+        if method not in ("auto", "find_all") or effort > 1:
+            raise InputError(f"{system.name} is searched by its recurrences alone. Leave out method and effort.")
+        dtype = "float64"
     if max_time is not None:
         max_time = positive_number(max_time, "max_time")
         if duration.step_time(system) is not None:

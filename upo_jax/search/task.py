@@ -16,8 +16,8 @@ from upo_jax.systems.space import Space
 # The least unstable few of the candidates in doubt are recorded; those this near, in extents, are one.
 _MOST_DOUBTS = 8
 _SAME_DOUBT = 1e-3
-# What the names of the arrays of earlier replicas begin with.
-_PAST = "past_"
+# What the names of the arrays of earlier replicas begin with, and those of a task's `state`.
+_PAST, _STATE = "past_", "state_"
 # Arrays that files hold under another name.
 _STORED = {"points": "loops"}
 
@@ -91,17 +91,20 @@ class Task:
     tally: Tally = Tally()
     moving: np.ndarray = field(default_factory=lambda: np.zeros(0))
     past: "Task | None" = None  # the pool of earlier replicas, while another is under way
+    state: Mapping[str, np.ndarray] = field(default_factory=dict)  # of a search that keeps no orbit set
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Return the task as plain arrays, which `from_arrays` restores to the last bit."""
         past = {} if self.past is None else {_PAST + name: array for name, array in self.past.to_arrays().items()}
         arrays = {_STORED.get(name, name): array for name, array in self.orbit_set.arrays().items()}
+        arrays |= {_STATE + name: array for name, array in self.state.items()}
         return arrays | {"moving": self.moving, "tally": np.array(json.dumps(asdict(self.tally)))} | past
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Task":
         orbit_set = dict(arrays)
         past = {name.removeprefix(_PAST): orbit_set.pop(name) for name in arrays if name.startswith(_PAST)}
+        state = {name.removeprefix(_STATE): orbit_set.pop(name) for name in arrays if name.startswith(_STATE)}
         moving, tally = orbit_set.pop("moving"), Tally.from_data(json.loads(str(orbit_set.pop("tally"))))
         orbit_set["points"] = orbit_set.pop(_STORED["points"])
-        return cls(OrbitSet(**orbit_set), tally, moving, cls.from_arrays(past) if past else None)
+        return cls(OrbitSet(**orbit_set), tally, moving, cls.from_arrays(past) if past else None, state)

@@ -8,15 +8,14 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-import jax
-
-from upo_jax.backend import devices, sharing
+from upo_jax.backend import devices
 from upo_jax.errors import InputError, InputTypeError, UpoError
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.records import UNFINISHED
 from upo_jax.search import settings
 from upo_jax.search.api import warned
 from upo_jax.search.duration import Duration
+from upo_jax.search.large.driver import Recurrent
 from upo_jax.search.progress import Listener, Progress, announce, check_progress
 from upo_jax.search.settings import Periods
 from upo_jax.sweep import hosts, log, waiting
@@ -125,15 +124,13 @@ class Sweep:
         with log.reporting(progress, 1, team.host, team.size) as listener:
             announce(system, (plan.periods or [1])[0], 1, listener)
             self._plan = replace(plan, system=system)
-            self._driver = self._plan.driver()
+            self._driver = self._plan.searcher()
         periods = plan.periods or self._periods_after(self._folder.results.longest_with_orbits())
         self._manifest = Manifest(self._driver.provenance, region_of(system), periods, self._driver.wanted, plan.effort)
         stored = self._folder.check(self._manifest, system)
         if plan.periods and (stored is None or max(stored.periods, default=0) < plan.periods[-1]):
             self._refuse_excess(plan.periods)
-        # The extents come from a chaotic trajectory, so they differ wherever rounding does.
-        sample = self._driver.sample
-        kind = sharing.digest(sample.space.extent, sample.lanes, devices.platform(), jax.__version__)
+        kind = self._driver.kind
         self._rota = Rota(team, self._folder.locks, kind)
         stem = self._folder.checkpoints / f".upo-{kind}"  # which the next sweep clears away if this one is killed
         self._exchange = Exchange(team.board, f"{team.name}/batches/{kind}", stem) if team.size > 1 else None
@@ -165,7 +162,7 @@ class Sweep:
         return self._result()
 
     def _periods_after(self, seen: int) -> list[int]:
-        assert isinstance(self._driver, Duration)
+        assert isinstance(self._driver, Duration | Recurrent)
         return list(range(1, self._driver.last_period(seen) + 1))
 
     def _further(self) -> list[int]:

@@ -16,12 +16,15 @@ from upo_jax.search.task import Key, Task
 from upo_jax.solve import identity
 from upo_jax.sweep import archives
 from upo_jax.systems.dynamics import Dynamics
+from upo_jax.systems.space import Space
 from upo_jax.version import __version__
 
 FORMAT = "upo-jax checkpoint"
 VERSION = 2
 
 _SET_ASIDE = ".set-aside"
+# A search with no dynamics keeps its units in its task.
+_NO_SPACE = Space(*np.zeros((3, 0)))
 
 
 class Checkpoints(MutableMapping[Key, Task]):
@@ -30,10 +33,10 @@ class Checkpoints(MutableMapping[Key, Task]):
     Every host computes the same pilot searches, so each takes up those that another has ended.
     """
 
-    def __init__(self, folder: Path, count: int | None, dynamics: Dynamics, keeping: bool = False) -> None:
+    def __init__(self, folder: Path, count: int | None, dynamics: Dynamics | None, keeping: bool = False) -> None:
         self._keeping = keeping  # whether periods that have ended are stored too, as no result holds them
-        self._folder, self._count, self._space = folder, count, dynamics.space
-        self._section = dynamics.surveyed_section
+        self._folder, self._count, self._space = folder, count, _NO_SPACE if dynamics is None else dynamics.space
+        self._section = np.zeros(0) if dynamics is None else dynamics.surveyed_section
         self._tasks: dict[Key, Task] = {}
         self._stored: dict[Key, Task] = {}
         self._warned: set[str] = set()

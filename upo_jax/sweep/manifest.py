@@ -63,6 +63,7 @@ class Manifest:
             # The provenance also holds the angles that were found, unless the region has no wrap of its own.
             "wrap": self.region.get("wrap", list(origin.wrap)),
             "symmetries, shift and conserved": [origin.order, origin.shifts, origin.conserved],
+            "a state's shape and type, and shifts": [list(origin.shape), origin.is_complex, origin.shift_count],
             "goal": "all orbits (--all)" if self.count is None else "the least unstable orbits (--count)",
             "max_time": origin.max_time,
             "method": origin.method,

@@ -14,6 +14,7 @@ from upo_jax.backend.pointwise import values_of
 from upo_jax.files.reading import Unreadable, opened
 from upo_jax.sweep import archives
 from upo_jax.systems.base import System, model_of
+from upo_jax.systems.large import setup
 
 # The function is probed at about this many numbers, and a flow's returns, which cost far more, at few.
 _NUMBERS = 2048
@@ -43,6 +44,10 @@ class Probes(NamedTuple):
 
 def take(system: System) -> Probes:
     """Probe a system on its attractor, in its box and around that."""
+    if model_of(system).matrix_free:
+        points = model_of(system).subject().points
+        times = np.arange(len(points)) / np.e
+        return Probes(points, times, _values(system, points, times), points[:0], points[:0], times[:0])
     dynamics, rng = model_of(system).dynamics, np.random.default_rng(0)
     count, extent = max(_LEAST_POINTS, _NUMBERS // system.dim), dynamics.space.extent
     spread = np.where(np.arange(count) % 4 == 3, 0.5 + _MARGIN, 0.5)[:, None]
@@ -63,6 +68,8 @@ def difference(stored: Probes, system: System) -> str | None:
     size = np.abs(np.where(np.isfinite(stored.values), stored.values, 0))
     if not _alike(values, stored.values, _ROUNDING * (size + np.median(size, axis=0))).all():
         return "another function"
+    if model_of(system).matrix_free:
+        return None
     returns, durations = _returns(system, stored.starts)
     if model_of(system).kind == "forced flow":
         timed = np.isfinite(durations + stored.durations)
@@ -103,10 +110,14 @@ def read(path: Path, dim: int) -> Probes:
 def _values(system: System, points: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Return the function's values, plus the functions that the user claims for it, each with a weight of its own."""
     model = model_of(system)
-    params = model.dynamics.exact.args.params
-    values = values_of(model.traced, points, times, params)
+    params = model.parameters.vector()
+    values = setup.probed(model, points, times)
+    if model.matrix_free:  # which makes no returns to compare
+        propagator, section = setup.unfitted(model), getattr(model, "section", None)
+        values = values + propagator.tick + propagator.delays @ (1 / np.arange(2, 2 + len(propagator.delays)))
+        values = values if section is None else values + values_of(section, points)[:, None]
     if (group := model.conditions.group) is not None:
-        for k, move in enumerate(filter(None, (group.shift, *group.generators))):
+        for k, move in enumerate((*group.shifts, *group.generators)):
             values = values + values_of(move, points, 1.0) / np.sqrt(k + 2)
     if (level := model.conditions.level) is not None:
         values = values + values_of(level.excess, points, 0, params).sum(axis=1, keepdims=True)

@@ -46,12 +46,12 @@ class Results:
         stored = set(self.periods())
         return [p for p in manifest.periods if p not in stored or not _final(self._read(p), manifest)]
 
-    def verify(self, period: int, manifest: Manifest, dynamics: Dynamics) -> bool:
+    def verify(self, period: int, manifest: Manifest, dynamics: Dynamics | None) -> bool:
         """Verify a period's orbits if they were stored without that. Return whether it needs no search."""
         if not self._path(period).exists():
             return False
         orbits = self._read(period)
-        if not _verified(orbits):
+        if dynamics is not None and not _verified(orbits):
             (report,), true = orbits.reports, rechecked(dynamics, orbits)
             if manifest.count is not None and manifest.count <= len(true) < len(orbits):
                 report = replace(report, wanted=len(true))

@@ -9,7 +9,8 @@ from upo_jax.errors import FileError
 from upo_jax.orbits.collection import Orbits
 from upo_jax.orbits.records import UNFINISHED
 from upo_jax.search.driver import Driver
-from upo_jax.search.progress import Listener, describe
+from upo_jax.search.large.driver import Recurrent
+from upo_jax.search.progress import Listener
 from upo_jax.search.task import Key, Task
 from upo_jax.sweep import signals
 from upo_jax.sweep.checkpoints import Checkpoints
@@ -25,9 +26,9 @@ _STORING_SHARE = 0.05
 class Worker:
     """Runs a driver on a folder that this host has locked. A thread writes the files, while the search goes on."""
 
-    def __init__(self, driver: Driver, folder: Folder, interval: float, exchange: Exchange | None) -> None:
+    def __init__(self, driver: Driver | Recurrent, folder: Folder, interval: float, exchange: Exchange | None) -> None:
         self._driver, self._folder, self._interval, self._exchange = driver, folder, interval, exchange
-        self._tasks = Checkpoints(folder.checkpoints, driver.wanted, driver.sample.dynamics)
+        self._tasks = Checkpoints(folder.checkpoints, driver.wanted, driver.dynamics)
         if not isinstance(driver.tasks, Checkpoints):  # the pilot searches that showed the size
             self._tasks.update({key: task for key, task in driver.tasks.items() if key not in self._tasks})
         driver.tasks = self._tasks
@@ -41,7 +42,7 @@ class Worker:
             for turn in rota:
                 self._owned = turn.owned
                 for key, task in self._rounds(turn, manifest):
-                    listener(describe(turn.period, len(rota.done), len(rota.periods), key, task))
+                    listener(self._driver.describe(turn.period, len(rota.done), len(rota.periods), key, task))
                     check_signals()
                     if rota.calls_away(turn):
                         break
@@ -52,7 +53,7 @@ class Worker:
 
     def _rounds(self, turn: Turn, manifest: Manifest) -> Iterator[tuple[Key, Task]]:
         driver, results = self._driver, self._folder.results
-        if turn.owned and results.verify(turn.period, manifest, driver.sample.dynamics):
+        if turn.owned and results.verify(turn.period, manifest, driver.dynamics):
             return
         if turn.owned and driver.has_ended(Key(turn.period, False)):  # its result was lost, or is of less effort
             results.store(driver.result([turn.period], UNFINISHED))

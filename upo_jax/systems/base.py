@@ -28,7 +28,7 @@ class System:
 
     @property
     def dim(self) -> int:
-        """The number of coordinates."""
+        """The number of real coordinates."""
         return self._model.dim
 
     @property

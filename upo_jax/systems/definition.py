@@ -12,18 +12,19 @@ from jax.extend.core import jaxpr_as_fun
 from upo_jax.backend import function
 from upo_jax.backend.freezing import Frozen
 from upo_jax.backend.function import Traced
+from upo_jax.backend.layout import Layout
 from upo_jax.errors import InputError, UpoError
 from upo_jax.systems.parameters import Parameters
 
 
 @dataclass(frozen=True)
 class Source:
-    """The Python function `call(x, t, keywords)`, from a state (dim,) to a result of `shape`."""
+    """The Python function `call(x, t, keywords)`, from a state to a result of `shape`."""
 
     call: Callable[[jax.Array, jax.Array, dict[str, Any]], Any]
     label: str
-    dim: int
-    shape: tuple[int, ...]
+    state: Layout
+    shape: tuple[int, ...] | Layout
 
     def recorded(self, parameters: Parameters) -> Frozen:
         """Trace the function as it is now, with each traced parameter as an argument of its own."""
@@ -31,7 +32,7 @@ class Source:
         def call(x: jax.Array, t: jax.Array, *values: jax.Array) -> Any:
             return self.call(x, t, parameters.filled(values))
 
-        return function.record(call, self.label, self.dim, parameters.shapes(), self.shape)
+        return function.record(call, self.label, self.state, parameters.shapes(), self.shape)
 
     def defined(self, choices: Iterable[Parameters]) -> "Definition":
         """Return the function with the first choice of parameters that it can be traced with."""
@@ -76,7 +77,7 @@ class Definition:
             return jaxpr_as_fun(frozen.jaxpr)(x, t, *values)[0]
 
         wiring = parameters.traced, layout.traced, layout.shapes(), varied
-        return function.built(call, frozen, wiring, self.source.dim, len(layout.vector()))
+        return function.built(call, frozen, wiring, self.source.state.dim, len(layout.vector()))
 
     def refuse_another_function(self, purpose: str) -> None:
         """Refuse to trace again a function that would no longer give what it did."""

@@ -9,6 +9,7 @@ import numpy as np
 from upo_jax.backend.executor import Route
 from upo_jax.backend.function import Traced
 from upo_jax.errors import InputError
+from upo_jax.systems.checks import shown
 from upo_jax.systems.conditions.group import Group
 from upo_jax.systems.conditions.quotient import Conditions, Quotient
 from upo_jax.systems.routes import route_of
@@ -155,7 +156,7 @@ def size_of(x0: np.ndarray) -> np.ndarray:
 def escape_error(x0: np.ndarray, name: str) -> NoAttractor:
     """Return the error for an x0 whose trajectory does not stay bounded."""
     return NoAttractor(
-        f"The trajectory of {name} from x0={x0.tolist()} escapes to infinity or turns NaN. Give an x0 in "
+        f"The trajectory of {name} from x0={shown(x0)} escapes to infinity or turns NaN. Give an x0 in "
         "the attractor's basin, or for a repeller give bounds and no x0."
     )
 
@@ -173,7 +174,7 @@ def refuse_drift(
     """Refuse a trajectory that is `drifting` in a coordinate that is no angle."""
     for k in np.flatnonzero(drifting(quarters, share) & (modulus == 0))[:1]:
         raise NoAttractor(
-            f"The trajectory of {name} from x0={x0.tolist()} drifts away, or escapes to infinity: x[{k}] has reached "
+            f"The trajectory of {name} from x0={shown(x0)} drifts away, or escapes to infinity: x[{k}] has reached "
             f"{quarters[-1][-1, k]:.3g}, and goes on. If that is an angle, give its modulus in wrap. Else give an x0 "
             "on the attractor, or bounds and no x0."
         )

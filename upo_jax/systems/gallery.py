@@ -10,6 +10,7 @@ import numpy as np
 
 from upo_jax.errors import InputError
 from upo_jax.systems.base import System
+from upo_jax.systems.flows.delay import DelayFlow
 from upo_jax.systems.flows.flow import Flow
 from upo_jax.systems.maps import Map
 
@@ -146,6 +147,33 @@ def _three_body(f: Callable[..., Any], p: dict[str, Any]) -> Flow:
     return Flow(f, params=p, bounds=bounds, section=lambda r: r[1], conserved=_jacobi, level=3.1)
 
 
+def kolmogorov(w: jax.Array, reynolds: float = 40.0) -> jax.Array:
+    """Kolmogorov flow, vorticity on 48 x 48: w' = -u . grad w + lap w / reynolds - 4 cos 4y; up to shifts along x"""
+    n = len(w)
+    kx, ky = np.meshgrid(np.fft.fftfreq(n, 1 / n), np.fft.rfftfreq(n, 1 / n), indexing="ij")
+    squares = np.maximum(kx**2 + ky**2, 1)  # so the mean decays too
+    resolved = (3 * np.maximum(abs(kx), ky) < n) & ((kx != 0) | (ky != 0))  # products of these have no aliases
+    modes = jnp.fft.rfft2(w)
+    factors = 1j * resolved * np.array([ky / squares, -kx / squares, kx, ky])
+    u, v, by_x, by_y = jnp.fft.irfft2(factors * modes)
+    rate = -resolved.astype(float) * jnp.fft.rfft2(u * by_x + v * by_y) - squares / reynolds * modes
+    return jnp.fft.irfft2(rate) - 4 * np.cos(4 * _TURN * np.arange(n) / n)
+
+
+def _along_x(w: jax.Array, angle: jax.Array) -> jax.Array:
+    k = np.fft.rfftfreq(len(w), 1 / len(w))[:, None]
+    return jnp.fft.irfft(jnp.exp(-1j * angle * k * (2 * k < len(w))) * jnp.fft.rfft(w, axis=0), axis=0)
+
+
+def _kolmogorov(f: Callable[..., Any], p: dict[str, Any]) -> Flow:
+    return Flow(f, np.sin(np.arange(48.0 * 48) ** 2).reshape(48, 48), params=p, shift=_along_x)
+
+
+def mackey_glass(x: jax.Array, past: jax.Array, beta: float = 2.0, n: float = 10.0, tau: float = 1.7) -> jax.Array:
+    """Mackey-Glass delay equation: x' = beta y / (1 + y^n) - x, with y = x(t - tau)"""
+    return beta * past[0] / (1 + jnp.abs(past[0]) ** n) - x
+
+
 def _lorenz(f: Callable[..., Any], p: dict[str, Any]) -> Flow:
     return Flow(f, [1.0, 1.0, 20.0], params=p, section=lambda r: r[2] - (p.get("rho", 28.0) - 1))
 
@@ -175,6 +203,8 @@ _GALLERY: dict[str, tuple[Callable[..., Any], Callable[..., System]]] = {
     "kuramoto_sivashinsky_ring": (kuramoto_sivashinsky_ring, _ring),
     "henon_heiles": (henon_heiles, _henon_heiles),
     "three_body": (three_body, _three_body),
+    "kolmogorov": (kolmogorov, _kolmogorov),
+    "mackey_glass": (mackey_glass, lambda f, p: DelayFlow(f, [0.5], lambda p: [p["tau"]], params=p)),
 }
 
 

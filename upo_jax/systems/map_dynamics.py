@@ -32,8 +32,8 @@ class MapDynamics(Dynamics):
     ) -> tuple[np.ndarray, np.ndarray | None]:
         if not self.exact.rule.conditions.shifts:
             return jacobians, None
-        if self.dim == 1:
-            return np.ones_like(jacobians), None
+        if self.dim <= self.exact.rule.conditions.shifts:
+            return np.ones_like(jacobians[:1, :1]), None
         # The Jacobians may be those at other images of these points.
         before = bases.across(self.quotient.neutral(candidates.T))
         return composed(np.roll(before, -1, axis=2).swapaxes(0, 1), self.exact.linked(candidates.T)[2], before), None

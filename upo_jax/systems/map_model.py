@@ -64,7 +64,7 @@ class MapModel(Model):
     def reductions(self) -> Reductions:
         """The angles that were given, and those that the function shows. x0 may even escape."""
         given = self.given_angles()
-        if self.wrap.all() or not jumps.may_jump(self.traced.jaxpr.jaxpr):
+        if self.wrap.all() or self.matrix_free or not jumps.may_jump(self.traced.jaxpr.jaxpr):
             return given
         space, box = self.geometry(None, given)
         with jax.core.eval_context(), devices.on_host(), np.errstate(all="ignore"):
@@ -94,6 +94,7 @@ class MapModel(Model):
         return Stepper(rule, self.args(space), self.traced.cost + (0 if group is None else group.cost))
 
     def cheap_stepper(self) -> Stepper:
+        self.refuse_matrix_free()
         return self._stepper(self.geometry()[0])  # needs no survey, so x0 may even escape
 
     def survey(self) -> Dynamics:

@@ -15,18 +15,22 @@ class Map(System):
     """A map x -> f(x, **params).
 
     Args:
-        f: A JAX function from shape (dim,) to (dim,).
-        x0: Any point in the attractor's basin. Starts come from its trajectory and around it.
+        f: A JAX function from a state to the next.
+        x0: Any state in the attractor's basin, of any shape, real or complex. Starts come from its trajectory and
+            around it.
         params: Values for f's keyword arguments: numbers, arrays or pytrees. They are traced, so a change compiles
             nothing.
-        bounds: One (low, high) per coordinate: starts are drawn from this box, and reported points lie
-            in it. It serves repellers and conservative maps. Give x0, bounds or both.
+        bounds: One (low, high) per coordinate, or two states (low, high): starts are drawn from this box, and reported
+            points lie in it. It serves repellers and conservative maps. Give x0, bounds or both.
         wrap: Each coordinate's modulus, or None for one that is no angle. An angle that f itself
             reduces, as with `%`, is recognised without it.
         symmetries: Functions g(x) that commute with f, and generate a finite group. An orbit then ends where it
             first meets an image of its start, and each class of symmetric orbits appears once.
-        shift: A continuous symmetry h(x, angle), of period 2 pi. Orbits are then periodic up to a shift.
+        shift: A continuous symmetry h(x, angle), of period 2 pi; or a list of such that commute. Orbits are then
+            periodic up to a shift.
         name: The name that results record; by default, f's.
+        multipliers: For a large system, how many of the leading multipliers to report. By default all that expand,
+            and a few more.
 
     Example:
         >>> import upo_jax as upo
@@ -43,7 +47,8 @@ class Map(System):
         bounds: ArrayLike | None = None,
         wrap: Wrap = None,
         symmetries: Sequence[Callable[..., Any]] | None = None,
-        shift: Callable[..., Any] | None = None,
+        shift: Callable[..., Any] | Sequence[Callable[..., Any]] | None = None,
         name: str | None = None,
+        multipliers: int | None = None,
     ) -> None:
-        super().__init__(MapModel(f, x0, params, bounds, wrap, name, Claimed(symmetries, shift)))
+        super().__init__(MapModel(f, x0, params, bounds, wrap, name, Claimed(symmetries, shift), multipliers))

@@ -30,9 +30,13 @@ from upo_jax.systems.stepper import Args, Stepper
 
 Wrap = Sequence[float | None] | float | None
 
+MAX_MULTIPLIERS = 1024
+
 # Claims are tested at this many points and three more for each coordinate, within this share of x0's size.
 _SAMPLES = 64
 _AROUND = 0.3
+# A large system's are tested at about this many numbers, and at least so many points.
+_NUMBERS, _FEWEST = 2**15, 4
 
 
 class Model(ABC):
@@ -41,6 +45,7 @@ class Model(ABC):
     kind: str
     conditions = Conditions()
     conserved: Definition | None = None
+    outer: frozenset[str] = frozenset()  # the parameters that f is not given
     fit_error: float | None = None  # on held-out data, if it was learnt from some
 
     def __init__(
@@ -52,26 +57,23 @@ class Model(ABC):
         wrap: Wrap,
         name: str | None,
         claimed: Claimed,
+        multipliers: int | None = None,
     ) -> None:
+        self.multipliers = (
+            None if multipliers is None else checks.whole_number(multipliers, "multipliers", MAX_MULTIPLIERS)
+        )
         if not callable(f):
             raise InputTypeError(f"f must be a function of the state, but is {f!r:.60}.")
         self.f = f
         self.name = str(name or getattr(getattr(f, "func", f), "__name__", type(f).__name__))
-        self.x0, self.bounds, self.dim = checks.start_and_bounds(x0, bounds)
-        self.wrap = checks.moduli(wrap, self.dim)
-        timed = self.kind == "forced flow"
-
-        self._has_level = leveled = claimed.conserved is not None
-
-        def call(x: jax.Array, t: jax.Array, keywords: dict[str, Any]) -> Any:
-            own = {name: value for name, value in keywords.items() if not (leveled and name == LEVEL)}
-            return f(*((x, t) if timed else (x,)), **own)
-
-        if leveled:
+        self.x0, self.bounds, self.layout = checks.start_and_bounds(x0, bounds)
+        self.dim, self.wrap = self.layout.dim, checks.moduli(wrap, self.layout)
+        if leveled := claimed.conserved is not None:
+            self.outer = frozenset([LEVEL])
             params, source = self._with_level(params, claimed)
         elif claimed.level is not None:
             raise InputError("level is a value of conserved, which is missing. Give that function too.")
-        self.definition = Source(call, self.name, self.dim, (self.dim,)).defined(self._choices(params))
+        self.definition = self.source().defined(self._choices(params))
         self.traced = self.definition.traced(self.parameters)
         self._named = set(params or {})
         function.warn_of_single_precision(self.traced, self.parameters.vector(), self.name)
@@ -79,13 +81,46 @@ class Model(ABC):
             self.conserved = source.defined(self._conserved_choices())
         listed = list(claimed.symmetries) if np.iterable(claimed.symmetries) else claimed.symmetries
         self._claimed = claimed = claimed._replace(symmetries=listed, level=None)  # that is a parameter now
-        self._symmetries = claims.traced_symmetries(claimed, self.dim)
+        self._symmetries = claims.traced_symmetries(claimed, self.layout)
         self._impose()
+
+    def source(self) -> Source:
+        """Return how f is called."""
+        f, timed, outer = self.f, self.kind == "forced flow", self.outer
+
+        def call(x: jax.Array, t: jax.Array, keywords: dict[str, Any]) -> Any:
+            return f(*((x, t) if timed else (x,)), **{name: v for name, v in keywords.items() if name not in outer})
+
+        return Source(call, self.name, self.layout, self.layout)
+
+    @property
+    def leading(self) -> int:
+        """The number of f's arguments before its parameters."""
+        return 1 + (self.kind == "forced flow")
+
+    @property
+    def matrix_free(self) -> bool:
+        """Whether it is searched with no Jacobian, and so has no `dynamics`."""
+        return self.dim > checks.DENSE_DIM
+
+    def refuse_matrix_free(self, task: str = "This") -> None:
+        """Refuse a task that needs dense Jacobians, if there are none."""
+        if self.matrix_free:
+            raise InputError(
+                f"{task} needs dense Jacobians, which are for systems with no delay and up to {checks.DENSE_DIM} "
+                f"coordinates. {self.name} takes find_all, least_unstable, sweep, refine, follow, curve, integral, "
+                "trajectory and floquet_vectors."
+            )
 
     def arguments(self) -> tuple[Any, ...]:
         """Return those that would make this model anew."""
         params = {name: value for name, value in self.parameters.values.items() if name in self._named}
-        return self.f, self.x0, params, self.bounds, [m or None for m in self.wrap.tolist()], self.name, self._claimed
+        x0, bounds = None if self.x0 is None else self.layout.shaped(self.x0), self.bounds
+        if bounds is not None:
+            sides = self.layout.shaped(bounds.T)
+            bounds = sides.T if sides.ndim == 2 else sides
+        wrap = [m or None for m in self.wrap.tolist()] if self.wrap.any() else None
+        return self.f, x0, params, bounds, wrap, self.name, self._claimed, self.multipliers
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Traced functions do not pickle, so the model is made again from its arguments. Those may be lambdas."""
@@ -107,7 +142,7 @@ class Model(ABC):
         """Return the parameters with the level among them, and the function that is zero on it."""
         values = self._choices(params)[0].values
         claimed = claimed._replace(level=values.get(LEVEL, claimed.level))
-        level, source = claims.level_and_source(claimed, self.x0, self.dim, values)
+        level, source = claims.level_and_source(claimed, self.x0, self.layout, values)
         return dict(params or {}) | {LEVEL: level}, source
 
     def _conserved_choices(self) -> list[Parameters]:
@@ -118,7 +153,8 @@ class Model(ABC):
         """Return the level as a function of `layout`'s vector."""
         if self.conserved is None:
             return None
-        return Level(self.conserved.traced(layout, varied), self.conserved.source.shape[0])
+        excess = self.conserved.traced(layout, varied)
+        return Level(excess, excess.jaxpr.out_avals[0].size)
 
     def subject(self) -> Subject:
         """Return the system with points all over its bounds, or else round x0."""
@@ -127,8 +163,9 @@ class Model(ABC):
             assert self.x0 is not None
             space, box = self.geometry(self.x0[:, None] + _AROUND * size_of(self.x0)[:, None] * [-1, 1])
             space = replace(space, extent=np.where(space.modulus > 0, space.modulus, np.abs(self.x0).max() or 1.0))
-        points = rng.uniform(box[:, 0], box[:, 1], (_SAMPLES + 3 * self.dim, self.dim))
-        return Subject(self.name, self.traced, self.kind == "map", self.parameters.vector(), space, points)
+        count = int(np.clip(_NUMBERS // self.dim, _FEWEST, _SAMPLES)) if self.matrix_free else _SAMPLES + 3 * self.dim
+        points, params = rng.uniform(box[:, 0], box[:, 1], (count, self.dim)), self.parameters.vector()
+        return Subject(self.name, self.traced, self.kind == "map", params, space, points, self.matrix_free)
 
     def _impose(self) -> None:
         """Test what the user claims of the system, and make it the conditions of every step."""
@@ -152,7 +189,8 @@ class Model(ABC):
 
     def moved_to(self, **params: Any) -> Self:
         """Return `with_params`, but with this system's units and section, if it can be surveyed."""
-        changed = self.with_params(**params)
+        if (changed := self.with_params(**params)).matrix_free:
+            return changed
         with suppress(NoAttractor):
             numbers = changed.parameters.vector(), changed.horizon(self.dynamics)
             changed.dynamics = self.dynamics.changed(changed.traced, changed.conditions, *numbers)
@@ -172,15 +210,14 @@ class Model(ABC):
         return self.traced.calls_back
 
     def _choices(self, params: Mapping[str, Any] | None) -> list[Parameters]:
-        leading = 1 + (self.kind == "forced flow")
-        if not self._has_level or not isinstance(params, Mapping | None):
-            return list(choices(self.f, leading, params, self.name))
+        if not self.outer or not isinstance(params, Mapping | None):
+            return list(choices(self.f, self.leading, params, self.name))
         own = dict(params or {})
-        level = {LEVEL: checks.real_array(own.pop(LEVEL), LEVEL)[()]} if LEVEL in own else {}
-        ways = list(choices(self.f, leading, own, self.name))
-        if LEVEL in ways[0].values:
+        outer = {name: checks.real_array(own.pop(name), name)[()] for name in sorted(self.outer) if name in own}
+        ways = list(choices(self.f, self.leading, own, self.name))
+        if LEVEL in ways[0].values.keys() & self.outer:
             raise InputError(f"{self.name} has a parameter named level, the name that conserved needs. Rename it.")
-        return [Parameters(way.values | level, tuple(sorted({*way.traced, *level}))) for way in ways]
+        return [Parameters(way.values | outer, tuple(sorted({*way.traced, *outer}))) for way in ways]
 
     def change(self, params: Mapping[str, Any]) -> None:
         """Give a fresh copy its parameters."""
@@ -195,6 +232,7 @@ class Model(ABC):
     @cached_property
     def dynamics(self) -> Dynamics:
         """What a survey shows. It is a task of its own, so that a deadline or Ctrl-C ends it."""
+        self.refuse_matrix_free()
         checks.refuse_offset(self.bounds)
         dynamics = devices.spread(lambda _: self.survey(), [None], on_host=True)[0]
         if self.conditions:  # they were tested near x0 alone

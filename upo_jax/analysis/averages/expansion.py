@@ -1,7 +1,7 @@
 """Cycle expansions: a chaotic system's averages from its periodic orbits."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -16,7 +16,7 @@ from upo_jax.analysis.averages.series import ByPeriod, ByStability, Series
 from upo_jax.backend import devices
 from upo_jax.errors import InputError, InputTypeError, UpoWarning
 from upo_jax.orbits import display
-from upo_jax.orbits.collection import Orbits
+from upo_jax.orbits.collection import Orbits, listing_of
 from upo_jax.orbits.membership import check_orbits
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.records import origin_of
@@ -73,7 +73,7 @@ class CycleExpansion:
                 f"The orbits were sought with {theirs} symmetries, and {system.name} has {ours}. Give the system that "
                 "the search had."
             )
-        saddles, remarks = _saddles(orbits)
+        saddles, remarks = _saddles(listing_of(orbits))
         on = on_attractor(model_of(system).dynamics, saddles)
         self._attracts = on is not None and bool(on.any())
         if self._attracts:
@@ -84,7 +84,7 @@ class CycleExpansion:
         for sentence in completeness.gaps(orbits, self._cutoff) + remarks:
             warnings.warn(sentence, UpoWarning, stacklevel=2)
         self._longest = completeness.longest_period(orbits)
-        self._cycles = sorted(self._orbits, key=_log_expansion)
+        self._cycles = sorted(listing_of(self._orbits), key=_log_expansion)
         self._time = np.array([orbit.time for orbit in self._cycles], float)
         self._log_modulus = np.array([orbit.exponents for orbit in self._cycles]) * self._time[:, None]
         self._log_expansion = np.array([_log_expansion(orbit) for orbit in self._cycles])
@@ -221,7 +221,7 @@ def _is_saddle(orbit: Orbit) -> bool:
     return bool(orbit.lyapunov > 0 and np.abs(orbit.exponents).min() * orbit.time > _NEUTRAL)
 
 
-def _saddles(orbits: Orbits) -> tuple[list[Orbit], list[str]]:
+def _saddles(orbits: Sequence[Orbit]) -> tuple[list[Orbit], list[str]]:
     """Return the hyperbolic unstable orbits, and what to say of the others."""
     saddles = [orbit for orbit in orbits if _is_saddle(orbit)]
     if not saddles:

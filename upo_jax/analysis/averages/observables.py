@@ -68,17 +68,19 @@ def _called(system: System, observable: Any) -> Callable[..., Any]:
 
 def shape_of(system: System, observable: Any) -> tuple[int, ...]:
     """Return the shape of an observable's value."""
-    call, shape = _called(system, observable), ()
+    call, shape, state = _called(system, observable), (), model_of(system).layout.shaped(np.zeros(system.dim))
     with suppress(Exception):  # tracing it in earnest explains any fault
-        shape = jax.eval_shape(lambda x, t: jnp.asarray(call(x, t, None)), np.zeros(system.dim), 0.0).shape
-    if not 0 < math.prod(shape) <= MAX_ENTRIES:
-        raise InputError(f"The observable has shape {shape}. Give one with 1 to {MAX_ENTRIES:,} entries.")
+        shape = jax.eval_shape(lambda x, t: jnp.asarray(call(x, t, None)), state, 0.0).shape
+    if not 0 < math.prod(shape) <= (most := max(MAX_ENTRIES, system.dim)):
+        raise InputError(f"The observable has shape {shape}. Give one with 1 to {most:,} entries.")
     return shape
 
 
 def traced(system: System, observable: Any, shape: tuple[int, ...] = ()) -> Traced:
     """Return the observable as kernels take it, or say what is wrong with it."""
-    return function.trace(_called(system, observable), "The observable", system.dim, 0, shape, derivable=False)
+    return function.trace(
+        _called(system, observable), "The observable", model_of(system).layout, 0, shape, derivable=False
+    )
 
 
 def _needs_two(observable: Callable[..., Any]) -> bool:

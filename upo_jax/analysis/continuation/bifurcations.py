@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from upo_jax.analysis.continuation.arclength import Curve, Node, interpolated
 from upo_jax.analysis.continuation.branch import BRANCH_POINT, FOLD, MERGED, NEIMARK_SACKER, PERIOD_DOUBLING
+from upo_jax.analysis.continuation.curve import Curve, Node, interpolated
 
 # A complex pair whose log modulus is below this is taken to be on the unit circle, as a conservative
 # system's are. It is also how near to +1 a multiplier may be for an orbit to count as a bifurcation itself.
@@ -20,7 +20,8 @@ _NEUTRAL = 1e-7
 _REAL = 1e-4
 # The two orbits lie this share of a step to either side. The cubic's error goes with its fourth power.
 _BESIDE = 1 / 128
-_SHARE_TOLERANCE = 1e-12
+# A multiplier that a node does not list contracts. It is taken to have this log modulus.
+_UNLISTED = -1.0
 
 Test = Callable[[Node], float]
 
@@ -39,7 +40,7 @@ def is_singular(node: Node) -> bool:
 
 def events(curve: Curve, a: Node, b: Node) -> list[Event]:
     """Return the bifurcations between two nodes, in order."""
-    found = [event for k in range(len(a.phase)) if (event := _crossing(curve, a, b, k))]
+    found = [event for k in range(max(len(a.phase), len(b.phase))) if (event := _crossing(curve, a, b, k))]
     # Both of a complex pair cross, and under a symmetry so may two real multipliers.
     found = [e for i, e in enumerate(found) if not any(_coincide(e, other, a, b) for other in found[:i])]
     if (a.tangent[-1] > 0) != (b.tangent[-1] > 0):
@@ -56,14 +57,19 @@ def _coincide(one: Event, other: Event, a: Node, b: Node) -> bool:
 def _crossing(curve: Curve, a: Node, b: Node, k: int) -> Event | None:
     """Return where the k-th multiplier crosses or leaves the unit circle, if it does."""
     # A contracting multiplier of a conservative system leaves the circle too, but its partner tells of that.
-    on_circle = [abs(node.log_modulus[k]) < _NEUTRAL and abs(node.phase[k].imag) > _NEUTRAL for node in (a, b)]
+    on_circle = [abs(size) < _NEUTRAL and abs(phase.imag) > _NEUTRAL for size, phase in (_kth(a, k), _kth(b, k))]
     level = _NEUTRAL if any(on_circle) else 0.0
-    if (a.log_modulus[k] > level) == (b.log_modulus[k] > level):
+    if (_kth(a, k)[0] > level) == (_kth(b, k)[0] > level):
         return None
-    node = _located(curve, a, b, lambda node: node.log_modulus[k] - level)
-    if abs(node.phase[k].imag) > _REAL:
+    node = _located(curve, a, b, lambda node: _kth(node, k)[0] - level)
+    if abs((phase := _kth(node, k)[1]).imag) > _REAL:
         return Event(NEIMARK_SACKER, node)
-    return Event(BRANCH_POINT if node.phase[k].real > 0 else PERIOD_DOUBLING, node)
+    return Event(BRANCH_POINT if phase.real > 0 else PERIOD_DOUBLING, node)
+
+
+def _kth(node: Node, k: int) -> tuple[float, complex]:
+    """Return a multiplier's log modulus and phase."""
+    return (node.log_modulus[k], node.phase[k]) if k < len(node.phase) else (_UNLISTED, 1)
 
 
 def _turn(curve: Curve, a: Node, b: Node, crossed: bool) -> Event:
@@ -91,4 +97,4 @@ def _root(curve: Curve, a: Node, b: Node, test: Test) -> float:
     def at(share: float) -> float:
         return test(a if share == 0 else b if share == 1 else curve.between(a, b, share))
 
-    return brentq(at, 0, 1, xtol=_SHARE_TOLERANCE, disp=False)
+    return brentq(at, 0, 1, xtol=curve.precision, disp=False)

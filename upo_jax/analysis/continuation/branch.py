@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from upo_jax.orbits.orbit import Orbit
+from upo_jax.orbits.orbit import Orbit, flattened
 from upo_jax.orbits.records import INTERRUPTED, TIME_LIMIT
 from upo_jax.orbits.table import Table, table_of, with_parameters
 
@@ -88,7 +88,7 @@ class Branch:
     def table(self) -> Table:
         """Return the parameter, the columns of `Orbits.table`, and `bifurcation`: its kind, or else empty."""
         kinds = {id(b.orbit): b.kind for b in self.bifurcations}
-        table = table_of([self.orbits], len(self.wrap))
+        table = table_of([list(map(flattened, self.orbits))], len(self.wrap))
         table["bifurcation"] = np.array([kinds.get(id(orbit), "") for orbit in self.orbits])
         return with_parameters({self.parameter: self.values}, table)
 

@@ -20,12 +20,12 @@ from upo_jax.analysis.continuation.start import start_of
 from upo_jax.analysis.continuation.step import Family, Step, factors
 from upo_jax.backend import devices
 from upo_jax.errors import InputError, InputTypeError
-from upo_jax.orbits.membership import holding
-from upo_jax.orbits.orbit import Orbit
+from upo_jax.orbits.membership import held
+from upo_jax.orbits.orbit import Orbit, shaped
 from upo_jax.solve import identity
 from upo_jax.solve.linear import solve_cyclic
 from upo_jax.systems import values as trees
-from upo_jax.systems.base import System, checked, model_of
+from upo_jax.systems.base import System, model_of
 from upo_jax.systems.stepper import Args
 
 # Newton's method is trusted to stay with its orbit while its first shift is no longer than this, in units
@@ -68,7 +68,8 @@ def differentiable(system: System, orbit: Orbit) -> Callable[[Mapping[str, Any]]
         >>> print(f"{slope:.9f}")
         0.800000000
     """
-    given = start_of(system := holding(checked(system), orbit), orbit)
+    system, orbit = held(system, orbit)
+    given = start_of(system, orbit)
     _refuse_lost_exponent(system)
     (points,), parts = given.segments.points, given.segments.times.size // orbit.period
     twist, links = twist_of(system, orbit, len(points))
@@ -91,7 +92,8 @@ def differentiable(system: System, orbit: Orbit) -> Callable[[Mapping[str, Any]]
         given = {name: _value(system, name, value) for name, value in params.items() if _varies(system, name, value)}
         family, args, layout = family_along(tuple(sorted(given)))
         values = map(jnp.ravel, layout.leaves(layout.values | given))
-        return _orbit(family, parts, args, start, jnp.concatenate([jnp.zeros(0), *values]))
+        there = _orbit(family, parts, args, start, jnp.concatenate([jnp.zeros(0), *values]))
+        return shaped(there, model_of(system).layout)
 
     return orbit_at
 

@@ -81,10 +81,11 @@ def endings_of(system: System, start: Start, period: int) -> np.ndarray:
 
 
 def twist_of(system: System, orbit: Orbit, count: int) -> tuple[Twist, np.ndarray]:
-    """Return what closes an orbit, and the `link` (count, 2) of each of its segments."""
-    dynamics, links, start = model_of(system).dynamics, np.zeros((count, 2)), np.asarray(orbit.points[:1]).T
+    """Return what closes an orbit, and the `link` (count, 1 + shifts) of each of its segments."""
+    dynamics, start = model_of(system).dynamics, np.asarray(orbit.points[:1]).T
+    links = np.zeros((count, 1 + model_of(system).conditions.shifts))
     if (group := dynamics.group) is None:
         return Twist(), links
     (element,) = dynamics.quotient.matched(successors(dynamics, [orbit])[-1:].T, start)[1]
-    links[-1] = 1, dynamics.quotient.phases(start)[0]
+    links[-1] = 1, *dynamics.quotient.phases(start)[:, 0]
     return Twist(tuple(orbit.symmetry), group.words[element]), links

@@ -1,19 +1,20 @@
 """`follow`: the branch through an orbit, or the one that is born at a bifurcation."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from upo_jax.analysis.continuation import branch, switching
-from upo_jax.analysis.continuation.arclength import Curve
 from upo_jax.analysis.continuation.branch import Bifurcation, Branch
 from upo_jax.analysis.continuation.family import check_names
 from upo_jax.analysis.continuation.switching import Birth
 from upo_jax.analysis.continuation.walk import Walk
 from upo_jax.backend import devices
+from upo_jax.backend.layout import Layout
 from upo_jax.errors import InputError
-from upo_jax.orbits.membership import check_orbit, holding
-from upo_jax.orbits.orbit import Orbit
+from upo_jax.orbits.membership import check_orbit, held, own
+from upo_jax.orbits.orbit import Orbit, shaped
 from upo_jax.search.settings import seconds_of
 from upo_jax.systems import checks
 from upo_jax.systems.base import System, along, checked, model_of, moved_to
@@ -60,16 +61,21 @@ def follow(
     """
     check_names(checked(system), [parameter])
     origin, orbit = (orbit, orbit.orbit) if isinstance(orbit, Bifurcation) else (None, orbit)
+    orbit, layout = own(system, orbit), model_of(system).layout
     if origin is not None:
+        origin = replace(origin, orbit=orbit)
         switching.refuse_barren(origin, parameter)
     start, stop, back = _limits(system, parameter, origin, stop, back)
+    if hasattr(model_of(system), "delays"):  # they must stay positive
+        system.with_params(**{parameter: stop})
     max_steps = checks.whole_number(max_steps, "max_steps", MAX_STEPS)
     walk, before = None, None
     with devices.time_limit(seconds_of(time_limit)), devices.on_host(), np.errstate(all="ignore"):
         try:
             system = system if origin is None else moved_to(along(system, (parameter,)), parameter, start)
-            check_orbit(system := holding(system, orbit), orbit)
-            system = holding(along(system, (parameter,)), orbit)
+            if not model_of(system).matrix_free:  # else its curve checks it
+                check_orbit(system := held(system, orbit)[0], orbit)
+            system = held(along(system, (parameter,)), orbit)[0]
             if origin is None:
                 curve, before, first = _through(system, orbit, parameter, start, stop)
             else:
@@ -78,8 +84,8 @@ def follow(
             ended = walk.run(max_steps)
         except (devices.OutOfTime, KeyboardInterrupt) as cause:
             ended = branch.INTERRUPTED if isinstance(cause, KeyboardInterrupt) else branch.TIME_LIMIT
-        rows, found = ([(start, orbit)], ()) if walk is None else _rows_of(walk, parameter)
-    numbers, orbits = zip(*[(start, before)] * (before is not None), *rows)
+        rows, found = ([(start, shaped(orbit, layout))], ()) if walk is None else _rows_of(walk, parameter, layout)
+    numbers, orbits = zip(*([] if before is None else [(start, shaped(before, layout))]), *rows)
     values = np.array(numbers)
     values[0], values[-1] = start, {branch.REACHED: stop, branch.TURNED_BACK: back}.get(ended, values[-1])
     values.flags.writeable = False
@@ -89,7 +95,8 @@ def follow(
 
 
 def _through(system: System, orbit: Orbit, parameter: str, start: float, stop: float) -> Birth:
-    curve = Curve(system, parameter, orbit, stop - start)  # a signed unit makes the last coordinate rise towards `stop`
+    # A signed unit makes the last coordinate rise towards `stop`.
+    curve = switching.curve_of(system, parameter, orbit, stop - start)
     if (first := curve.first(start)) is None:
         raise InputError(
             f"The orbit cannot be followed from {parameter} = {start:g}: it is at a bifurcation, or "
@@ -98,10 +105,10 @@ def _through(system: System, orbit: Orbit, parameter: str, start: float, stop: f
     return Birth(curve, None, first)
 
 
-def _rows_of(walk: Walk, parameter: str) -> tuple[list[tuple[float, Orbit]], tuple[Bifurcation, ...]]:
+def _rows_of(walk: Walk, parameter: str, layout: Layout) -> tuple[list[tuple[float, Orbit]], tuple[Bifurcation, ...]]:
     """Return each node's value and orbit, and the bifurcations among them."""
     curve = walk.curve
-    rows = [(curve.value(node.point), curve.orbit(node)) for node in walk.nodes]
+    rows = [(curve.value(node.point), shaped(curve.orbit(node), layout)) for node in walk.nodes]
     return rows, tuple(
         Bifurcation(walk.kinds[k], *rows[k], parameter, curve.visible(node.tangent) * curve.units())
         for k, node in enumerate(walk.nodes)

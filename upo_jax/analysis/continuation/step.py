@@ -24,7 +24,7 @@ class Step(NamedTuple):
     log_volume: Any = None  # the log determinant, where the factors cannot resolve it
     neutral: Any = None  # (pieces, count, dim): the other directions that have no multiplier
     turn: Any = None  # (dim, dim): the Jacobian of the symmetry that follows the pieces
-    phase: Any = None  # of the image before that symmetry
+    phases: Any = None  # of the image before that symmetry
 
 
 class Twist(NamedTuple):
@@ -57,7 +57,7 @@ class Family:
         """Return the step from a point (dim,). It can be differentiated in forward mode.
 
         A flow's step is one segment, which ends as its `plane` from `endings_of` says. `link` says whether it is a
-        loop's last, which the twist carries back to the start, and what phase that has.
+        loop's last, which the twist carries back to the start, and what phases that has.
         """
         conditions, group = self.rule.conditions, self.rule.conditions.group
         if not conditions:
@@ -70,14 +70,14 @@ class Family:
 
         def carried_back(x: jax.Array) -> jax.Array:
             back = group.applied(x, self.twist.back)
-            return jnp.where(link[0] > 0, group.applied(back, (), link[1] - group.phase(back)), x)
+            return jnp.where(link[0] > 0, group.applied(back, (), group.angles_to(back, link[1:])), x)
 
         image, turn = with_jacobian(carried_back, step.image, args.extent)
         if step.log_volume is not None:
             before, after = (conditions.neutral(point, args) for point in (step.image, image))
             joint = log_volume_of(conditions, turn, before, after, jnp)
             step = step._replace(log_volume=step.log_volume + jnp.where(link[0] > 0, joint, 0))
-        ends = {"image": self.rule.reduced(image, args), "phase": group.phase(step.image)}
+        ends = {"image": self.rule.reduced(image, args), "phases": jnp.array(group.phases(step.image))}
         return step._replace(jacobian=turn @ step.jacobian, turn=turn, **ends)
 
     def shift(self, points: Any, steps: Step) -> Any:
@@ -85,8 +85,8 @@ class Family:
         if not self.rule.conditions.shifts:
             return 0.0
         group = self.rule.conditions.group
-        angle = steps.phase[-1] - group.phase(group.applied(points[0], self.twist.forth))
-        return (angle + np.pi) % (2 * np.pi) - np.pi
+        angles = group.angles_to(group.applied(points[0], self.twist.forth), steps.phases[-1])
+        return group.shift_of([(angle + np.pi) % (2 * np.pi) - np.pi for angle in angles])
 
 
 @jax.jit

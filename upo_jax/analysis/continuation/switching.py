@@ -10,14 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from upo_jax.analysis.continuation import branch
-from upo_jax.analysis.continuation.arclength import Curve, Node
+from upo_jax.analysis.continuation.arclength import DenseCurve
 from upo_jax.analysis.continuation.branch import Bifurcation
+from upo_jax.analysis.continuation.curve import Curve, Node
+from upo_jax.analysis.continuation.large import LargeCurve
 from upo_jax.analysis.continuation.walk import FIRST_STEP, SHORTEST_STEP, drift
 from upo_jax.errors import InputError
-from upo_jax.orbits.membership import successors
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.systems.base import System, model_of, moved_to
-from upo_jax.systems.dynamics import Dynamics
+from upo_jax.systems.conditions.alignment import Alignment
+from upo_jax.systems.model import Model
 
 _NO_BRANCH = {
     branch.FOLD: "No other branch is born at a fold: the orbit's own turns back, and follow goes round it.",
@@ -51,28 +53,42 @@ def refuse_barren(bifurcation: Bifurcation, parameter: str) -> None:
         )
 
 
-def _ending_at(dynamics: Dynamics, orbit: Orbit, end: np.ndarray) -> Orbit:
+def curve_of(system: System, parameter: str, orbit: Orbit, unit: float) -> Curve:
+    """Return the curve through an orbit that suits the system's size."""
+    return (LargeCurve if model_of(system).matrix_free else DenseCurve)(system, parameter, orbit, unit)
+
+
+def _images(model: Model) -> Any:
+    return Alignment(model.conditions.group, model.subject().space) if model.matrix_free else model.dynamics.quotient
+
+
+def _ending_at(model: Model, orbit: Orbit, end: np.ndarray) -> Orbit:
     """Return an orbit with the symmetry that carries its start to a point."""
-    if dynamics.group is None:
+    if (group := model.conditions.group) is None:
         return orbit
-    _, (element,), (angle,) = dynamics.quotient.matched(orbit.points[:1].T, end[:, None])
-    return replace(orbit, symmetry=dynamics.group.words[element], shift=float(angle))
+    _, (element,), angles = _images(model).matched(orbit.points[:1].T, end[:, None])
+    return replace(orbit, symmetry=group.words[element], shift=group.shift_of(angles[:, 0].tolist()))
 
 
-def _doubled(dynamics: Dynamics, orbit: Orbit) -> Orbit:
+def _doubled(model: Model, orbit: Orbit) -> Orbit:
     def later(points: np.ndarray) -> np.ndarray:
-        angles = np.full(len(points), orbit.shift)
-        return points if dynamics.group is None else dynamics.quotient.applied(points.T, orbit.symmetry, angles).T
+        if (group := model.conditions.group) is None:
+            return points
+        angles = np.tile(group.angles_of(orbit.shift)[:, None], points.size // model.dim)
+        return _images(model).applied(points.reshape(-1, model.dim).T, orbit.symmetry, angles).T.reshape(points.shape)  # type: ignore[no-any-return]
 
-    points, multipliers = np.vstack([orbit.points, later(orbit.points)]), orbit.multipliers**2
-    twice = replace(orbit, points=points, period=len(points), time=2 * orbit.time, multipliers=multipliers)
-    return _ending_at(dynamics, twice, later(successors(dynamics, [orbit])[-1:])[0])
+    points, history = (None if x is None else np.concatenate([x, later(x)]) for x in (orbit.points, orbit.history))
+    twice: Any = {"points": points, "history": history, "period": 2 * orbit.period, "time": 2 * orbit.time}
+    return _ending_at(
+        model, replace(orbit, multipliers=orbit.multipliers**2, **twice), later(later(orbit.points[:1]))[0]
+    )
 
 
-def _halved(dynamics: Dynamics, orbit: Orbit) -> Orbit:
+def _halved(model: Model, orbit: Orbit) -> Orbit:
     """Return the first half of an orbit that repeats. Its multipliers are not yet known."""
-    half = replace(orbit, points=orbit.points[: orbit.period // 2], period=orbit.period // 2, time=orbit.time / 2)
-    return _ending_at(dynamics, half, orbit.points[half.period])
+    period, history = orbit.period // 2, None if orbit.history is None else orbit.history[: orbit.period // 2]
+    half = replace(orbit, points=orbit.points[:period], history=history, period=period, time=orbit.time / 2)
+    return _ending_at(model, half, orbit.points[period])
 
 
 def _across(curve: Curve, point: np.ndarray, tangent: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
@@ -87,11 +103,11 @@ def _across(curve: Curve, point: np.ndarray, tangent: np.ndarray | None, rng: np
 def _beside(curve: Curve, point: np.ndarray, tangent: np.ndarray | None, span: tuple[float, float]) -> Node | None:
     """Return a node of the new branch, within a span of values. Of its two halves, that towards `stop` is taken."""
     rng, length, origin = np.random.default_rng(0), FIRST_STEP, curve.node(point, point)
-    while length > SHORTEST_STEP:
+    while length > max(SHORTEST_STEP, 10 * curve.precision):
         way = _across(curve, point, tangent, rng)  # where symmetry makes several critical, each is another mixture
         way *= np.sign(way[np.argmax(np.abs(way))])
         a, b = (curve.corrected(point + length * side, side, side) for side in (way, -way))
-        if a is not None and b is not None and drift(origin, a) <= 1 and drift(origin, b) <= 1:
+        if a is not None and b is not None and drift(curve, origin, a) <= 1 and drift(curve, origin, b) <= 1:
             node = b if b.point[-1] - a.point[-1] > _MIRRORED * abs(a.point[-1] - point[-1]) else a
             if span[0] <= node.point[-1] <= span[1]:
                 return node
@@ -101,26 +117,21 @@ def _beside(curve: Curve, point: np.ndarray, tangent: np.ndarray | None, span: t
 
 def born(system: System, bifurcation: Bifurcation, parameter: str, stop: float, back: float) -> Birth:
     """Return the other branch at a bifurcation of a system that has its value."""
-    value, orbit, tangent, dynamics = (
-        bifurcation.value,
-        bifurcation.orbit,
-        bifurcation.tangent,
-        model_of(system).dynamics,
-    )
+    value, orbit, tangent, model = bifurcation.value, bifurcation.orbit, bifurcation.tangent, model_of(system)
     node: Any = None
     unit, doubles = stop - value, bifurcation.kind == branch.PERIOD_DOUBLING
     if doubles and (np.abs(orbit.multipliers + 1) < _CRITICAL).any():
-        orbit, tangent = _doubled(dynamics, orbit), None
+        orbit, tangent = _doubled(model, orbit), None
     elif doubles and orbit.period % 2 == 0:  # a doubled branch has ended here, on that of half its period
-        curve = Curve(system, parameter, _halved(dynamics, orbit), unit)
+        curve = curve_of(system, parameter, _halved(model, orbit), unit)
         if node := curve.first(value):
             return Birth(curve, None, node)
     if (np.abs(orbit.multipliers - 1) < _CRITICAL).any():
-        curve = Curve(system, parameter, orbit, unit)
+        curve = curve_of(system, parameter, orbit, unit)
         node = _beside(curve, point := curve.given(value), tangent, (back / unit, stop / unit))
     if node and doubles and np.abs(curve.asymmetry(node)).max() < _OWN_IMAGE * np.abs(node.point - point)[:-1].max():
-        half, there = _halved(dynamics, curve.orbit(node)), curve.value(node.point)
-        curve = Curve(moved_to(system, parameter, there), parameter, half, unit)
+        half, there = _halved(model, curve.orbit(node)), curve.value(node.point)
+        curve = curve_of(moved_to(system, parameter, there), parameter, half, unit)
         node = curve.first(there, way=node.tangent[-1])
         orbit = bifurcation.orbit
     if not node:

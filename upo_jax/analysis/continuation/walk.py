@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from upo_jax.analysis.continuation import bifurcations, branch
-from upo_jax.analysis.continuation.arclength import Curve, Node, onward
 from upo_jax.analysis.continuation.bifurcations import Event
+from upo_jax.analysis.continuation.curve import Curve, Node, onward
 
 # Steps along the branch, in units of the extents and of the distance from the start to `stop`.
 FIRST_STEP = 0.005
@@ -28,19 +28,23 @@ _SHRUNK = 1e-3
 _SAME = 1e-4
 
 
-def drift(a: Node, b: Node) -> float:
+def drift(curve: Curve, a: Node, b: Node) -> float:
     """Return how far the multipliers move from one node to the next, as a share of what a step allows."""
     old, new = (node.phase / (1 + np.exp(-node.log_modulus)) for node in (a, b))
-    gaps = np.abs(old[:, None] - new)
-    moves = gaps.min(axis=0).max(), gaps.min(axis=1).max(), np.abs(np.abs(old) - np.abs(new)).max()
-    return float(np.max(moves)) / _MOST_DRIFT
+    gaps, shared = np.abs(old[:, None] - new), min(len(old), len(new))
+    moves = [gaps.min(axis=1), gaps.min(axis=0), np.abs(np.abs(old[:shared]) - np.abs(new[:shared]))]
+    if curve.leading:  # one that is not listed may lie anywhere within the last that is, and within the unit circle
+        moves[:2] = (np.minimum(m, np.abs(x) - min(abs(y[-1]), 0.5)) for m, x, y in zip(moves, (old, new), (new, old)))
+    return float(np.concatenate(moves).max()) / _MOST_DRIFT
 
 
-def _change(a: Node, b: Node) -> float:
+def _change(curve: Curve, a: Node, b: Node) -> float:
     """Return how much changes from one node to the next, as a share of what a step may change."""
     chord = (b.point - a.point) / np.linalg.norm(b.point - a.point)
     turn = np.linalg.norm(chord - a.tangent) + np.linalg.norm(b.tangent - chord)
-    return float(np.max([drift(a, b), turn / _MOST_TURN, np.abs(np.log(b.times / a.times)).max() / _MOST_SLOWING]))
+    return float(
+        np.max([drift(curve, a, b), turn / _MOST_TURN, np.abs(np.log(b.times / a.times)).max() / _MOST_SLOWING])
+    )
 
 
 @dataclass
@@ -55,17 +59,17 @@ class Walk:
 
     def run(self, max_steps: int) -> str:
         """Step until the branch ends, and return why it did."""
-        length, steps = FIRST_STEP, 0
+        length, steps = FIRST_STEP * self.curve.stride, 0
         while steps < max_steps:
             last = self.nodes[-1]
             node, limit = self._tried(last, length)
-            change = np.inf if node is None else _change(last, node)
+            change = np.inf if node is None else _change(self.curve, last, node)
             found = self._events(last, node) if node is not None and change <= 1 else None
             if node is None or found is None:
                 length /= 2
                 if length < _OFF_SECTION <= 2 * length and not self.curve.free and self._freed():
                     length = FIRST_STEP
-                if length < SHORTEST_STEP:
+                if length < max(SHORTEST_STEP, 10 * self.curve.precision):
                     return branch.STALLED
                 continue
             if ended := self._taken(found, node) or limit:
@@ -73,7 +77,7 @@ class Walk:
             steps += 1
             self.nodes[-1] = self.curve.recut(node)
             # Far from the first orbit, the loop may take steps in proportion; the parameter may not.
-            longest = _LONGEST_STEP / max(abs(node.tangent[-1]), 1 / max(1, self._distance(node)))
+            longest = self.curve.stride * _LONGEST_STEP / max(abs(node.tangent[-1]), 1 / max(1, self._distance(node)))
             length = min(length * (_GROWTH if change < 1 / _GROWTH else 1), longest)
         return branch.STEP_LIMIT
 

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from upo_jax.analysis.averages import observables
+from upo_jax.analysis.geometry import large
 from upo_jax.backend import devices
-from upo_jax.orbits.membership import check_orbit, holding
+from upo_jax.orbits.membership import check_orbit, held
 from upo_jax.orbits.orbit import Orbit
-from upo_jax.systems.base import System, checked
+from upo_jax.systems.base import System, model_of
 
 
 def integral(system: System, orbit: Orbit, observable: Callable[..., Any]) -> float | np.ndarray:
@@ -24,8 +25,13 @@ def integral(system: System, orbit: Orbit, observable: Callable[..., Any]) -> fl
         >>> print(f"{upo.integral(logistic, upo.find_all(logistic, 2)[0], lambda x: x[0]):.6f}")
         1.250000
     """
-    with devices.on_host():
-        check_orbit(system := holding(checked(system), orbit), orbit)
+    with devices.on_host(), np.errstate(all="ignore"):
+        system, orbit = held(system, orbit)
         shape = observables.shape_of(system, observable)
-        total = observables.totals(system, [orbit], observables.traced(system, observable, shape))[0]
+        traced = observables.traced(system, observable, shape)
+        if model_of(system).matrix_free:
+            total = large.total(system, orbit, traced)
+        else:
+            check_orbit(system, orbit)
+            total = observables.totals(system, [orbit], traced)[0]
     return total if shape else float(total)

@@ -9,10 +9,10 @@ from upo_jax.analysis.geometry.cycle import Cycle, Mesh
 from upo_jax.analysis.geometry.tangents import floquet_vectors
 from upo_jax.backend import devices
 from upo_jax.errors import InputError, UpoWarning
-from upo_jax.orbits.membership import check_orbit, holding, on_section
+from upo_jax.orbits.membership import check_orbit, held, on_section
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.systems import checks
-from upo_jax.systems.base import System, checked, model_of
+from upo_jax.systems.base import System, model_of
 
 MAX_POINTS = 1_000_000
 
@@ -31,7 +31,7 @@ def directions(orbit: Orbit, kind: str) -> np.ndarray:
 def manifold(
     system: System, orbit: Orbit, kind: str, length: float, *, point: int = 0, spacing: float | None = None
 ) -> np.ndarray:
-    """Return points (n, dim) in order along a one-dimensional manifold, in the map or the Poincare section.
+    """Return states (n, ...) in order along a one-dimensional manifold, in the map or the Poincare section.
 
     The curve passes through one of the orbit's points, with half of its length on each side. Points lie closer where
     it bends. A side that ends sooner, as on an attractor or at a jump of the map, gives a warning.
@@ -56,7 +56,8 @@ def manifold(
     length = checks.positive_number(length, "length")
     spacing = None if spacing is None else checks.positive_number(spacing, "spacing")
     with devices.on_host(), np.errstate(all="ignore"):
-        check_orbit(system := holding(checked(system), orbit), orbit)
+        system, orbit = held(system, orbit)
+        check_orbit(system, orbit)
         point, dynamics = checks.whole_number(point, "point", orbit.period - 1, least=0), model_of(system).dynamics
         spacing = spacing or _SPACING * min(length, float(np.linalg.norm(dynamics.space.extent)))
         if length / spacing > MAX_POINTS:
@@ -81,4 +82,4 @@ def manifold(
         reached = np.linalg.norm(cycle.chords(points), axis=1).sum()
         message = f"The {kind} manifold has a length of only {reached:.4g}: it {'; and it '.join(endings)}."
         warnings.warn(message, UpoWarning, stacklevel=2)
-    return points
+    return model_of(system).layout.shaped(points)  # type: ignore[no-any-return]

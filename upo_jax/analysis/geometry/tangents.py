@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from upo_jax.analysis.continuation.start import start_of
+from upo_jax.analysis.geometry import large
 from upo_jax.backend import devices
-from upo_jax.orbits.membership import holding, successors
+from upo_jax.orbits.membership import held, successors
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.solve.eigenvectors import eigenvectors
-from upo_jax.systems.base import System, checked, model_of
+from upo_jax.systems.base import System, model_of
 from upo_jax.systems.dynamics import Dynamics
 from upo_jax.systems.flows.dynamics import FlowDynamics
 
@@ -22,25 +23,26 @@ class Return(NamedTuple):
 
     dynamics: Dynamics
     word: tuple[int, ...] = ()
-    angle: float = 0.0
+    angles: np.ndarray | None = None  # (shifts, 1); None for the identity
 
     @classmethod
     def of(cls, dynamics: Dynamics, orbit: Orbit) -> "Return":
         if not (orbit.symmetry or orbit.shift) or dynamics.group is None:
             return cls(dynamics)
-        _, (element,), (angle,) = dynamics.quotient.matched(successors(dynamics, [orbit])[-1:].T, orbit.points[:1].T)
-        return cls(dynamics, dynamics.group.words[element], angle)
+        _, (element,), angles = dynamics.quotient.matched(successors(dynamics, [orbit])[-1:].T, orbit.points[:1].T)
+        return cls(dynamics, dynamics.group.words[element], angles)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """Return the images of points (dim, n)."""
-        moves = self.word or self.angle
-        return self.dynamics.quotient.applied(x, self.word, np.full(x.shape[1], self.angle)) if moves else x
+        if self.angles is None:
+            return x
+        return self.dynamics.quotient.applied(x, self.word, np.tile(self.angles, x.shape[1]))
 
     def jacobians(self, x: np.ndarray) -> np.ndarray:
         """Return (n, dim, dim) at points (dim, n), in extents."""
-        if not (self.word or self.angle):
+        if self.angles is None:
             return np.tile(np.eye(len(x)), (x.shape[1], 1, 1))
-        return np.moveaxis(self.dynamics.quotient.turn(x, self.word, np.full(x.shape[1], self.angle)), -1, 0)
+        return np.moveaxis(self.dynamics.quotient.turn(x, self.word, np.tile(self.angles, x.shape[1])), -1, 0)
 
 
 def _factors(system: System, orbit: Orbit) -> np.ndarray:
@@ -66,11 +68,26 @@ def jacobians(system: System, orbit: Orbit) -> np.ndarray:
         array([[[-2.]]])
     """
     with devices.on_host(), np.errstate(all="ignore"):
-        product, *later = _factors(system := holding(checked(system), orbit), orbit).swapaxes(0, 1)
+        system, orbit = held(system, orbit)
+        model_of(system).refuse_matrix_free("jacobians")
+        product, *later = _factors(system, orbit).swapaxes(0, 1)
     for factor in later:
         product = factor @ product
     extent = model_of(system).dynamics.space.extent
     return product * (extent[:, None] / extent)  # type: ignore[no-any-return]
+
+
+def _vectors(system: System, orbit: Orbit) -> np.ndarray:
+    from scipy.optimize import linear_sum_assignment  # a third of a second to import
+
+    factors, dynamics = _factors(system, orbit), model_of(system).dynamics
+    factors[-1, -1] = Return.of(dynamics, orbit).jacobians(successors(dynamics, [orbit])[-1:].T)[0] @ factors[-1, -1]
+    vectors, log_modulus, phase = eigenvectors(factors.reshape(-1, *factors.shape[2:]))
+    # Those along a flow, a shift or a family of levels have no multiplier in the list.
+    logs, wanted = np.maximum(np.asarray(orbit.exponents) * orbit.time, _LOWEST), np.asarray(orbit.multipliers)
+    turns = np.abs(np.exp(1j * np.angle(wanted))[:, None] - phase) * (wanted != 0)[:, None]
+    columns = linear_sum_assignment((np.arcsinh(logs)[:, None] - np.arcsinh(log_modulus)) ** 2 + turns**2)[1]
+    return vectors[:: factors.shape[1], :, columns] * dynamics.space.extent[:, None]  # type: ignore[no-any-return]
 
 
 def floquet_vectors(system: System, orbit: Orbit) -> np.ndarray:
@@ -86,20 +103,12 @@ def floquet_vectors(system: System, orbit: Orbit) -> np.ndarray:
         array([[[ 0.8873,  0.1541],
                 [-0.4612,  0.9881]]])
     """
-    from scipy.optimize import linear_sum_assignment  # a third of a second to import
-
     with devices.on_host(), np.errstate(all="ignore"):
-        factors = _factors(system := holding(checked(system), orbit), orbit)
-        dynamics = model_of(system).dynamics
-        factors[-1, -1] = (
-            Return.of(dynamics, orbit).jacobians(successors(dynamics, [orbit])[-1:].T)[0] @ factors[-1, -1]
+        system, orbit = held(system, orbit)
+        vectors, wanted = (
+            (large.vectors if model_of(system).matrix_free else _vectors)(system, orbit),
+            orbit.multipliers,
         )
-        vectors, log_modulus, phase = eigenvectors(factors.reshape(-1, *factors.shape[2:]))
-    # Those along a flow, a shift or a family of levels have no multiplier in the list.
-    logs, wanted = np.maximum(np.asarray(orbit.exponents) * orbit.time, _LOWEST), np.asarray(orbit.multipliers)
-    turns = np.abs(np.exp(1j * np.angle(wanted))[:, None] - phase) * (wanted != 0)[:, None]
-    columns = linear_sum_assignment((np.arcsinh(logs)[:, None] - np.arcsinh(log_modulus)) ** 2 + turns**2)[1]
-    vectors = vectors[:: factors.shape[1], :, columns] * dynamics.space.extent[:, None]
     vectors /= np.abs(vectors).max(axis=1, keepdims=True)
     vectors *= np.take_along_axis(vectors[:1], np.abs(vectors[:1]).argmax(axis=1)[:, None], axis=1).conj()
     vectors = vectors if wanted.imag.any() else vectors.real

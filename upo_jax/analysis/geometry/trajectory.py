@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from upo_jax.analysis.geometry import large
 from upo_jax.backend import devices, lanes
 from upo_jax.backend.lanes import Axis, Each, Length
 from upo_jax.errors import InputError
@@ -51,12 +52,16 @@ def trajectory(system: System, x0: ArrayLike, steps: int) -> np.ndarray:
                [0.75],
                [0.75]])
     """
-    dim, starts = checked(system).dim, np.atleast_1d(checks.real_array(x0, "x0"))
+    dim, starts = checked(system).dim, np.atleast_1d(checks.coordinates(x0, "x0", model_of(system).layout))
     if starts.ndim > 2 or starts.shape[-1] != dim or starts.size == 0:
         raise InputError(f"x0 must have shape ({dim},) or (n, {dim}), but has shape {starts.shape}.")
     steps = checks.whole_number(steps, "steps", checks.MOST_NUMBERS, least=0)
     checks.refuse_size((steps + 1) * starts.size, "The trajectory")
     with devices.on_host(), np.errstate(all="ignore"):
         model, rows = model_of(system), starts.reshape(-1, dim)
-        stepper = model.cheap_stepper() if model.kind == "map" else model_of(near(system, rows)).dynamics.exact
-        return _followed(stepper, rows, steps).reshape(*starts.shape[:-1], steps + 1, dim)
+        if model.matrix_free:
+            paths = np.array([large.iterates(system, x, steps) for x in rows])
+        else:
+            stepper = model.cheap_stepper() if model.kind == "map" else model_of(near(system, rows)).dynamics.exact
+            paths = _followed(stepper, rows, steps)
+    return model.layout.shaped(paths.reshape(*starts.shape[:-1], steps + 1, dim))  # type: ignore[no-any-return]

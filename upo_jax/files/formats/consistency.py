@@ -6,6 +6,7 @@ from upo_jax.files.formats.contents import Contents
 from upo_jax.orbits.records import UNRECORDED, Provenance, space_of
 from upo_jax.solve import identity
 from upo_jax.solve.identity import SMALLEST_RADIUS, are_opposite
+from upo_jax.systems.checks import DENSE_DIM
 from upo_jax.systems.conditions.group import weights
 from upo_jax.systems.space import Space
 
@@ -42,12 +43,12 @@ def _contradicted(contents: Contents) -> np.ndarray:
         for logs in (contents.exponents * contents.time[:, None], np.log(np.abs(contents.multipliers)))
     )
     share = np.where(np.isnan(contents.lyapunov_error), *_AGREED[::-1])[:, None]
-    return ~(np.abs(stated - implied) <= share * (1 + np.abs(stated))).all(axis=1)
+    return (~(np.abs(stated - implied) <= share * (1 + np.abs(stated))) & contents.known).any(axis=1)
 
 
 def _keys(space: Space, loops: np.ndarray) -> np.ndarray:
     """Return keys like those of `identity.keys`."""
-    if loops.size > _MANY:
+    if loops.size > _MANY and loops.shape[2] <= DENSE_DIM:
         return identity.keys(space, loops)
     places = space.embedded(loops)
     heights = places @ (0.6 * (direction := weights(places.shape[2])) / direction.sum())

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from upo_jax.backend.layout import Layout
 from upo_jax.errors import InputError
 from upo_jax.files.reading import Unreadable
 from upo_jax.orbits.collection import Orbits, listing_of
@@ -33,14 +34,14 @@ class Twists(NamedTuple):
 
     words: list[Word]
     symmetry: np.ndarray  # (n,) indices of those
-    shift: np.ndarray  # (n,)
+    shift: np.ndarray  # (n,), or (n, shifts) for a list of them
 
     @classmethod
     def of(cls, symmetries: Sequence[Word], shifts: np.ndarray) -> "Twists | None":
         """Return None if every orbit ends where it began."""
         words = {word: index for index, word in enumerate(sorted(set(symmetries)))}
         indices = np.array([words[word] for word in symmetries], np.int64)
-        return cls(list(words), indices, shifts) if any(words) or shifts.any() else None
+        return cls(list(words), indices, shifts) if any(words) or shifts.any() or shifts.ndim > 1 else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,7 @@ class Contents:
     time: np.ndarray  # (n,)
     residual: np.ndarray  # (n,)
     points: np.ndarray  # (sum of the periods, dim), one orbit after another
-    multipliers: np.ndarray  # (n, m)
+    multipliers: np.ndarray  # (n, m); where only the leading are known, a row may end in NaN
     exponents: np.ndarray  # (n, m)
     lyapunov_error: np.ndarray  # (n,); NaN where the file has none
     caveat: str | None = None  # what the reader should be warned of
@@ -61,6 +62,7 @@ class Contents:
     proofs: Sequence[Proof | None] = ()  # one for each orbit, or none
     rounded: bool = False  # as by a spreadsheet
     scan: dict[str, Any] | None = None  # what divides the orbits among the rows of a scan
+    histories: Sequence[np.ndarray | None] = ()  # one for each orbit, or none
 
     def __post_init__(self) -> None:
         self._check_shapes()
@@ -77,6 +79,7 @@ class Contents:
     @classmethod
     def of_parts(cls, parts: list[Sequence[Orbit]], provenance: Provenance, reports: Sequence[Report]) -> "Contents":
         """Do what `of` does, for the orbits of several groups in a row."""
+        parts = _padded(parts) if provenance.leading else parts
         kinds = [orbit for part in parts for orbit in (part[:1] if isinstance(part, Columns) else part)]
         if len({(o.points.shape[1:], o.multipliers.shape, o.exponents.shape) for o in kinds}) > 1:
             raise InputError("These orbits differ in dimension. Save the results of one system at a time.")
@@ -87,7 +90,9 @@ class Contents:
             columns = [_column(part, name) for part in parts if len(part)]
             columns = columns or [np.empty((0,) * ndim)]
             arrays[name] = np.asarray(np.concatenate(columns) if len(columns) > 1 else columns[0], dtype)
-        special = any(o.symmetry or o.shift or o.proof is not None for o in kinds)
+        special = any(o.symmetry or o.shift or o.proof is not None or o.history is not None for o in kinds)
+        if {np.shape(o.shift) for o in kinds} - {(provenance.shift_count,) if provenance.shift_count else ()}:
+            raise InputError("These orbits' shifts do not fit their provenance. Save a result, or a selection from it.")
         each = [orbit for part in parts for orbit in part] if special else []
         twists = Twists.of([tuple(o.symmetry) for o in each], np.array([o.shift for o in each], float))
         try:
@@ -100,6 +105,7 @@ class Contents:
                 proofs=[o.proof for o in each],
                 rounded=False,
                 scan=None,
+                histories=[o.history for o in each],
             )
         except Unreadable as fault:
             raise InputError(f"Cannot save these orbits: {fault.cause}. Leave out what is wrong.") from None
@@ -117,7 +123,8 @@ class Contents:
         """Unpack the orbits."""
         rise, lyapunov = np.diff(self.period), self.exponents[:, :1].ravel()
         in_order = ((rise > 0) | ((rise == 0) & (lyapunov[:-1] <= lyapunov[1:]))).all()
-        if in_order and self.twists is None and not any(proof is not None for proof in self.proofs):
+        plain = self.twists is None and not self.provenance.leading
+        if in_order and plain and not any(proof is not None for proof in self.proofs):
             cuts = np.flatnonzero(np.diff(self.period, prepend=0, append=0)).tolist()
             return Listing(map(self._columns, self.starts[cuts[:-1]], map(slice, cuts, cuts[1:])))
         scalars = (
@@ -125,14 +132,22 @@ class Contents:
         )
         twists: list[Any] = [((), 0.0)] * len(self.period)
         if self.twists is not None:
-            twists = [(self.words[int(k)], shift) for k, shift in zip(self.twists.symmetry, self.twists.shift.tolist())]
-        twists = [(*twist, proof) for twist, proof in zip_longest(twists, self.proofs)]
-        return [
-            Orbit(self.points[start : start + period], period, time, multipliers, exponents, residual, error, *twist)
-            for start, period, time, residual, error, multipliers, exponents, twist in zip(
-                *scalars, self.multipliers, self.exponents, twists
-            )
+            shifts = (tuple(shift) if isinstance(shift, list) else shift for shift in self.twists.shift.tolist())
+            twists = [(self.words[int(k)], shift) for k, shift in zip(self.twists.symmetry, shifts)]
+        twists = [(*twist, *more) for twist, *more in zip_longest(twists, self.proofs, self.histories)]
+        spectra: list[Any] = [
+            (row[:m], logs[:m]) for row, logs, m in zip(self.multipliers, self.exponents, self.known.sum(axis=1))
         ]
+        return [
+            Orbit(self.points[start : start + period], period, time, spectrum[0], spectrum[1], residual, error, *twist)
+            for start, period, time, residual, error, spectrum, twist in zip(*scalars, spectra, twists)
+        ]
+
+    @property
+    def known(self) -> np.ndarray:
+        """Which entries (n, m) of `multipliers` and `exponents` hold one."""
+        padding = np.logical_and.accumulate(np.isnan(self.exponents)[:, ::-1], axis=1)[:, ::-1]
+        return ~padding | (np.arange(padding.shape[1]) == 0) if self.provenance.leading else ~padding | True
 
     def divided(self, counts: list[int], origins: list[tuple[Provenance, list[Report]]]) -> Iterator["Contents"]:
         """Yield the contents of each of several results, with so many orbits."""
@@ -157,18 +172,25 @@ class Contents:
             rows = sum(self.period.tolist()) if name == "points" else len(self.period)
             if len(array) != rows:
                 raise Unreadable(f"'{name}' has {len(array)} rows, but the periods call for {rows}")
-        if self.twists is not None and {array.shape for array in self.twists[1:]} != {self.period.shape}:
+        count = self.provenance.shift_count
+        shapes = [self.period.shape, (*self.period.shape, count) if count else self.period.shape]
+        if self.twists is not None and [array.shape for array in self.twists[1:]] != shapes:
             raise Unreadable("'symmetry' and 'shift' do not have one number for each orbit")
 
     def _check_widths(self) -> None:
-        dim, m = self.points.shape[1], self.multipliers.shape[1]
+        dim, m, origin = self.points.shape[1], self.multipliers.shape[1], self.provenance
         # Orbits that were put together by hand carry no record of their system's conditions.
-        fewest = dim - 1 - self.provenance.shifts - self.provenance.conserved if self.provenance.extent else 1
-        if self.exponents.shape[1] != m or not max(fewest, 1) <= m <= dim:
+        fewest = dim - 1 - max(origin.shifts, origin.shift_count) - origin.conserved if origin.extent else 1
+        if self.exponents.shape[1] != m or not (m >= 1 if origin.leading else max(fewest, 1) <= m <= dim):
             raise Unreadable(f"{m} multipliers and {self.exponents.shape[1]} exponents do not fit dimension {dim}")
         for name in ("extent", "wrap"):
-            if (length := len(getattr(self.provenance, name))) not in (0, dim):
+            if (length := len(getattr(origin, name))) not in (0, dim, origin.leading and name == "extent"):
                 raise Unreadable(f"the points have dimension {dim}, but the system's {name} has {length}")
+        if origin.shape and (min(origin.shape) < 1 or Layout(origin.shape, origin.is_complex).dim != dim):
+            raise Unreadable(f"the points have dimension {dim}, but a state has the shape {origin.shape}")
+        for period, history in zip(self.period, self.histories):
+            if history is not None and not (history.ndim == 3 and history.shape[::2] == (period, dim)):
+                raise Unreadable("a history does not fit its orbit")
 
     def _check_values(self) -> None:
         def require(sound: np.ndarray, fault: str) -> None:
@@ -180,11 +202,23 @@ class Contents:
         require(finite, "a point that is not finite")
         require(np.isfinite(self.time) & (self.time > 0), "a time that is not positive and finite")
         require(self.residual >= 0, "a residual that is negative or NaN")
-        require(~np.isnan(self.exponents).any(axis=1), "an exponent that is NaN")
+        require(~(np.isnan(self.exponents) & self.known).any(axis=1), "an exponent that is NaN")
         require(~(self.lyapunov_error < 0), "an error that is negative")
         if self.twists is not None:
             require(np.isin(self.twists.symmetry, np.arange(len(self.words))), "a symmetry that is not listed")
-            require(np.isfinite(self.twists.shift), "a shift that is not finite")
+            require(
+                np.isfinite(self.twists.shift).reshape(len(self.period), -1).all(axis=1), "a shift that is not finite"
+            )
+
+
+def _padded(parts: list[Sequence[Orbit]]) -> list[Sequence[Orbit]]:
+    """Return orbits with as many multipliers as the one that has most."""
+    most = max((len(orbit.exponents) for part in parts for orbit in part), default=0)
+
+    def padded(row: np.ndarray) -> np.ndarray:
+        return np.append(row, np.full(most - len(row), np.nan))
+
+    return [[replace(o, multipliers=padded(o.multipliers), exponents=padded(o.exponents)) for o in p] for p in parts]
 
 
 def _column(orbits: Sequence[Orbit], name: str) -> np.ndarray:

@@ -17,9 +17,22 @@ from upo_jax.files.formats.contents import Contents, Twists, complex_from
 from upo_jax.files.formats.csv_rows import Table
 from upo_jax.files.formats.entries import completed, entries_of
 from upo_jax.files.reading import Unreadable
+from upo_jax.orbits.records import Provenance
+from upo_jax.systems.conditions.claims import MAX_SHIFTS
 
 _KEYS = ["orbit", "period", "point"]
-_ENTRIES = ("format", "format_version", "provenance", "reports", "symmetries", "proofs", "scan", "size", "checks")
+_ENTRIES = (
+    "format",
+    "format_version",
+    "provenance",
+    "reports",
+    "symmetries",
+    "proofs",
+    "histories",
+    "scan",
+    "size",
+    "checks",
+)
 _ERROR = "lyapunov_error"
 
 
@@ -27,7 +40,9 @@ def write(file: BinaryIO, contents: Contents) -> None:
     dim, m = contents.points.shape[1], contents.multipliers.shape[1]
     entries = entries_of(contents)
     entries["size"] = {"orbits": len(contents.period), "dim": dim, "multipliers": m}
-    details = _details(m, bool(contents.words), errors=not np.isnan(contents.lyapunov_error).all())
+    details = _details(
+        m, _twist_names(contents.provenance) * bool(contents.words), errors=not np.isnan(contents.lyapunov_error).all()
+    )
     entries["checks"] = csv_checks.sums(_columns(contents, details))
     scanned = _scanned(contents)
     names = [*_KEYS, *_coordinates(dim), "lyapunov", *details, "stability", *scanned]
@@ -45,12 +60,14 @@ def read(file: BinaryIO) -> Contents:
         raise Unreadable("it is cut short, or has lost its header row 'orbit,period,point,...'")
     count, dim, m = _size(entries, table)
     checks = header.entry(entries, "checks", dict)
-    if bool(words := header.words_of(entries)) != ("shift" in checks):
+    if bool(words := header.words_of(entries)) != ("symmetry" in checks):
         raise Unreadable("its '# symmetries' line is missing", "Keep the lines that begin with # in the file.")
-    names = _details(m, bool(words), errors=_ERROR in checks)
+    twists = _twist_names(provenance) * bool(words)
+    names = _details(m, twists, errors=_ERROR in checks)
     numbers, rows, details = table.numbers(_KEYS + _coordinates(dim), names)
     _check_cells(numbers, rows)
     details = details[np.argsort(rows[rows[:, 2] == 0, 0])]
+    shifts = details[:, 3 + 3 * m : 2 + 3 * m + len(twists)]
     order = np.lexsort((rows[:, 2], rows[:, 0]))
     contents = Contents(
         provenance,
@@ -62,7 +79,9 @@ def read(file: BinaryIO) -> Contents:
         multipliers=complex_from(details[:, 2 : 2 + 2 * m]),
         exponents=details[:, 2 + 2 * m : 2 + 3 * m].copy(),
         lyapunov_error=details[:, -1] if _ERROR in names else np.full(len(details), np.nan),
-        twists=Twists(words, *details[:, 2 + 3 * m :].T[:2]) if words else None,
+        twists=Twists(words, details[:, 2 + 3 * m], shifts if provenance.shift_count else shifts[:, 0])
+        if words
+        else None,
     )
     if caveat := csv_checks.verify(_columns(contents, names), checks):
         contents = replace(contents, caveat=caveat, rounded=True, lyapunov_error=np.full(len(details), np.nan))
@@ -73,11 +92,15 @@ def _coordinates(dim: int) -> list[str]:
     return [f"x{k}" for k in range(dim)]
 
 
-def _details(m: int, twisted: bool, errors: bool) -> list[str]:
+def _twist_names(provenance: Provenance) -> list[str]:
+    return ["symmetry", *([f"shift{k}" for k in range(min(provenance.shift_count, MAX_SHIFTS))] or ["shift"])]
+
+
+def _details(m: int, twists: list[str], errors: bool) -> list[str]:
     """Name the columns that only an orbit's first row fills; repeating them would triple the file."""
     multipliers = [f"multiplier{k}_{part}" for k in range(m) for part in ("re", "im")]
     exponents = [f"exponent{k}" for k in range(m)]
-    return ["time", "residual", *multipliers, *exponents, *["symmetry", "shift"] * twisted, *[_ERROR] * errors]
+    return ["time", "residual", *multipliers, *exponents, *twists, *[_ERROR] * errors]
 
 
 def _detail_values(contents: Contents, names: list[str]) -> np.ndarray:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -47,13 +48,20 @@ class Table:
             blocks.append((np.array(numbers, int), values, rest))
         return tuple(np.concatenate(parts) for parts in zip(*blocks))
 
+    @cached_property
+    def _places(self) -> dict[str, list[int]]:
+        places: dict[str, list[int]] = {}
+        for place, name in enumerate(self.names):
+            places.setdefault(name, []).append(place)
+        return places
+
     def _index(self, name: str) -> int:
-        if (count := self.names.count(name)) != 1:
+        if (count := len(self._places.get(name, ()))) != 1:
             raise Unreadable(
                 f"line {self.header_line} has {count or 'no'} columns named '{name}'",
                 "Keep every column, under the name that it was saved with.",
             )
-        return self.names.index(name)
+        return self._places[name][0]
 
     def _blocks(self, last: int) -> Iterator[tuple[list[int], list[list[str]]]]:
         """Yield the rows of data with their line numbers, skipping titles, comments and blank rows."""

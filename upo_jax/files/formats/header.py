@@ -21,9 +21,9 @@ FORMAT = "upo-jax orbits"
 SCAN_FORMAT = "upo-jax scan"
 FIT_FORMAT = "upo-jax fitted map"
 # Raise this only when an older reader would misread a file. It ignores fields that it does not know.
-VERSION = 2
-# Version 2 added these to the provenance. A result that needs none is still written as version 1.
-_CONDITIONS = ("order", "shifts", "conserved")
+VERSION = 3
+# What each version added to the provenance. A result is written in the lowest that it needs.
+_ADDED = {2: ("order", "shifts", "conserved"), 3: ("shape", "is_complex", "shift_count", "leading")}
 
 # Strict JSON has no such numbers, so they are written as these strings.
 NOT_FINITE = ("inf", "-inf", "nan")
@@ -38,11 +38,13 @@ _Record = TypeVar("_Record", Provenance, Report, Proof)
 def encode(provenance: Provenance, reports: list[Report], words: Sequence[Word] = ()) -> dict[str, Any]:
     """Return the header. `words` are the symmetries that orbits end on, if any ends on one or on a shift."""
     origin = plain(vars(provenance)) | {"params": plain(provenance.params, tagged=True)}
-    first = not words and all(origin[name] == getattr(Provenance, name) for name in _CONDITIONS)
+    needed = (k for k, names in _ADDED.items() if any(getattr(provenance, n) != getattr(Provenance, n) for n in names))
+    version = max([1 + bool(words), *needed])
+    later = {name for k, names in _ADDED.items() if k > version for name in names}
     return {
         "format": FORMAT,
-        "format_version": 1 if first else VERSION,
-        "provenance": {name: value for name, value in origin.items() if not (first and name in _CONDITIONS)},
+        "format_version": version,
+        "provenance": {name: value for name, value in origin.items() if name not in later},
         "reports": [plain(_stored(report)) for report in reports],
     } | ({"symmetries": plain(words)} if words else {})
 

@@ -43,6 +43,9 @@ def read(file: BinaryIO) -> Contents:
     for index, orbit in enumerate(orbits):
         _check_layout(index, orbit)
     column = {name: [orbit[name] for orbit in orbits] for name in _REQUIRED}
+    for name, padding in (("multipliers", ["nan", 0]), ("exponents", "nan")) if provenance.leading else ():
+        rows = [row if isinstance(row, list) else [row] for row in column[name]]
+        column[name] = [row + [padding] * (max(map(len, rows)) - len(row)) for row in rows]
     pairs = _floats(column["multipliers"], "multipliers", ndim=3)
     if pairs.shape[2] != 2:
         raise Unreadable("its multipliers are not pairs [real, imaginary]")
@@ -56,14 +59,14 @@ def read(file: BinaryIO) -> Contents:
         multipliers=complex_from(pairs.reshape(len(orbits), -1)),
         exponents=_floats(column["exponents"], "exponents", ndim=2),
         lyapunov_error=_floats([orbit.get("lyapunov_error", "nan") for orbit in orbits], "lyapunov_error", ndim=1),
-        twists=_twists(orbits) if "symmetries" in document else None,
+        twists=_twists(orbits, provenance.shift_count) if "symmetries" in document else None,
     )
     return completed(contents, document)
 
 
-def _twists(orbits: list[dict[str, Any]]) -> Twists | None:
+def _twists(orbits: list[dict[str, Any]], shifts: int) -> Twists | None:
     words = [header.word_of(orbit.get("symmetry")) for orbit in orbits]
-    return Twists.of(words, _floats([orbit.get("shift") for orbit in orbits], "shift", ndim=1))
+    return Twists.of(words, _floats([orbit.get("shift") for orbit in orbits], "shift", ndim=1 + bool(shifts)))
 
 
 def _encoded(orbit: Orbit, twisted: bool) -> dict[str, Any]:

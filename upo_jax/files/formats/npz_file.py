@@ -28,7 +28,7 @@ def read(file: BinaryIO) -> Contents:
         entries: Any = header.parse(text) if text.startswith("{") else None
         (provenance, reports), words = header.decode(entries), header.words_of(entries)
         twists = Twists(words, *(_array(archive, name) for name in _TWISTS)) if words else None
-        arrays = {name: _array(archive, name) for name in ARRAYS}
+        arrays: dict[str, Any] = {name: _array(archive, name) for name in ARRAYS}
         return completed(
             Contents(provenance, reports, **arrays, caveat=None, twists=twists, proofs=(), rounded=False, scan=None),
             entries,

@@ -17,7 +17,7 @@ _ALL_UP_TO = 2
 
 def signed_permutations(dim: int) -> np.ndarray:
     """Return the paper's matrices, (2^dim dim!, dim, dim), the unit matrix first."""
-    dim = checks.whole_number(dim, "dim", checks.MAX_DIM, least=0)
+    dim = checks.whole_number(dim, "dim", checks.DENSE_DIM, least=0)
     remedy = "Draw some at random instead; a search chooses its own."
     checks.refuse_size(2**dim * math.factorial(dim) * dim**2, f"The signed permutations of {dim} coordinates", remedy)
     return permutations(dim)

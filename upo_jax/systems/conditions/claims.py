@@ -1,6 +1,7 @@
 """The symmetries and conserved quantities that a user claims, put to the test."""
 
 import inspect
+import itertools
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -12,9 +13,11 @@ import numpy as np
 
 from upo_jax.backend import devices, function
 from upo_jax.backend.function import Traced
+from upo_jax.backend.layout import Layout
 from upo_jax.backend.pointwise import each, values_of
 from upo_jax.errors import InputError, InputTypeError
 from upo_jax.systems import checks
+from upo_jax.systems.conditions.alignment import Alignment
 from upo_jax.systems.conditions.group import Group, Word
 from upo_jax.systems.conditions.level import LEVEL, Level
 from upo_jax.systems.conditions.linear import Action
@@ -23,6 +26,7 @@ from upo_jax.systems.definition import Source
 from upo_jax.systems.space import Space
 
 MAX_ORDER = 256
+MAX_SHIFTS = 3
 
 # A claim holds if it misses by no more than this share of the values compared. A small coordinate is judged by at
 # least the second share of the largest, whose rounding it may bear.
@@ -50,24 +54,33 @@ class Subject(NamedTuple):
     params: np.ndarray
     space: Space  # whose extents need only be about right
     points: np.ndarray  # (n, dim), in general position
+    matrix_free: bool = False
 
 
-def traced_symmetries(claimed: Claimed, dim: int) -> "Symmetries":
+def traced_symmetries(claimed: Claimed, layout: Layout) -> "Symmetries":
     """Return the generators and the shift, frozen."""
     given, shift = claimed.symmetries, claimed.shift
     listed = [] if given is None else list(given) if np.iterable(given) else [given]
     if not all(map(callable, listed)):
         raise InputTypeError(f"symmetries must be a list of functions, such as [lambda x: -x], but is {given!r:.60}.")
-    if not (shift is None or callable(shift)):
-        raise InputTypeError(f"shift must be a function of the state and an angle, but is {shift!r:.60}.")
+    shifts = [] if shift is None else list(shift) if (several := isinstance(shift, list | tuple)) else [shift]
+    if not all(map(callable, shifts)):
+        raise InputTypeError(
+            f"shift must be a function of the state and an angle, or a list of such, but is {shift!r:.60}."
+        )
+    if len(shifts) > MAX_SHIFTS:
+        raise InputError(f"shift has {len(shifts)} functions, past the limit of {MAX_SHIFTS}. Give fewer.")
 
     def traced(call: Callable[..., Any], label: str) -> Traced:
-        result = function.trace(call, label, dim, 0, (dim,))
+        result = function.trace(call, label, layout, 0, layout)
         function.warn_of_single_precision(result, np.zeros(0), label)
         return result
 
     generators = tuple(traced(lambda x, t, _, g=g: g(x), f"symmetries[{k}]") for k, g in enumerate(listed))
-    return Symmetries(generators, None if shift is None else traced(lambda x, angle, _: shift(x, angle), "shift"))
+    turns = tuple(
+        traced(lambda x, a, _, h=h: h(x, a), f"shift[{k}]" if several else "shift") for k, h in enumerate(shifts)
+    )
+    return Symmetries(generators, turns, bool(turns) and several)
 
 
 def _quantities(conserved: Callable[..., Any], x: Any, values: dict[str, Any]) -> Any:
@@ -79,7 +92,9 @@ def _quantities(conserved: Callable[..., Any], x: Any, values: dict[str, Any]) -
     return conserved(x, **{name: values[name] for name in names if name in values and name != LEVEL})
 
 
-def level_and_source(claimed: Claimed, x0: np.ndarray | None, dim: int, values: dict[str, Any]) -> tuple[Any, Source]:
+def level_and_source(
+    claimed: Claimed, x0: np.ndarray | None, layout: Layout, values: dict[str, Any]
+) -> tuple[Any, Source]:
     """Return the level, and the function that is zero on it."""
     conserved, level = claimed.conserved, claimed.level
     if not callable(conserved):
@@ -90,8 +105,9 @@ def level_and_source(claimed: Claimed, x0: np.ndarray | None, dim: int, values: 
         raise InputError("Give level, the value of the conserved quantity, or an x0 that has it.")
     shape: tuple[int, ...] = ()
     with suppress(Exception), devices.own_settings():  # tracing it in earnest explains any fault
-        shape = jax.eval_shape(lambda x: jnp.asarray(_quantities(conserved, x, values)), np.zeros(dim)).shape[:1]
-    traced = function.trace(lambda x, t, _: _quantities(conserved, x, values), "conserved", dim, 0, shape)
+        state = layout.shaped(np.zeros(layout.dim))
+        shape = jax.eval_shape(lambda x: jnp.asarray(_quantities(conserved, x, values)), state).shape[:1]
+    traced = function.trace(lambda x, t, _: _quantities(conserved, x, values), "conserved", layout, 0, shape)
     function.warn_of_single_precision(traced, np.zeros(0), "conserved")
     if level is None:
         assert x0 is not None
@@ -103,7 +119,7 @@ def level_and_source(claimed: Claimed, x0: np.ndarray | None, dim: int, values: 
     def excess(x: jax.Array, t: jax.Array, keywords: dict[str, Any]) -> Any:
         return jnp.ravel(jnp.asarray(_quantities(conserved, x, keywords))) - jnp.ravel(keywords[LEVEL])
 
-    return level.item() if size == 1 else level.ravel(), Source(excess, "conserved", dim, (size,))
+    return level.item() if size == 1 else level.ravel(), Source(excess, "conserved", layout, (size,))
 
 
 def _slope(f: Traced, _: None, x: jax.Array, way: jax.Array, t: jax.Array) -> Any:
@@ -121,10 +137,12 @@ def _miss(gap: np.ndarray, size: np.ndarray) -> float:
     return float(np.max(gap / np.maximum(size, max(_FLOOR * size.max(), np.finfo(float).tiny))))
 
 
+def _shifts(group: Group) -> dict[str, Traced]:
+    return {f"shift[{k}]" if group.listed else "shift": h for k, h in enumerate(group.shifts)}
+
+
 def _moves(group: Group) -> dict[str, Traced]:
-    return {f"symmetries[{k}]": g for k, g in enumerate(group.generators)} | (
-        {} if group.shift is None else {"shift": group.shift}
-    )
+    return {f"symmetries[{k}]": g for k, g in enumerate(group.generators)} | _shifts(group)
 
 
 def refuse_change(group: Group, points: np.ndarray, quantity: Callable[[np.ndarray], Any], name: str, fix: str) -> None:
@@ -151,6 +169,8 @@ def _refuse_false_symmetry(subject: Subject, label: str, move: Traced) -> None:
         raise InputError(
             f"{label} is no symmetry of {subject.name}: {law} by {miss:.2g} of its size. Write its constants in "
             "full precision, give wrap for angles, or leave it out; a reversal of time does not count."
+            + " It must hold for rough states too, so a spectral model must be free of aliasing."
+            * subject.matrix_free
         )
 
 
@@ -212,40 +232,64 @@ def on_level(subject: Subject, level: Level, points: np.ndarray, bounds: np.ndar
 
 
 def _sliced(group: Group, _: None, x: jax.Array) -> Any:
-    return (group.applied(x, (), -group.phase(x)),)
+    return (group.applied(x, (), group.angles_to(x)),)
 
 
-def _with_harmonic(subject: Subject, group: Group) -> Group:
-    shift: Any = group.shift
+def _require_equal(space: Space, a: np.ndarray, b: np.ndarray, fault: str, remedy: str) -> None:
+    if (miss := _miss(space.difference(a, b) * space.extent, b)) > _HOLDS:
+        raise InputError(f"{fault}, by {miss:.2g} of its size. {remedy}")
+
+
+def _refuse_no_circles(subject: Subject, group: Group) -> None:
     x, t, space = subject.points, _spread(len(subject.points)), subject.space
-    laws = {
-        "shift(x, 2 pi) differs from x": (values_of(shift, x, 2 * np.pi), x),
-        "two shifts differ from one by the sum of their angles": (
-            values_of(shift, values_of(shift, x, t), t[::-1]),
-            values_of(shift, x, t + t[::-1]),
-        ),
-    }
-    for law, (a, b) in laws.items():
-        if (miss := _miss(space.difference(a, b) * space.extent, b)) > _HOLDS:
-            raise InputError(f"{law}, by {miss:.2g} of its size. Scale the angle to a period of 2 pi, or give wrap.")
-    action = Action.fitted(group, x)
+    for name, h in _shifts(group).items():
+        remedy = "Scale the angle to a period of 2 pi, or give wrap."
+        remedy += " On an even grid, leave the highest wave number unturned." * subject.matrix_free
+        _require_equal(space, values_of(h, x, 2 * np.pi), x, f"{name}(x, 2 pi) differs from x", remedy)
+        twice, once = values_of(h, values_of(h, x, t), t[::-1]), values_of(h, x, t + t[::-1])
+        _require_equal(space, twice, once, "two shifts differ from one by the sum of their angles", remedy)
+
+
+def _refuse_no_commuting(subject: Subject, group: Group) -> None:
+    x, t, space, shifts = subject.points, _spread(len(subject.points)), subject.space, _shifts(group)
+    for (first, g), (second, h) in itertools.combinations(shifts.items(), 2):
+        a, b = values_of(g, values_of(h, x, t), t[::-1]), values_of(h, values_of(g, x, t[::-1]), t)
+        fault = f"{first} and {second} do not commute: their order changes the state"
+        _require_equal(space, a, b, fault, "Give shifts that commute, such as those along two axes; or only one.")
+    if len(shifts) > 1:
+        ways = Alignment(group, space).directions(x[0])
+        if np.linalg.matrix_rank(ways, rtol=np.sqrt(_HOLDS)) < len(shifts):
+            raise InputError("The shifts are not independent: one moves the state as the others can. Leave it out.")
+
+
+def _with_harmonics(subject: Subject, group: Group) -> Group:
+    action, harmonics = Action.fitted(group, subject.points), []
     if action.halvings is None:
         raise InputError("shift must be linear in the state, or add to angles. Change to coordinates in which it is.")
-    if (harmonic := action.harmonic()) is None:
-        raise InputError("No part of the state turns exactly once as shift's angle goes to 2 pi. Rescale the angle.")
-    return replace(group, harmonic=harmonic)
+    for k, name in enumerate(_shifts(group)):
+        if (harmonic := action.harmonic(k)) is None:
+            alone = ", and is kept by the other shifts" * (len(group.shifts) > 1)
+            raise InputError(
+                f"No part of the state turns exactly once as {name}'s angle goes to 2 pi{alone}. Rescale the angle."
+            )
+        harmonics.append(harmonic)
+    return replace(group, harmonics=tuple(harmonics))
 
 
 def _words(subject: Subject, group: Group) -> tuple[Word, ...]:
     """Return the elements that the generators make, up to shifts."""
 
     def sliced(points: np.ndarray) -> np.ndarray:
-        return points if group.shift is None else each(_sliced, group, None, points.T)[0].T
+        if group.shifts and subject.matrix_free:
+            return np.array([alignment.highest(x).point for x in points])
+        return each(_sliced, group, None, points.T)[0].T if group.shifts else points
 
-    space, start = subject.space, subject.points[:8]
-    for k, g in enumerate(group.generators if group.shift is not None else ()):
+    space, start, alignment = subject.space, subject.points[:8], Alignment(group, subject.space)
+    if subject.matrix_free:
+        start = alignment.smoothed(start[:1])
+    for k, g in enumerate(group.generators if group.shifts else ()):
         a, b = (sliced(values_of(g, x)) for x in (start, sliced(start)))
-        if not (miss := space.distance(a, b).max()) <= np.sqrt(_HOLDS):
+        if not (miss := np.abs(space.difference(a, b)).max()) <= np.sqrt(_HOLDS):
             raise InputError(
                 f"symmetries[{k}] turns shifts into something else, by {miss:.2g} of the extent. Each symmetry must "
                 "keep a shift, or reverse it."
@@ -255,7 +299,7 @@ def _words(subject: Subject, group: Group) -> tuple[Word, ...]:
     for word, image in zip(words, images):  # both grow
         for k, g in enumerate(group.generators):
             new = sliced(values_of(g, image))
-            if (miss := space.distance(np.array(images), new).max(axis=1).min()) <= _HOLDS:
+            if (miss := np.abs(space.difference(np.array(images), new)).max(axis=(1, 2)).min()) <= _HOLDS:
                 continue
             nearest = np.fmin(nearest, miss)
             if len(words) == MAX_ORDER:
@@ -271,21 +315,25 @@ def _words(subject: Subject, group: Group) -> tuple[Word, ...]:
 
 @dataclass(frozen=True)
 class Symmetries:
-    """A user's generators and shift, frozen."""
+    """A user's generators and shifts, frozen."""
 
     generators: tuple[Traced, ...]
-    shift: Traced | None
+    shifts: tuple[Traced, ...]
+    listed: bool
 
     def __bool__(self) -> bool:
-        return bool(self.generators) or self.shift is not None
+        return bool(self.generators or self.shifts)
 
     def group(self, subject: Subject) -> Group | None:
         """Return their group, if they are symmetries and make one."""
         if not self:
             return None
-        space = subject.space
-        bounds = None if space.bounds is None else tuple((low, high) for low, high in space.bounds.tolist())
-        group = Group(self.generators, ((),), self.shift, (), tuple(space.modulus.tolist()), bounds)
+        group, space = Group(self.generators, ((),), self.shifts, (), (), None, self.listed), subject.space
+        _refuse_no_commuting(subject, group)
         refuse_false_group(subject, group)
-        group = group if self.shift is None else _with_harmonic(subject, group)
-        return replace(group, words=_words(subject, group))
+        _refuse_no_circles(subject, group)
+        if not subject.matrix_free:
+            bounds = None if space.bounds is None else tuple((low, high) for low, high in space.bounds.tolist())
+            group = replace(group, modulus=tuple(space.modulus.tolist()), bounds=bounds)
+            group = _with_harmonics(subject, group) if self.shifts else group
+        return replace(group, words=_words(subject, group)) if self.generators else group

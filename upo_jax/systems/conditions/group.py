@@ -35,60 +35,74 @@ def weights(count: int) -> np.ndarray:
 
 
 class Image(NamedTuple):
-    """A point's image: an element of the finite group, by its index, and then a shift."""
+    """A point's image: an element of the finite group, by its index, and then an angle for each shift."""
 
     point: jax.Array
     element: jax.Array
-    angle: jax.Array
+    angles: tuple[jax.Array, ...]
 
 
 @dataclass(frozen=True)
 class Group:
-    """A finite group and a circle of shifts. Its methods are JAX functions of one point (dim,)."""
+    """A finite group and a torus of shifts. Its methods are JAX functions of one point (dim,)."""
 
     generators: tuple[Traced, ...]
     words: tuple[Word, ...]  # the generators that make up each element, in the order applied; the shortest first
-    shift: Traced | None  # of (x, angle)
-    harmonic: tuple[complex, ...]  # an affine function of `embedded` that a shift multiplies by exp(i angle)
+    shifts: tuple[Traced, ...]  # of (x, angle)
+    # For each shift, an affine function of `embedded` that it multiplies by exp(i angle), and that the others keep.
+    harmonics: tuple[tuple[complex, ...], ...]
     modulus: tuple[float, ...]
     bounds: tuple[tuple[float, float], ...] | None
+    listed: bool = False  # whether the shifts were given as a list
 
     @property
     def cost(self) -> float:
         """About the multiply-adds that choosing a representative takes."""
-        moves = max((g.cost for g in self.generators), default=0) + (0 if self.shift is None else self.shift.cost + 150)
+        moves = max((g.cost for g in self.generators), default=0) + sum(h.cost + 150 for h in self.shifts)
         return len(self.words) * (moves + sum(100 if modulus else 15 for modulus in self.modulus))
 
     def embedded(self, x: Any, xp: Any = jnp) -> Any:
         return embedded(x, self.modulus, [m > 0 for m in self.modulus], xp)
 
-    def applied(self, x: jax.Array, word: Word, angle: Any = None) -> jax.Array:
-        """Return the image under some generators, and then a shift."""
+    def angles_of(self, shift: Any) -> np.ndarray:
+        """Return an orbit's `shift` as an angle for each shift."""
+        return np.resize(np.asarray(shift, float), len(self.shifts))
+
+    def shift_of(self, angles: Any) -> Any:
+        """Undo `angles_of`."""
+        return tuple(angles) if self.listed else angles[0] if self.shifts else 0.0
+
+    def applied(self, x: jax.Array, word: Word, angles: Any = ()) -> jax.Array:
+        """Return the image under some generators, and then the shifts."""
         for k in word:
             x = self.generators[k](x, 0, x[:0])
-        return x if angle is None or self.shift is None else self.shift(x, angle, x[:0])
+        for shift, angle in zip(self.shifts, angles):
+            x = shift(x, angle, x[:0])
+        return x
 
-    def phase(self, x: jax.Array) -> jax.Array:
-        """Return the angle that a shift adds to. Points of phase zero make up the *slice*."""
-        if self.shift is None:
-            return jnp.zeros((), x.dtype)
-        parts, flat = np.array([np.imag(self.harmonic), np.real(self.harmonic)], x.dtype), self.embedded(x)
-        return jnp.arctan2(*((part[:-1] * flat).sum() + part[-1] for part in parts))
+    def phases(self, x: jax.Array) -> list[jax.Array]:
+        """Return the angles that the shifts add to. Points at which they are zero make up the *slice*."""
+        pairs = (np.array([np.imag(harmonic), np.real(harmonic)], x.dtype) for harmonic in self.harmonics)
+        return [jnp.arctan2(*((part[:-1] * self.embedded(x)).sum() + part[-1] for part in parts)) for parts in pairs]
 
-    def direction(self, x: jax.Array) -> jax.Array:
-        """Return the way that a shift moves a point."""
+    def angles_to(self, x: jax.Array, phases: Any = None) -> tuple[jax.Array, ...]:
+        """Return the angles that carry a point to some phases; by default, into the slice."""
+        return tuple((0 if phases is None else phases[k]) - own for k, own in enumerate(self.phases(x)))
+
+    def directions(self, x: jax.Array) -> list[jax.Array]:
+        """Return the way that each shift moves a point."""
         zero = jnp.zeros((), x.dtype)
-        return jax.jvp(lambda angle: self.applied(x, (), angle), (zero,), (zero + 1,))[1]
+        return [jax.jvp(lambda angle, h=h: h(x, angle, x[:0]), (zero,), (zero + 1,))[1] for h in self.shifts]  # type: ignore[misc]
 
-    def images(self, x: jax.Array, phase: Any = 0) -> list[Image]:
-        """Return the image under each element, shifted to a phase."""
+    def images(self, x: jax.Array, phases: Any = None) -> list[Image]:
+        """Return the image under each element, shifted to some phases."""
         points: dict[Word, jax.Array] = {(): x}
         for word in self.words[1:]:
             points[word] = self.applied(points[word[:-1]], word[-1:])
-        angles = [phase - self.phase(point) for point in points.values()]
+        turns = [self.angles_to(point, phases) for point in points.values()]
         return [
-            Image(self.applied(point, (), angle), jnp.asarray(index, x.dtype), angle)
-            for index, (point, angle) in enumerate(zip(points.values(), angles))
+            Image(self.applied(point, (), angles), jnp.asarray(index, x.dtype), angles)
+            for index, (point, angles) in enumerate(zip(points.values(), turns))
         ]
 
     def gap(self, a: jax.Array, b: jax.Array, extent: jax.Array) -> jax.Array:

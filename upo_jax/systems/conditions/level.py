@@ -8,6 +8,7 @@ import numpy as np
 
 from upo_jax.backend import lanes
 from upo_jax.backend.function import Traced
+from upo_jax.systems.checks import DENSE_DIM
 
 # The name under which the level is one of a system's parameters.
 LEVEL = "level"
@@ -26,7 +27,8 @@ class Level:
 
     def gradients(self, x: jax.Array, params: jax.Array, extent: jax.Array) -> jax.Array:
         """Return (size, dim), in extents."""
-        return jax.jacfwd(self.excess)(x, 0, params) * extent
+        large = len(x) > DENSE_DIM
+        return (jax.jacrev if large else jax.jacfwd)(self.excess)(x, 0, params) * extent
 
     def nearer(self, x: jax.Array, params: jax.Array, extent: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return a point after the shortest step that would reach the level, and that step's length in extents."""

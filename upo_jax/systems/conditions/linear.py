@@ -20,9 +20,9 @@ _ADMIXTURE = 0.01
 
 
 def _moved(group: Group, _: None, x: jax.Array) -> Any:
-    images = [group.embedded(image.point) for image in replace(group, shift=None).images(x)]
-    shifted = jax.vmap(lambda angle: group.embedded(group.applied(x, (), angle)))(_HALVINGS)
-    return jnp.stack(images), shifted
+    images = [group.embedded(image.point) for image in replace(group, shifts=(), harmonics=()).images(x)]
+    angles = np.kron(np.eye(max(len(group.shifts), 1)), _HALVINGS[:, None])
+    return jnp.stack(images), jax.vmap(lambda angles: group.embedded(group.applied(x, (), angles)))(angles)
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Action:
     middle: np.ndarray
     size: np.ndarray
     elements: np.ndarray | None  # (order, n + 1, n + 1); None if they are not linear
-    halvings: np.ndarray | None
+    halvings: np.ndarray | None  # of each shift in turn
 
     @classmethod
     def fitted(cls, group: Group, points: np.ndarray) -> "Action":
@@ -50,11 +50,13 @@ class Action:
 
         return cls(middle, size, *map(matrices, each(_moved, group, None, points.T)))
 
-    def harmonic(self) -> tuple[complex, ...] | None:
-        """Return `Group.harmonic`: the first harmonic of a function in general position. None if that vanishes."""
+    def harmonic(self, shift: int) -> tuple[complex, ...] | None:
+        """Return one of `Group.harmonics`: a first harmonic of a function in general position. None if it vanishes."""
         assert self.halvings is not None
         first = mean = np.append(weights(len(self.size)) * self.size, 0)
-        for angle, matrix in zip(_HALVINGS, self.halvings):
+        for angle, matrix in zip(
+            np.kron(np.eye(len(self.halvings) // len(_HALVINGS))[shift], _HALVINGS), self.halvings
+        ):
             mean = (mean + np.exp(-1j * angle) * (matrix @ mean)) / 2
         slopes = mean[:-1] / self.size
         vanished = np.abs(mean).max() < _EXACT * np.abs(first).max()

@@ -36,8 +36,8 @@ class Conditions:
         return self.group is not None or self.level is not None
 
     @property
-    def shifts(self) -> bool:
-        return self.group is not None and self.group.shift is not None
+    def shifts(self) -> int:
+        return 0 if self.group is None else len(self.group.shifts)
 
     @property
     def conserved(self) -> int:
@@ -61,10 +61,10 @@ class Conditions:
         return group.settled(images, chosen, extent).point
 
     def neutral(self, x: jax.Array, numbers: Any) -> jax.Array:
-        """Return (neutral_count, dim), in extents: the way that a shift moves a point, and the level's normals."""
+        """Return (neutral_count, dim), in extents: the way that each shift moves a point, and the level's normals."""
         rows = [jnp.zeros((0, len(x)), x.dtype)]
-        if self.group is not None and self.shifts:
-            rows.append(self.group.direction(x)[None] / numbers.extent)
+        if self.group is not None:
+            rows += [direction[None] / numbers.extent for direction in self.group.directions(x)]
         if self.level is not None:
             rows.append(self.level.gradients(x, numbers.params, numbers.extent))
         return jnp.concatenate(rows)
@@ -98,12 +98,13 @@ def _highest(group: Group, numbers: Numbers, x: jax.Array) -> Any:
 
 
 def _phase(group: Group, numbers: Numbers, x: jax.Array) -> Any:
-    return (group.phase(x),)
+    return (jnp.array(group.phases(x)),)
 
 
 def _matched(group: Group, numbers: Numbers, x: jax.Array, like: jax.Array) -> Any:
-    images = group.images(x, group.phase(like))
-    return group.settled(images, group.nearest(images, like, numbers.extent), numbers.extent)
+    images = group.images(x, group.phases(like))
+    image = group.settled(images, group.nearest(images, like, numbers.extent), numbers.extent)
+    return image._replace(angles=jnp.array(image.angles, x.dtype))  # type: ignore[arg-type]
 
 
 def _joined(group: Group, numbers: Numbers, x: jax.Array, like: jax.Array) -> Any:
@@ -114,12 +115,12 @@ def _images(group: Group, numbers: Numbers, x: jax.Array) -> Any:
     return with_jacobian(lambda x: jnp.stack([image.point for image in group.images(x)]), x, numbers.extent)
 
 
-def _applied(static: Any, numbers: Numbers, x: jax.Array, angle: jax.Array) -> Any:
-    return (static[0].applied(x, static[1], angle),)
+def _applied(static: Any, numbers: Numbers, x: jax.Array, angles: jax.Array) -> Any:
+    return (static[0].applied(x, static[1], angles),)
 
 
-def _turned(static: Any, numbers: Numbers, x: jax.Array, angle: jax.Array) -> Any:
-    return with_jacobian(lambda x: static[0].applied(x, static[1], angle), x, numbers.extent)
+def _turned(static: Any, numbers: Numbers, x: jax.Array, angles: jax.Array) -> Any:
+    return with_jacobian(lambda x: static[0].applied(x, static[1], angles), x, numbers.extent)
 
 
 def composed(*jacobians: np.ndarray | None) -> np.ndarray:
@@ -132,10 +133,21 @@ def composed(*jacobians: np.ndarray | None) -> np.ndarray:
     return np.moveaxis(first, (-2, -1), (0, 1))
 
 
+def duals_of(vectors: Any, xp: Any = np) -> Any:
+    """Return the vectors (count, dim, ...) in the span of some, whose products with those are the identity."""
+    if len(vectors) == 1:
+        return vectors / (vectors**2).sum(axis=1, keepdims=True)
+    first = duals_of(vectors[:1], xp)
+    rest = duals_of(vectors[1:] - vectors[:1] * (first * vectors[1:]).sum(axis=1, keepdims=True), xp)
+    return xp.concatenate([first - (rest * (first * vectors[1:]).sum(axis=1, keepdims=True)).sum(axis=0), rest])
+
+
 def log_volume_of(conditions: Conditions, turn: Any, before: Any, after: Any, xp: Any = np) -> Any:
     """Return the complex log determinant of symmetries (dim, dim, ...), given `neutral` on their two sides."""
-    if conditions.shifts:  # which has no multiplier
-        turn = turn + after[0][:, None] * before[0] / (before[0] ** 2).sum(axis=0)
+    if conditions.shifts:  # which have no multipliers
+        turn = turn + (after[: conditions.shifts, :, None] * duals_of(before[: conditions.shifts], xp)[:, None]).sum(
+            axis=0
+        )
     return xp.log(xp.linalg.det(xp.moveaxis(turn, (0, 1), (-2, -1))) + 0j)
 
 
@@ -187,29 +199,35 @@ class Quotient:
         return self.space.reduced(self._each(_highest, group, points.T)[0].T)
 
     def phases(self, x: np.ndarray) -> np.ndarray:
+        """Return (shifts, ...)."""
         return self._each(_phase, self.conditions.group, x)[0]
 
+    def _harmonics(self, points: np.ndarray) -> np.ndarray:
+        """Return the sizes (..., shifts), at points (..., dim), of the harmonics whose phases fix the shifts."""
+        group: Any = self.conditions.group
+        return np.abs(
+            group.embedded(points, np) @ np.transpose(group.harmonics)[:-1] + np.transpose(group.harmonics)[-1]
+        )
+
     def amplitudes(self, points: np.ndarray) -> np.ndarray:
-        """Return the size, at points (..., dim), of the harmonic whose phase fixes the shift; 1 without a shift."""
-        if (group := self.conditions.group) is None or group.shift is None:
-            return np.ones(points.shape[:-1])
-        return np.abs((group.embedded(points, np) * group.harmonic[:-1]).sum(axis=-1) + group.harmonic[-1])
+        """Return the size of the faintest harmonic at points (..., dim); 1 without a shift."""
+        return self._harmonics(points).min(axis=-1) if self.conditions.shifts else np.ones(points.shape[:-1])
 
     def phased(self, candidates: np.ndarray) -> np.ndarray:
-        """Return which candidates (n, period, dim) have a phase at every point, as none has that some shift fixes."""
-        if (group := self.conditions.group) is None or group.shift is None:
+        """Return which candidates (n, period, dim) have phases at every point, as none has that some shift fixes."""
+        if (group := self.conditions.group) is None or not group.shifts:
             return np.ones(len(candidates), bool)
         nudged = self.space.moved(candidates, np.full(candidates.shape, TIE))
-        change = np.abs(group.embedded(nudged, np) - group.embedded(candidates, np)) @ np.abs(group.harmonic[:-1])
-        return (self.amplitudes(candidates) > change).all(axis=1)
+        change = np.abs(group.embedded(nudged, np) - group.embedded(candidates, np)) @ np.abs(group.harmonics).T[:-1]
+        return (self._harmonics(candidates) > change).all(axis=(1, 2))
 
     def matched(self, x: np.ndarray, like: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the images that are nearest to other points, with their elements and their angles up to pi."""
+        """Return the images that are nearest to other points, with their elements and angles (shifts, ...)."""
         x, element, angle = self._each(_matched, self.conditions.group, x, like)
         return self.space.reduced(x, axis=0), element.astype(int), np.angle(np.exp(1j * angle))
 
     def applied(self, x: np.ndarray, word: tuple[int, ...], angles: np.ndarray) -> np.ndarray:
-        """Return the images under some generators, and then shifts."""
+        """Return the images under some generators, and then shifts by angles (shifts, ...)."""
         return self.space.reduced(self._each(_applied, (self.conditions.group, word), x, angles)[0], axis=0)
 
     def turn(self, x: np.ndarray, word: tuple[int, ...], angles: np.ndarray) -> np.ndarray:

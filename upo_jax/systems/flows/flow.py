@@ -15,8 +15,9 @@ class Flow(System):
     """A flow x' = f(x, **params), or with `forcing_period`, x' = f(x, t, **params).
 
     Args:
-        f: The vector field, a JAX function from shape (dim,) to (dim,).
-        x0, params, bounds, wrap, symmetries, shift, name: As for `Map`. The bounds confine the section crossings.
+        f: The vector field, a JAX function from a state to its rate.
+        x0, params, bounds, wrap, symmetries, shift, name, multipliers: As for `Map`. The bounds confine the section
+            crossings.
         conserved: A function of x that the flow keeps constant, such as the energy; or an array of several. It is
             given those of f's parameters that it names.
         level: The value of `conserved` that the search keeps to; by default, x0's. It becomes a parameter, "level".
@@ -56,10 +57,11 @@ class Flow(System):
         max_step: float | None = None,
         segments: int | None = None,
         symmetries: Sequence[Callable[..., Any]] | None = None,
-        shift: Callable[..., Any] | None = None,
+        shift: Callable[..., Any] | Sequence[Callable[..., Any]] | None = None,
         conserved: Callable[..., Any] | None = None,
         level: ArrayLike | None = None,
         name: str | None = None,
+        multipliers: int | None = None,
     ) -> None:
-        common = f, x0, params, bounds, wrap, name, Claimed(symmetries, shift, conserved, level)
+        common = f, x0, params, bounds, wrap, name, Claimed(symmetries, shift, conserved, level), multipliers
         super().__init__(FlowModel(common, section, forcing_period, (solver, rtol, atol, max_step), segments))

@@ -44,7 +44,7 @@ def _tolerance(rtol: Any, atol: Any) -> float | None:
 class FlowModel(Model):
     """A flow, with its section or its forcing, and its integrator. The arguments are `Flow`'s."""
 
-    _at_peaks = False
+    at_peaks = False
     _patience = 0.0
     _chosen: str | None = None
 
@@ -65,9 +65,11 @@ class FlowModel(Model):
         self._own_arguments = section, forcing_period, solving, segments
         segments = None if segments is None else checks.whole_number(segments, "segments", MAX_SEGMENTS)
         max_step = np.inf if max_step is None else checks.positive_number(max_step, "max_step")
-        self._solving = setup.Solving(_method(solver), _tolerance(rtol, atol), max_step, segments)
+        self.solving = setup.Solving(_method(solver), _tolerance(rtol, atol), max_step, segments)
         super().__init__(*common)
-        if self.kind == "flow" and self.dim < 2:
+        if self.matrix_free and (solver is not None or segments is not None):
+            raise InputError(f"solver and segments are for up to {checks.DENSE_DIM} coordinates. Leave them out.")
+        if self.kind == "flow" and self.dim < 2 and not self.matrix_free:
             raise InputError("An autonomous flow needs two coordinates or more. For f(x, t), give forcing_period.")
         self.forcing = self._defined_forcing(forcing_period) if callable(forcing_period) else None
         self.period = np.inf  # of the forcing
@@ -75,7 +77,7 @@ class FlowModel(Model):
             self._set_period(self._forcing_value() if callable(forcing_period) else forcing_period)
         self.section = None
         if section is not None:
-            self.section = function.trace(lambda x, t, _: section(x), "section", self.dim, 0, ())
+            self.section = function.trace(lambda x, t, _: section(x), "section", self.layout, 0, ())
             function.warn_of_single_precision(self.section, np.zeros(0), "section")
             self._refuse_changing_section(self.section)
 
@@ -105,10 +107,10 @@ class FlowModel(Model):
                 f"forcing_period failed on the dict of parameters {self.parameters.plain()}: {error!r}."
             ) from error
         checks.positive_number(value, "forcing_period")
-        return Source(call, "forcing_period", self.dim, ()).defined(self._forcing_choices())
+        return Source(call, "forcing_period", self.layout, ()).defined(self.timing_choices())
 
-    def _forcing_choices(self) -> list[Parameters]:
-        """A forcing period may hand the parameters to `math`, and then none is traced."""
+    def timing_choices(self) -> list[Parameters]:
+        """A forcing period or a delay may hand the parameters to `math`, and then none is traced."""
         return [self.parameters, Parameters(self.parameters.values, ())]
 
     def _forcing_value(self) -> np.ndarray:
@@ -121,7 +123,7 @@ class FlowModel(Model):
     def change(self, params: Mapping[str, Any]) -> None:
         super().change(params)
         if self.forcing is not None:
-            self.forcing = self.forcing.changed(self._forcing_choices())
+            self.forcing = self.forcing.changed(self.timing_choices())
         if self.kind == "forced flow":
             self._set_period(self.period if self.forcing is None else self._forcing_value())
 
@@ -154,7 +156,7 @@ class FlowModel(Model):
     def for_durations(self, max_time: float, at_peaks: bool) -> Self:
         """Return this flow waiting for a return as long as an orbit may last, and perhaps cut at its peaks."""
         changed = self._unsurveyed()
-        changed._at_peaks, changed._patience = at_peaks, max_time
+        changed.at_peaks, changed._patience = at_peaks, max_time
         return changed
 
     def keeping(self, section: str | None) -> Self:
@@ -168,17 +170,17 @@ class FlowModel(Model):
         first = survey.first_stepper(self, setting := self._setting())
         if self.dim <= SMALL_DIM:  # a larger flow is likely to need another method
             devices.ahead(first.warm_up)
-        return setup.prepared(self, setting, self._solving, survey.surveyed(self, setting, first))
+        return setup.prepared(self, setting, self.solving, survey.surveyed(self, setting, first))
 
     def survey_round(self, points: np.ndarray, time: float | None) -> Dynamics | None:
         here = self._unsurveyed()
         here.x0 = points[0]
         found = survey.round_guesses(here, setting := self._setting(), points, time)
-        return None if found is None else setup.prepared(here, setting, self._solving, found)
+        return None if found is None else setup.prepared(here, setting, self.solving, found)
 
     def _setting(self) -> Setting:
         section: sections.Section | None = sections.Plane() if self.section is None else sections.Own(self.section)
-        section = None if self.kind == "forced flow" else sections.Peaks() if self._at_peaks else section
+        section = None if self.kind == "forced flow" else sections.Peaks() if self.at_peaks else section
         action = None
         if (group := self.conditions.group) is not None and isinstance(section, sections.Plane | sections.Peaks):
             section, action = sections.InvariantPeaks(), Action.fitted(group, self.subject().points)

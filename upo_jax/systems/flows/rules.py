@@ -11,6 +11,7 @@ import numpy as np
 
 from upo_jax.backend import spelling
 from upo_jax.backend.switches import Switches, switches_of
+from upo_jax.systems.conditions.quotient import duals_of
 from upo_jax.systems.flows import integrate
 from upo_jax.systems.flows.integrate import ELAPSED, RETURNED, Control
 from upo_jax.systems.flows.jets import Given, Place, lifted, value_of
@@ -89,8 +90,8 @@ class FlowRule(Rule):
             return control.status == ELAPSED
         if drift is None:
             return (control.status == RETURNED) & ((1 / extent) @ abs(control.velocity) * place.t > AT_REST)
-        velocity = (control.velocity.T / extent).T
-        velocity = velocity - drift * (drift * velocity).sum(axis=0) / (drift * drift).sum(axis=0)
+        velocity, xp = (control.velocity.T / extent).T, np if isinstance(drift, np.ndarray) else jnp
+        velocity = velocity - (drift * (duals_of(drift, xp) * velocity).sum(axis=1, keepdims=True)).sum(axis=0)
         return (control.status == RETURNED) & (abs(velocity).sum(axis=0) * place.t > AT_REST)
 
     def _followed(self, place: Place, args: Args) -> Place:
@@ -98,7 +99,7 @@ class FlowRule(Rule):
         control = integrate.fresh(self, args.timing, value_of(place.x, 1), 0)
         end, control = integrate.solved(self, args, place, Given(args.params, args.timing.horizon), control)
         point = Place(value_of(end.x, 1), value_of(end.t))
-        drift = self.conditions.neutral(point.x, args)[0] if self.conditions.shifts else None
+        drift = self.conditions.neutral(point.x, args)[: self.conditions.shifts] if self.conditions.shifts else None
         failure = jnp.where(self.arrived(point, control, args.extent, drift), 0, np.nan).astype(end.x.dtype)
         return Place(end.x + failure, point.t + failure)
 

@@ -217,7 +217,8 @@ class FlowStepper(Stepper):
         # The lanes stay in the order in which Newton's method holds them: candidate after candidate.
         start, first = quotient.started(x.reshape(len(x), -1, order="F"))
         flight = self.flown(start, 0, self.args.timing.horizon, 0, columns)
-        drift = quotient.neutral(flight.place.x)[0] if self.rule.conditions.shifts else None
+        shifts = self.rule.conditions.shifts
+        drift = quotient.neutral(flight.place.x)[:shifts] if shifts else None
         failed = ~self.rule.arrived(flight.place, flight.control, self.args.extent, drift)
         for part in (*flight.place, flight.slopes.x) if failed.any() else ():
             part[..., failed] = np.nan

@@ -340,7 +340,7 @@ def _check(flow: Model, setting: Setting, survey: Survey, resting: bool, sliding
         refuse_drift(flow.x0, flow.name, own.quarters(), flow.modulus, UNSLOWED if returns else SLOWING)
     if resting and survey.section is not None and (flow.bounds is None or not returns):
         place = np.array2string(own.points[-1], precision=6, suppress_small=True, threshold=8)
-        rest = "an equilibrium" + " or a travelling wave" * flow.conditions.shifts
+        rest = "an equilibrium" + " or a travelling wave" * bool(flow.conditions.shifts)
         fate = f"The trajectories of {flow.name} settle on {rest}, near {place}"
         remedy = "Change x0 or the parameters, or give bounds round the orbits that you seek."
         if not returns:

@@ -1,0 +1,1 @@
+"""Searching and refining large systems and delay equations."""

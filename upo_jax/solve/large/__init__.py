@@ -1,0 +1,1 @@
+"""Closing and verifying the orbits of large systems and delay equations, with no Jacobian."""

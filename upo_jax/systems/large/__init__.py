@@ -1,0 +1,1 @@
+"""Large systems and delay equations, which are followed with no Jacobian."""
