@@ -27,7 +27,6 @@ _SLOWEST = 1.3
 _WORK, _LASTING, _SAMPLES, _SPACING = 1e10, 3, 1024, 0.15
 # A search takes orbits of up to this many turns.
 _MOST_TURNS = 256
-_AT_REST = 1e-6
 
 
 def begun(propagator: Propagator, x0: np.ndarray | None, time: float | None, returns: int, given: bool) -> State:
@@ -45,12 +44,12 @@ def begun(propagator: Propagator, x0: np.ndarray | None, time: float | None, ret
         raise escape_error(x0, model.name)
     if not propagator.autonomous:
         return State(propagator, stretch.states if model.kind == "map" else _stroboscopic(propagator, stretch), returns)
-    path = Path(propagator, through(propagator, stretch.states[0], np.ptp(stretch.times)))
-    if path.length < _AT_REST:
+    if stretch.rests:
         raise NoAttractor(
             f"The trajectory of {model.name} from x0={shown(x0)} comes to rest, so it has no recurrences. Give an x0 "
             "on a chaotic attractor, or close a guess with refine."
         )
+    path = Path(propagator, through(propagator, stretch.states[0], np.ptp(stretch.times)))
     if time is None:
         if not (crossings := len(path.crossings(given, closed=False))):
             raise NoAttractor(f"The trajectory of {model.name} does not cross its section. Give another, or max_time.")

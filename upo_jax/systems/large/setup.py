@@ -12,6 +12,7 @@ from upo_jax.systems import values as trees
 from upo_jax.systems.checks import DENSE_DIM
 from upo_jax.systems.flows.delay import DelayModel
 from upo_jax.systems.flows.model import FlowModel
+from upo_jax.systems.jumps import may_jump
 from upo_jax.systems.large import history
 from upo_jax.systems.large.history import History
 from upo_jax.systems.large.propagator import Functions, Propagator
@@ -37,7 +38,11 @@ _BLOCKS = (4000, 50_000)
 _SMOOTHING = 4
 # A scale is at least this share of the states' size, for a flow and for a map; and this share of the largest scale.
 _LEAST_SCALE, _FLOOR = (1e-2, 0.3), 1e-6
-_ESCAPED = 1e100
+# A block's usual way is remembered by this factor. One that goes this share of the whole way is at rest.
+_FORGETTING, _RESTING = 0.98, 1e-9
+# A field that may jump does so if that takes steps this many times shorter than usual.
+_JUMPING = 100
+_ROUNDING, _ESCAPED = 1e-13, 1e100
 
 
 class Stretch(NamedTuple):
@@ -47,11 +52,12 @@ class Stretch(NamedTuple):
     states: np.ndarray
     steps: np.ndarray  # the longest that was accurate on the way to each
     lost: bool = False  # whether it escaped, or turned NaN
+    rests: bool = False
 
     def late(self) -> "Stretch":
         kept = self.times >= self.times[-1] / 2
         kept[-2:] = True
-        return Stretch(self.times[kept], self.states[kept], self.steps[kept], self.lost)
+        return self._replace(times=self.times[kept], states=self.states[kept], steps=self.steps[kept])
 
 
 def parameters_along(model: Model, name: str | None) -> Parameters:
@@ -148,34 +154,40 @@ def _limit(propagator: Propagator) -> float:
 
 
 def _pilot(propagator: Propagator, x: np.ndarray, start: float, duration: float, turns: float = 0) -> Stretch:
-    """Follow a flow with steps that adapt, for some time, and until it has made about so many turns."""
-    t, way, limit, gap = 0.0, 0.0, _limit(propagator), propagator.alignment.gap
+    """Follow a flow with steps that adapt, for some time, and until it has made about so many turns or rests."""
+    t, way, usual, limit, gap = 0.0, 0.0, 0.0, _limit(propagator), propagator.alignment.gap
     h = min(limit, 1 / max(_fastest(propagator, x, start), np.finfo(float).tiny), (duration or 1) / _BLOCK)
     kept, stride, least, accepted, first = [(0.0, x, np.inf)], 1, np.inf, 0, h
     for _ in range(_BLOCKS[1]):
         rough, fine = (propagator.advanced(x, start + t, _BLOCK * h, _BLOCK * k) for k in (1, 2))
         moved = float(np.linalg.norm(gap(fine, x)))
-        error = np.linalg.norm(gap(rough, fine)) / (SEARCHING * moved + 1e-13 * np.linalg.norm(gap(x, 0 * x)) + 1e-300)
-        factor = 0.9 * np.nan_to_num(error, nan=np.inf) ** (-1 / ORDER)
+        allowed = SEARCHING * max(moved, usual) + _ROUNDING * np.linalg.norm(gap(x, 0 * x)) + np.finfo(float).tiny
+        error = np.nan_to_num(np.linalg.norm(gap(rough, fine)) / allowed, nan=np.inf)
+        factor = 0.9 * error ** (-1 / ORDER)
         if error <= 1:
             t, x, way, least, accepted = t + _BLOCK * h, fine, way + moved, min(least, h * factor), accepted + 1
+            usual = max(_FORGETTING * usual, moved / _BLOCK)  # a kink's error is judged by the way round it
             kept.append((t, x, least))
+            if t >= duration and (rests := moved <= _RESTING * way):
+                return _stretch(kept)._replace(rests=rests)
             if t >= duration and (accepted > _BLOCKS[0] or way >= 2 * np.pi * turns * _spread(propagator, kept, turns)):
-                break
+                return _stretch(kept)
             least = kept.pop()[2] if accepted % stride else np.inf
             if len(kept) > _KEPT:
                 kept = kept[:1] + [(*b[:2], min(a[2], b[2])) for a, b in zip(kept[1::2], kept[2::2])]
                 stride *= 2
         h = min(limit, h * float(np.clip(factor, 0.2, 2)))
-        if h < 1e-9 * first or not np.abs(x).max() < _ESCAPED:
+        if h < _RESTING * first or not np.abs(x).max() < _ESCAPED:
             return _stretch(kept)._replace(lost=True)
-    else:
-        raise InputError(
-            f"{propagator.model.name} takes over {_BLOCK * _BLOCKS[1]:,} steps to follow for a time of "
-            f"{duration * propagator.tick:g}: it is stiff, and not by its Jacobian's diagonal. Write it in the modes "
-            "of its stiff part, give your own time-stepper as a Map, or ask for a shorter time."
-        )
-    return _stretch(kept)
+    raise _too_many_steps(propagator, duration)
+
+
+def _too_many_steps(propagator: Propagator, duration: float) -> InputError:
+    return InputError(
+        f"{propagator.model.name} takes over {_BLOCK * _BLOCKS[1]:,} equal steps for a time of "
+        f"{duration * propagator.tick:g}: it has sharp spikes, or is stiff and not by its Jacobian's diagonal. Write it "
+        "in the modes of its stiff part, give your own time-stepper as a Map, or ask for a shorter time."
+    )
 
 
 def _stretch(kept: list[Any]) -> Stretch:
@@ -220,6 +232,21 @@ def _stepped(propagator: Propagator, stretch: Stretch) -> Propagator:
     return replace(propagator, step=float(min(bounds)))
 
 
+def _affordable(propagator: Propagator, stretch: Stretch) -> Propagator:
+    """Refuse steps that are far too short. No steps would give the derivative across a jump."""
+    if stretch.lost:
+        return propagator
+    usual = np.quantile(stretch.steps[np.isfinite(stretch.steps)], 0.9) if np.isfinite(stretch.steps).any() else 0
+    if _JUMPING * stretch.steps.min() < min(usual, _limit(propagator)) and may_jump(propagator.rule.f.jaxpr.jaxpr):
+        raise InputError(
+            f"The field of {propagator.model.name} jumps, which only a flow of up to {DENSE_DIM} coordinates with no "
+            "delay may. Smooth the jump, as with tanh."
+        )
+    if (duration := np.ptp(stretch.times)) > _BLOCK * _BLOCKS[1] * propagator.longest:
+        raise _too_many_steps(propagator, duration)
+    return propagator
+
+
 def fitted(
     propagator: Propagator, x: np.ndarray, duration: float, turns: float = 0, transient: bool = False
 ) -> tuple[Propagator, Stretch]:
@@ -237,7 +264,7 @@ def fitted(
         stretch = stretch.late() if transient else stretch
         propagator = scaled(propagator, stretch.states)
         if stretch.lost or (richer := enriched(propagator, stretch.states, ROUGH_TAIL)).elements == propagator.elements:
-            return _stepped(propagator, stretch), stretch
+            return _affordable(_stepped(propagator, stretch), stretch), stretch
         propagator = replace(richer, elements=2 * propagator.elements)
 
 
