@@ -34,7 +34,9 @@ def rossler(**options):
 
 
 def henon(**options):
-    return upo.Map(*large.driven(gallery.henon, [0.1, 0.1], np.linspace(-0.1, 0.1, DIM - 2)), params={"a": 1.4}, **options)
+    return upo.Map(
+        *large.driven(gallery.henon, [0.1, 0.1], np.linspace(-0.1, 0.1, DIM - 2)), params={"a": 1.4}, **options
+    )
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +79,10 @@ def test_files_keep_as_many_multipliers_as_each_orbit_has(tmp_path, searched, su
     shorter = replace(first, multipliers=first.multipliers[:1], exponents=first.exponents[:1])
     orbits = upo.Orbits([shorter, *others], searched[0].provenance, searched[0].reports)
     orbits.save(path := tmp_path / f"orbits.{suffix}")
-    assert (loaded := upo.load(path)) == orbits and (loaded.provenance, loaded.reports) == (orbits.provenance, orbits.reports)
+    assert (loaded := upo.load(path)) == orbits and (loaded.provenance, loaded.reports) == (
+        orbits.provenance,
+        orbits.reports,
+    )
     assert len(loaded | searched[0]) == len(orbits) and "x0" not in loaded.table()
 
 
@@ -106,7 +111,9 @@ def test_follow_meets_the_doubling(flow):
     (start,) = upo.refine(there, MIXED(np.append([0, 4.1, 0.7], 0 * RATES)), time=5.8)
     branch = upo.follow(there, start, "c", 2.7)
     ((kind, value),) = [(found.kind, found.value) for found in branch.bifurcations]
-    assert (kind, branch.ended) == ("period doubling", "reached stop") and value == pytest.approx(2.83244502786, abs=1e-5)
+    assert (kind, branch.ended) == ("period doubling", "reached stop") and value == pytest.approx(
+        2.83244502786, abs=1e-5
+    )
 
 
 def test_what_becomes_of_bad_guesses(flow, orbit):
@@ -139,7 +146,9 @@ def test_a_stiff_complex_field_with_symmetries(case):
     assert orbit.symmetry == ((0,) if shift is None else ())
     assert shift is None or abs(orbit.shift) == pytest.approx(2 * np.pi * shift / 22, abs=1e-5)
     first, last = upo.curve(ring, orbit, 2)
-    np.testing.assert_allclose(large.ring_shift(first if shift else large.ring_mirror(first), orbit.shift), last, atol=1e-5)
+    np.testing.assert_allclose(
+        large.ring_shift(first if shift else large.ring_mirror(first), orbit.shift), last, atol=1e-5
+    )
     assert upo.plot.field(orbit, ring, of=lambda a: np.fft.irfft(np.append(0, a))).images
 
 
@@ -171,7 +180,10 @@ def test_a_large_map_with_two_shifts():
 
 def test_a_forced_flow_follows_its_forcing_period():
     small = upo.builtin("duffing")
-    (exact,), (f, x0) = upo.refine(small, [-0.14, 0], period=1), large.driven(gallery.duffing, [0.1, 0.1], large.decays(DIM - 2))
+    (exact,), (f, x0) = (
+        upo.refine(small, [-0.14, 0], period=1),
+        large.driven(gallery.duffing, [0.1, 0.1], large.decays(DIM - 2)),
+    )
     flow = upo.Flow(f, x0, params={"omega": 1.0}, forcing_period=lambda p: 2 * np.pi / p["omega"], rtol=1e-7)
     (orbit,) = upo.refine(flow, MIXED(np.append(exact.points[0], np.zeros(DIM - 2))), period=1)
     assert abs(orbit.lyapunov - exact.lyapunov) < orbit.lyapunov_error < 1e-6
@@ -211,7 +223,7 @@ def test_a_sweep_resumes_to_the_same_orbits(tmp_path):
 
     with pytest.raises(KeyboardInterrupt):
         upo.sweep(henon(), [2, 4, 6], tmp_path, None, progress=stop)
-    assert 0 < len(upo.load(tmp_path)) and {report.ended for report in upo.load(tmp_path).reports} == {"unfinished"}
+    assert len(upo.load(tmp_path)) > 0 and {report.ended for report in upo.load(tmp_path).reports} == {"unfinished"}
     later = []
     assert upo.sweep(henon(), [2, 4, 6], tmp_path, None, progress=later.append) == whole == upo.load(tmp_path)
     assert later[0].message.startswith("round 4,")
@@ -226,12 +238,12 @@ def test_a_time_limit_ends_a_search_and_a_guess(flow):
 
 
 def test_a_gpus_teams_find_the_same_orbits_in_few_launches(monkeypatch):
-    widths, launched = [], lockstep._Team._launched
+    widths, launch = [], lockstep._Team._launched
     monkeypatch.setattr(devices, "platform", lambda: "gpu")
     monkeypatch.setattr(propagator, "_GPU_WIDTH", 16)
-    monkeypatch.setattr(lockstep._Team, "_launched", lambda self, some: widths.append(len(some)) or launched(self,
-    some)) orbits = upo.find_all(henon(), [4, 6]) assert [orbit.period for orbit in orbits] == [4, 6, 6] and max(widths)
-    == 16 and np.mean(widths) > 3
+    monkeypatch.setattr(lockstep._Team, "_launched", lambda team, some: widths.append(len(some)) or launch(team, some))
+    orbits = upo.find_all(henon(), [4, 6])
+    assert [orbit.period for orbit in orbits] == [4, 6, 6] and max(widths) == 16 and np.mean(widths) > 3
 
 
 def test_a_million_coordinates_are_taken_and_what_cannot_fit_is_refused(monkeypatch):

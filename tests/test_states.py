@@ -45,7 +45,11 @@ def test_a_shape_changes_no_orbit(columns):
 
 def test_every_tool_takes_and_gives_the_shape(columns):
     orbit, plain = columns.of_period(2)[0], upo.find_all(HENON, 2)[0]
-    assert upo.refine(COLUMN, orbit.points + 1e-3)[0].points.shape == upo.refine(COLUMN, orbit)[0].points.shape == (2, 2, 1)
+    assert (
+        upo.refine(COLUMN, orbit.points + 1e-3)[0].points.shape
+        == upo.refine(COLUMN, orbit)[0].points.shape
+        == (2, 2, 1)
+    )
     np.testing.assert_allclose(upo.trajectory(COLUMN, orbit.points[0], 1), orbit.points, strict=True)
     assert upo.integral(COLUMN, orbit, lambda r: r[0, 0]) == pytest.approx(0.7)
     np.testing.assert_allclose(upo.jacobians(COLUMN, orbit), upo.jacobians(HENON, plain))
@@ -143,11 +147,12 @@ def test_shifts_must_commute_and_differ(copies):
 @pytest.mark.parametrize(
     ("make", "words"),
     [
-        (lambda: upo.Map(lambda r: r.ravel(), np.ones((2, 3))), r"must return shape \(2, 3\) for a state of shape \(2,
-        3\)"), (lambda: upo.Map(lambda r: 1j * r, [1.0]), "Give a complex x0"), (lambda: upo.Map(ikeda, 1j, wrap=[1]),
-        "no angles"), (lambda: upo.Map(ikeda, 1j, bounds=[(0, 1)]), "imaginary part"), (lambda: upo.refine(COLUMN, [0.1,
-        0.2], period=1), r"shape of a state, \(2, 1\)"), (lambda: upo.Flow(lambda z: z, [1j], section=lambda z: z[0]),
-        "section returned complex"),
+        (lambda: upo.Map(lambda r: r.ravel(), np.ones((2, 3))), r"must return shape \(2, 3\) for a state of shape"),
+        (lambda: upo.Map(lambda r: 1j * r, [1.0]), "Give a complex x0"),
+        (lambda: upo.Map(ikeda, 1j, wrap=[1]), "no angles"),
+        (lambda: upo.Map(ikeda, 1j, bounds=[(0, 1)]), "imaginary part"),
+        (lambda: upo.refine(COLUMN, [0.1, 0.2], period=1), r"shape of a state, \(2, 1\)"),
+        (lambda: upo.Flow(lambda z: z, [1j], section=lambda z: z[0]), "section returned complex"),
     ],
 )
 def test_bad_states(make, words):

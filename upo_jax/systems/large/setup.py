@@ -185,8 +185,8 @@ def _pilot(propagator: Propagator, x: np.ndarray, start: float, duration: float,
 def _too_many_steps(propagator: Propagator, duration: float) -> InputError:
     return InputError(
         f"{propagator.model.name} takes over {_BLOCK * _BLOCKS[1]:,} equal steps for a time of "
-        f"{duration * propagator.tick:g}: it has sharp spikes, or is stiff and not by its Jacobian's diagonal. Write it "
-        "in the modes of its stiff part, give your own time-stepper as a Map, or ask for a shorter time."
+        f"{duration * propagator.tick:g}: it has sharp spikes, or is stiff and not by its Jacobian's diagonal. Write "
+        "it in the modes of its stiff part, give your own time-stepper as a Map, or ask for a shorter time."
     )
 
 
