@@ -177,9 +177,9 @@ def test_a_cut_file_is_refused_unless_nothing_was_lost(tmp_path, suffix):
 
 def test_a_newer_version_asks_for_an_upgrade(tmp_path):
     def newer(text):
-        return re.sub(r'(format_version"?: )1', r"\g<1>3", str(text)).replace("orbit,", "loop,")
+        return re.sub(r'(format_version"?: )1', r"\g<1>99", str(text)).replace("orbit,", "loop,")
 
-    refused(edited_json(tmp_path, lambda d: d.update(format_version=3, orbits=None)), "upgrade")
+    refused(edited_json(tmp_path, lambda d: d.update(format_version=99, orbits=None)), "upgrade")
     refused(edited_npz(tmp_path, header=newer, points=lambda _: None), "upgrade")
     refused(edited_csv(tmp_path, newer), "upgrade")
 

@@ -37,7 +37,7 @@ class DenseCurve(Curve):
         super().__init__(orbit, dynamics.space, None if dynamics.group is None else dynamics.quotient, unit)
 
     def given(self, value: float) -> np.ndarray:
-        segments, self.free = start_of(self._system, self._orbit)
+        segments, self.free = start_of(self._system, self.origin)
         return self._point(segments, value)
 
     def kernel(self, point: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -59,7 +59,7 @@ class DenseCurve(Curve):
     def recut(self, node: Node) -> Node:
         """Return a flow's node in other segments, if its own have grown steep or uneven."""
         old = self._segments(node.point)
-        times = old.times.reshape(self._period, -1)
+        times = old.times.reshape(self.period, -1)
         parts = parts_for(node.slope, old.times.size) if node.slope > STEEP else 1
         if not isinstance(self._dynamics, FlowDynamics) or (
             parts == 1 and (_SHORT * times.mean(axis=1) < times.T).all()
@@ -72,16 +72,16 @@ class DenseCurve(Curve):
         return self.corrected(point, heading, heading) or node
 
     def _point(self, segments: Segments, value: float) -> np.ndarray:
-        points = segments.points.reshape(self._period, -1, len(self._loop_unit))
-        rest = np.append(points[:, 1:] / self.space.extent, segments.times / self._orbit.time) / WEIGHTLESS
-        return np.concatenate([(points[:, 0] / self._loop_unit).ravel(), rest, [value / self._unit]])
+        points = segments.points.reshape(self.period, -1, len(self.loop_unit))
+        rest = np.append(points[:, 1:] / self.space.extent, segments.times / self.origin.time) / WEIGHTLESS
+        return np.concatenate([(points[:, 0] / self.loop_unit).ravel(), rest, [value / self.unit]])
 
     def _segments(self, point: np.ndarray) -> Segments:
-        dim, rest = len(self._loop_unit), point[self._size : -1] * WEIGHTLESS
+        dim, rest = len(self.loop_unit), point[self.size : -1] * WEIGHTLESS
         count = (len(point) - 1) // (dim + 1)
-        inner = rest[:-count].reshape(self._period, count // self._period - 1, dim) * self.space.extent
+        inner = rest[:-count].reshape(self.period, count // self.period - 1, dim) * self.space.extent
         points = np.concatenate([self.loop(point)[:, None], inner], axis=1).reshape(1, count, dim)
-        return Segments(self.space.reduced(points), rest[None, -count:] * self._orbit.time)
+        return Segments(self.space.reduced(points), rest[None, -count:] * self.origin.time)
 
     def orbit(self, node: Node) -> Orbit:
         modulus, multipliers = np.exp(node.log_modulus), np.zeros_like(node.phase)
@@ -89,8 +89,8 @@ class DenseCurve(Curve):
         multipliers.imag = np.where(node.phase.imag == 0, 0, modulus * node.phase.imag)
         points = self.space.reduced(self.loop(node.point))
         time = float(node.times.sum())
-        twist: Any = {"symmetry": tuple(self._orbit.symmetry), "shift": node.shift}
-        return Orbit(points, self._period, time, multipliers, node.log_modulus / time, node.residual, **twist)
+        twist: Any = {"symmetry": tuple(self.origin.symmetry), "shift": node.shift}
+        return Orbit(points, self.period, time, multipliers, node.log_modulus / time, node.residual, **twist)
 
     def corrected(self, guess: np.ndarray, normal: np.ndarray, heading: np.ndarray) -> Node | None:
         point, last = guess, np.inf
@@ -118,7 +118,7 @@ class DenseCurve(Curve):
 
     def _at(self, point: np.ndarray) -> tuple[Any, Change]:
         """Return the dynamics at a point's value of the parameter, and how they change along the branch."""
-        direction = self._unit * np.eye(len(self._args.params))[self._family.moving[0]]
+        direction = self.unit * np.eye(len(self._args.params))[self._family.moving[0]]
         params = np.where(direction != 0, self.value(point), self._args.params)
         period, pace = self._family.period(self._args._replace(params=params), direction)
         rule = self._family.rule
@@ -128,12 +128,12 @@ class DenseCurve(Curve):
         """Return a point with the durations that its segments turn out to have, and their links."""
         devices.check_time()
         (there, change), (x, times) = self._at(point), self._segments(point).columns()
-        per_step = times.size // self._period
+        per_step = times.size // self.period
         if isinstance(there, FlowDynamics) and there.section is None:
             times = np.full(times.shape, there.exact.args.timing.horizon / per_step)
         links = Problem(there.exact, per_step=per_step * (not self.free), change=change).links(x.T, times.T)
         point = point.copy()
-        point[-1 - times.size : -1] = links.times[:, 0] / self._orbit.time / WEIGHTLESS
+        point[-1 - times.size : -1] = links.times[:, 0] / self.origin.time / WEIGHTLESS
         return point, links
 
     def _solved(self, links: Links) -> tuple[np.ndarray, np.ndarray]:
@@ -143,25 +143,25 @@ class DenseCurve(Curve):
         both = np.concatenate([shifts, np.broadcast_to([0.0, 1.0], (1, *shifts.shape[1:]))])
         delays = 0 * shifts[0] if links.delays is None else (links.delays * both).sum(axis=0)
         plain, along = (
-            self._point(Segments(shifts[..., k].T * self.space.extent, delays[:, k]), k * self._unit) for k in (0, 1)
+            self._point(Segments(shifts[..., k].T * self.space.extent, delays[:, k]), k * self.unit) for k in (0, 1)
         )
         return plain, along
 
     def _node(self, point: np.ndarray, tangent: np.ndarray, links: Links) -> Node:
         there, segments, shift = self._at(point)[0], self._segments(point), 0.0
         if isinstance(there, FlowDynamics):
-            short = replace(there, pieces=-(-there.pieces * self._period // segments.times.size))
+            short = replace(there, pieces=-(-there.pieces * self.period // segments.times.size))
             factors = short.tangents_of(segments.legs(there.exact), 1)
         else:
             factors = there.tangent_maps(
                 there.quotient.folded(segments.points), segments.times, links.jacobians[:, :-1]
             )
         if there.exact.rule.conditions.shifts and links.ends is not None:
-            image = there.quotient.applied(segments.points[:, 0].T, tuple(self._orbit.symmetry), np.zeros((0, 1)))
+            image = there.quotient.applied(segments.points[:, 0].T, tuple(self.origin.symmetry), np.zeros((0, 1)))
             turn = there.quotient.phases(links.ends[:, -1]) - there.quotient.phases(image)
             shift = there.group.shift_of(np.angle(np.exp(1j * turn[:, 0])).tolist())
         (log_modulus,), (phase,) = floquet.multipliers(*factors)
-        times = links.times.reshape(self._period, -1).sum(axis=1)
+        times = links.times.reshape(self.period, -1).sum(axis=1)
         travel = np.inf if links.velocity is None else times.sum() * np.abs(links.velocity).max()
         residual, slope = (float(np.abs(part).max()) for part in (links.defects, links.jacobians[:, :-1]))
         return Node(point, tangent / np.linalg.norm(tangent), log_modulus, phase, times, residual, travel, shift, slope)

@@ -43,8 +43,8 @@ class Curve(ABC):
     precision = 1e-12  # the share of a step to which a bifurcation can be located
 
     def __init__(self, orbit: Orbit, space: Space, images: Quotient | Alignment | None, unit: float) -> None:
-        self._orbit, self._period, self._unit, self.space, self._images = orbit, orbit.period, unit, space, images
-        self._loop_unit, self._size = space.extent * np.sqrt(orbit.period), orbit.period * len(space.extent)
+        self.origin, self.period, self.unit, self.space, self._images = orbit, orbit.period, unit, space, images
+        self.loop_unit, self.size = space.extent * np.sqrt(orbit.period), orbit.period * len(space.extent)
 
     @abstractmethod
     def given(self, value: float) -> np.ndarray:
@@ -84,19 +84,19 @@ class Curve(ABC):
 
     def units(self) -> np.ndarray:
         """Return what the entries of a point's loop, and its last, are in the user's units."""
-        return np.append(np.tile(self._loop_unit, self._period), self._unit)
+        return np.append(np.tile(self.loop_unit, self.period), self.unit)
 
     def visible(self, vector: np.ndarray) -> np.ndarray:
         """Return those entries of a vector."""
-        return np.append(vector[: self._size], vector[-1])
+        return np.append(vector[: self.size], vector[-1])
 
     def like(self, point: np.ndarray, other: np.ndarray) -> np.ndarray:
         """Return the loop and the parameter of another vector, in one as long as a point."""
-        return np.concatenate([other[: self._size], 0 * point[self._size : -1], other[-1:]])
+        return np.concatenate([other[: self.size], 0 * point[self.size : -1], other[-1:]])
 
     def loop(self, point: np.ndarray) -> np.ndarray:
         """Return a point's loop (period, dim)."""
-        return point[: self._size].reshape(self._period, -1) * self._loop_unit
+        return point[: self.size].reshape(self.period, -1) * self.loop_unit
 
     def asymmetry(self, node: Node) -> np.ndarray:
         """Return how a loop differs from itself half a period later."""
@@ -108,7 +108,7 @@ class Curve(ABC):
 
     def value(self, point: np.ndarray) -> float:
         """Return a point's value of the parameter."""
-        return float(point[-1] * self._unit)
+        return float(point[-1] * self.unit)
 
     def between(self, a: Node, b: Node, share: float) -> Node:
         """Return the node that lies a share of the way from a to b, by interpolation alone."""

@@ -53,9 +53,7 @@ class LargeCurve(Curve):
 
     def _vector(self, points: np.ndarray, times: np.ndarray, angles: np.ndarray, value: float) -> np.ndarray:
         rest = np.concatenate([points.ravel(), times, angles]) / WEIGHTLESS
-        return np.concatenate(
-            [(points[:, : len(self._loop_unit)] / self._loop_unit).ravel(), rest, [value / self._unit]]
-        )
+        return np.concatenate([(points[:, : len(self.loop_unit)] / self.loop_unit).ravel(), rest, [value / self.unit]])
 
     def _point(self, candidate: Candidate, value: float) -> np.ndarray:
         return self._vector(candidate.points, candidate.times, candidate.twist.angles, value)
@@ -66,21 +64,21 @@ class LargeCurve(Curve):
         return self._propagator.at(params)
 
     def _candidate(self, point: np.ndarray) -> Candidate:
-        twist, rest = self._first.candidate.twist, point[self._size : -1] * WEIGHTLESS
-        points, times, angles = np.split(rest, len(rest) - len(twist.angles) - np.array([self._period, 0]))
-        points = self._propagator.lifted(points.reshape(self._period, -1))
+        twist, rest = self._first.candidate.twist, point[self.size : -1] * WEIGHTLESS
+        points, times, angles = np.split(rest, len(rest) - len(twist.angles) - np.array([self.period, 0]))
+        points = self._propagator.lifted(points.reshape(self.period, -1))
         return Candidate(points, times, self._steps, twist._replace(angles=angles))
 
     def _links(self, point: np.ndarray) -> Links:
         return Links(self._at(self.value(point)), self._candidate(point))
 
     def _border(self, links: Links, value: float, normal: np.ndarray) -> Border:
-        change = _DIFFERENCE * max(abs(value), abs(self._unit) * _DIFFERENCE**0.5)
+        change = _DIFFERENCE * max(abs(value), abs(self.unit) * _DIFFERENCE**0.5)
         above, below = (Links(self._at(value + side * change), links.candidate) for side in (1, -1))
         ends, excess = links.propagator.alignment.gap(above.ends, below.ends), above.excess - below.excess
         row = np.zeros(links.candidate.points.shape)
-        row[:, : len(self._loop_unit)] = normal[: self._size].reshape(self._period, -1) * np.sqrt(links.propagator.rows)
-        return Border(ends * (rate := self._unit / (2 * change)), excess * rate, np.append(row, normal[-1]))
+        row[:, : len(self.loop_unit)] = normal[: self.size].reshape(self.period, -1) * np.sqrt(links.propagator.rows)
+        return Border(ends * (rate := self.unit / (2 * change)), excess * rate, np.append(row, normal[-1]))
 
     def _solved(self, links: Links, border: Border, share: float, along: bool = False) -> np.ndarray:
         """Return a step as a change of the point; NaN if there is none."""
@@ -88,7 +86,7 @@ class LargeCurve(Curve):
         if hookstep is None:
             return np.nan * self._point(links.candidate, 0)
         step = hookstep.within(np.inf)[0]
-        return self._vector(*links.changes(step), step[-1] * self._unit)
+        return self._vector(*links.changes(step), step[-1] * self.unit)
 
     def given(self, value: float) -> np.ndarray:
         return self._point(self._first.candidate, value)
@@ -168,11 +166,11 @@ class LargeCurve(Curve):
         there = self._at(self.value(node.point))
         path = Path(there, candidate._replace(steps=np.maximum(self._steps, there.steps_for(candidate.times))))
         times = candidate.starts
-        if len(returns := path.crossings(self._given)) == self._period:
+        if len(returns := path.crossings(self._given)) == self.period:
             first = np.abs((returns / path.time + 0.5) % 1 - 0.5).argmin()
             times = np.roll(returns, -first) - path.time * (returns[first] > path.time / 2) * (
-                np.arange(self._period) == 0
+                np.arange(self.period) == 0
             )
-        cut = record.cut_at(path, times, tuple(self._orbit.symmetry))
+        cut = record.cut_at(path, times, tuple(self.origin.symmetry))
         multipliers = np.exp(node.log_modulus) * node.phase
         return large.orbit_at(there, cut, path.time, multipliers[: there.model.multipliers], node.residual)
