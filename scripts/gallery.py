@@ -1,5 +1,6 @@
-"""Draw orbits of the built-in systems that have symmetries or a level, into results/. It takes about five minutes."""
+"""Draw orbits of some built-in systems into results/: those named, or else all, which takes about ten minutes."""
 
+import sys
 from pathlib import Path
 
 import matplotlib
@@ -59,8 +60,34 @@ def ring() -> None:
     save_figure(axes[0], RESULTS / "kuramoto_sivashinsky_ring.png")
 
 
+def recurrent_flows() -> None:
+    upo.find_all(upo.builtin("kolmogorov"), max_time=8, time_limit=240).save(RESULTS / "kolmogorov.npz")
+
+
+def kolmogorov() -> None:
+    flow, orbits = upo.builtin("kolmogorov"), upo.load(RESULTS / "kolmogorov.npz")
+    force = -4 * np.cos(8 * np.pi * np.arange(48) / 48)
+
+    def dissipation(w: np.ndarray) -> float:
+        return (w**2).mean() / 40
+
+    def energy_input(w: np.ndarray) -> float:
+        return (w * force).mean() / 16
+
+    _, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained", width_ratios=[1.2, 1])
+    upo.plot.field(orbits[0], flow, ax=left)
+    upo.plot.observables(orbits, flow, energy_input, dissipation, ax=right)
+    save_figure(right, RESULTS / "kolmogorov.png")
+
+
+def mackey_glass() -> None:
+    flow = upo.builtin("mackey_glass")
+    save_figure(upo.plot.orbits(upo.find_all(flow, max_time=11), flow, ax=new_axes()), RESULTS / "mackey_glass.png")
+
+
+PARTS = {f.__name__: f for f in (henon_heiles, three_body, ring, recurrent_flows, kolmogorov, mackey_glass)}
+
 if __name__ == "__main__":
     matplotlib.use("agg")
-    henon_heiles()
-    three_body()
-    ring()
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()

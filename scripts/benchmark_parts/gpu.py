@@ -9,6 +9,7 @@ import numpy as np
 
 import upo_jax as upo
 from benchmark_parts.common import cold, table, timed, verdict
+from benchmark_parts.matrix_free import kolmogorov, recurrent_flows
 from benchmark_parts.release import ROOT
 from benchmark_parts.scans import scanned
 from benchmark_parts.searches import count_all
@@ -74,6 +75,12 @@ def report() -> str:
     rows.append(_row("Lorenz to 20 returns", run.seconds, run.result == 111_011, 120))
     run = cold(scanned, 1000, range(1, 17))
     rows.append(_row("A scan of Henon at 1,000 values, to period 16", run.seconds, True, 30))
+    run = cold(kolmogorov, 128)
+    rows.append(
+        _row("`refine` of Kolmogorov flow on 128 x 128", run.seconds, abs(run.result.time - 5.3804) < 5e-5, 120)
+    )
+    count = cold(recurrent_flows, 600).result
+    rows.append(["Its search on 48 x 48, for 10 min", f"{count} orbits", f"10: {'met' if count >= 10 else 'missed'}"])
     method = (
         f"On one {name}. Eq. 1 is timed once it is compiled, from NumPy's arrays and back; CUDA's is its kernel alone."
     )

@@ -160,13 +160,13 @@ def kolmogorov(w: jax.Array, reynolds: float = 40.0) -> jax.Array:
     return jnp.fft.irfft2(rate) - 4 * np.cos(4 * _TURN * np.arange(n) / n)
 
 
-def _along_x(w: jax.Array, angle: jax.Array) -> jax.Array:
+def along_x(w: jax.Array, angle: jax.Array) -> jax.Array:
     k = np.fft.rfftfreq(len(w), 1 / len(w))[:, None]
     return jnp.fft.irfft(jnp.exp(-1j * angle * k * (2 * k < len(w))) * jnp.fft.rfft(w, axis=0), axis=0)
 
 
 def _kolmogorov(f: Callable[..., Any], p: dict[str, Any]) -> Flow:
-    return Flow(f, np.sin(np.arange(48.0 * 48) ** 2).reshape(48, 48), params=p, shift=_along_x)
+    return Flow(f, np.sin(np.arange(48.0 * 48) ** 2).reshape(48, 48), params=p, shift=along_x)
 
 
 def mackey_glass(x: jax.Array, past: jax.Array, beta: float = 2.0, n: float = 10.0, tau: float = 1.7) -> jax.Array:
