@@ -283,7 +283,18 @@ def _joint_provenance(a: Provenance, b: Provenance) -> Provenance:
         p if p.extent or p.section else replace(p, extent=q.extent, wrap=p.wrap or q.wrap, section=q.section)
         for p, q in ((a, b), (b, a))
     )
-    for name in ("system", "kind", "params", "section", "order", "shifts", "shift_count", "conserved"):
+    for name in (
+        "system",
+        "kind",
+        "params",
+        "section",
+        "order",
+        "shifts",
+        "shift_count",
+        "conserved",
+        "timed",
+        "impacts",
+    ):
         if getattr(a, name) != getattr(b, name):
             raise InputError(
                 f"These results differ in {name}: {getattr(a, name)!r} and {getattr(b, name)!r}. "

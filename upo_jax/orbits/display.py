@@ -58,6 +58,8 @@ def _remarks(orbits: Listing, provenance: Provenance, reports: Sequence[Report])
     remarks += ["Orbits that some shift fixes point by point are not sought."] * (
         provenance.shifts > provenance.leading
     )
+    if provenance.impacts and provenance.max_time is not None:
+        remarks.append("With impacts, a search by duration finds only the orbits that meet its section.")
     if provenance.fit_error is not None:
         remarks.append(
             f"These are a model's orbits, where the data come near. Its held-out error is {provenance.fit_error:.2%} "
@@ -175,7 +177,7 @@ def _tables(
 
 
 def _orbit_table(orbits: Listing, provenance: Provenance, most: int | None) -> list[list[str]]:
-    timed, fitted = provenance.kind != "map", provenance.fit_error is not None
+    timed, fitted = provenance.kind != "map" or provenance.timed, provenance.fit_error is not None
     shown = min(orbits[0].points.shape[1], _MOST_COORDINATES)
     header = [
         "period",

@@ -35,7 +35,7 @@ def provenance_of(system: System, propagator: Propagator, method: str, seed: int
 
 def orbit_at(propagator: Propagator, cut: Cut, time: float, multipliers: np.ndarray, residual: float) -> Orbit:
     """Return an orbit's returns as users get them, but for a state's shape."""
-    group, dim, time = propagator.model.conditions.group, propagator.model.dim, time * propagator.tick
+    group, dim, time = propagator.model.conditions.group, propagator.model.dim, propagator.duration(cut.points, time)
     points, past = cut.points[:, :dim] + 0.0, None
     if propagator.elements:
         shares = np.linspace(1, 0, 1 + _OVERSAMPLING * (cut.points.shape[1] // dim - 1))
@@ -133,7 +133,7 @@ def links_of(system: System, orbit: Orbit, parameter: str | None = None) -> tupl
     if not links.size <= _CLOSED + _ERRORS * (min(error, record.SAME) + float(orbit.residual)):
         fault = f"a step misses by {links.size:.1e} of the extent"
         raise open_error(system, fault if links.size < np.inf else "a step gives NaN or infinity")
-    if abs(lag := links.candidate.time * links.propagator.tick / orbit.time - 1) > _CLOSED:
+    if abs(lag := links.propagator.duration(links.candidate.points, links.candidate.time) / orbit.time - 1) > _CLOSED:
         raise open_error(system, f"the time is off by {abs(lag):.1e} of itself")
     return links, error
 

@@ -42,9 +42,9 @@ REMEDIES = {
     "symmetries",
     TOO_THIN: "a chain of periodic points is too thin to resolve, and is not listed: it is not isolated to within "
     "the rounding of the system's constants; perturb the system more strongly, or ask for shorter periods",
-    IN_DOUBT: "loops close that may be no orbits, and are not listed: they lie too near a bifurcation or a jump for "
-    "float64, and more digits could not decide; change a parameter a little, give wrap for an angle, "
-    "or give a flow with short pulses a max_step",
+    IN_DOUBT: "loops close that may be no orbits, and are not listed: they graze a guard, meet two at once, or lie too "
+    "near a bifurcation or a jump for float64, and more digits could not decide; change a parameter a little, give "
+    "wrap for an angle, or give a flow with short pulses a max_step",
     UNFINISHED: "the sweep has not finished, so orbits may be missing; let it run, or resume it",
     FAILED: "not searched, as the system cannot be at these parameters; the scan's `errors` say why",
     NOT_SEARCHED: "not searched; ask a search for it",
@@ -76,7 +76,7 @@ class Provenance:
         dtype: The precision of the search. Orbits are always closed in float64.
         version: The version of upo-jax.
         max_multiplier: The cutoff of `find_below`; None for other searches.
-        max_time: The longest duration that was sought in an autonomous flow, or None.
+        max_time: The longest duration that was sought in an autonomous flow or a map with a time, or None.
         order: The number of elements that the system's `symmetries` generate.
         shifts: Whether it has a `shift`.
         conserved: The number of its conserved quantities, whose level is among the parameters.
@@ -86,6 +86,8 @@ class Provenance:
         shift_count: The number of shifts, if they were given as a list.
         leading: Whether orbits have only their leading multipliers, as those of large systems and delay equations do.
             One `extent` may then stand for all coordinates.
+        timed: Whether a map's steps have a `time`.
+        impacts: The number of a flow's guards.
     """
 
     system: str = "unknown"
@@ -108,6 +110,8 @@ class Provenance:
     is_complex: bool = False
     shift_count: int = 0
     leading: bool = False
+    timed: bool = False
+    impacts: int = 0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "params", frozen(self.params))
@@ -177,6 +181,7 @@ def origin_of(system: System) -> Provenance:
     group, conditions = model.conditions.group, model.conditions
     counts: Any = {"order": 1 if group is None else len(group.words), "conserved": conditions.conserved}
     counts |= {"shifts": bool(conditions.shifts), "shift_count": conditions.shifts * bool(group and group.listed)}
+    counts |= {"timed": model.attached.time is not None, "impacts": model.attached.impacts}
     origin = Provenance(system.name, model.kind, model.parameters.plain(), fit_error=model.fit_error, **counts)
     return with_layout(replace(origin, leading=model.matrix_free), model.layout)
 

@@ -5,15 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from upo_jax.analysis.averages.observables import traced
 from upo_jax.backend.pointwise import values_of
 from upo_jax.orbits.collection import listing_of
 from upo_jax.orbits.orbit import known_digits
 from upo_jax.plot import canvas
 from upo_jax.plot.arguments import Drawable, dimension_of, result_of, title_of
-from upo_jax.plot.view import points_along
+from upo_jax.plot.view import drawn_along
 from upo_jax.search.large import trajectories
 from upo_jax.systems.base import System, checked, model_of
 
@@ -42,15 +40,15 @@ def observables(
     dimension_of(result, system)
     functions = [traced(system, f) for f in (x, y)]
     shown = sorted(listing_of(result), key=lambda orbit: orbit.lyapunov)[: canvas.MOST_NAMED]
-    paths = [points_along(system, orbit) for orbit in shown]
+    paths = [drawn_along(system, orbit) for orbit in shown]
     states = trajectories.attractor(model)[:, : model.dim] if model.matrix_free else model.dynamics.backdrop()
     ax = canvas.axes(ax)
     if len(states):
         ax.plot(*(values_of(f, states) for f in functions), ".", ms=2, mew=0, color="0.7", zorder=0.5, rasterized=True)
-    for index, (orbit, path) in enumerate(zip(shown, paths)):
+    for index, (orbit, (times, path)) in enumerate(zip(shown, paths)):
         style = canvas.style(index) | ({"ls": ""} if model.kind == "map" else {"marker": "", "lw": 1.4})
         label = f"{orbit.time:.5g}:  {known_digits(orbit.lyapunov, orbit.lyapunov_error, 4)}"
-        ax.plot(*(values_of(f, path, np.linspace(0, orbit.time, len(path))) for f in functions), **style, label=label)
+        ax.plot(*(values_of(f, path, times) + 0 * path[:, 0] for f in functions), **style, label=label)
     if shown:
         canvas.legend(ax, title="time:  exponent")
     else:

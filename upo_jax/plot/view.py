@@ -1,11 +1,13 @@
 """What a picture of orbits shows: chosen coordinates of their points or curves, and of the attractor."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from upo_jax.orbits import large
 from upo_jax.orbits.curve import curve
+from upo_jax.orbits.membership import check_orbit, held
 from upo_jax.orbits.orbit import Orbit, flattened
 from upo_jax.plot import canvas
 from upo_jax.search.large import trajectories
@@ -76,7 +78,7 @@ class View:
                 orbit.points if self.system is None else model_of(self.system).dynamics.quotient.folded(orbit.points)
             )
             return self._pairs(points, np.roll(points, -1, axis=0)) if self.returns else points[:, self.axes]
-        path = points_along(self.system, orbit)[:, self.axes]
+        path = drawn_along(self.system, orbit)[1][:, self.axes]
         return canvas.broken(path, model_of(self.system).dynamics.space.modulus[self.axes])
 
     def _of_large(self, system: System, orbit: Orbit) -> np.ndarray:
@@ -126,6 +128,21 @@ def points_along(system: System, orbit: Orbit, samples: int | None = None) -> np
     if model.kind == "map":
         return flattened(orbit).points
     return model.layout.flat(curve(system, orbit, samples or min(_samples(orbit), max(2, _NUMBERS // model.dim))))  # type: ignore[no-any-return]
+
+
+def drawn_along(system: System, orbit: Orbit) -> tuple[np.ndarray, np.ndarray]:
+    """Return times and `points_along`. An impact adds its two ends, with a row of NaN between them."""
+    points = points_along(system, orbit)
+    times = np.linspace(0, orbit.time, len(points))
+    if not model_of(system).attached.impacts:
+        return times, points
+    system, orbit = held(system, orbit)
+    dynamics: Any = model_of(system).dynamics
+    ends = dynamics.impact_times(legs := check_orbit(system, orbit), _SAMPLES)
+    jumps = np.insert(dynamics.curve(legs, ends.ravel()).reshape(-1, 2, system.dim), 1, np.nan, axis=1)
+    apart = ~((times[:, None] >= ends[:, 0]) & (times[:, None] <= ends[:, 1] + np.ptp(ends, axis=1))).any(axis=1)
+    times, points = np.append(times[apart], ends[:, [0, 0, 1]]), np.vstack([points[apart], *jumps])
+    return times[order := np.argsort(times, kind="stable")], points[order]
 
 
 def _confined(dynamics: Dynamics) -> np.ndarray:

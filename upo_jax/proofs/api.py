@@ -42,7 +42,7 @@ def _obstacle(system: System) -> str | None:
 
 
 def _enclosure(system: System) -> Enclosure:
-    return Enclosure(model_of(system).traced, model_of(system).parameters.vector())
+    return Enclosure(model_of(system).traced, model_of(system).parameters.vector(), model_of(system).attached.time)
 
 
 def _space(system: System) -> Space:

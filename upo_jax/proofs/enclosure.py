@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from upo_jax.backend import digits, jaxprs
+from upo_jax.backend import digits, function, jaxprs
 from upo_jax.backend.function import Traced
 from upo_jax.proofs import paths, rules
 from upo_jax.proofs.balls import Balls
@@ -27,6 +28,12 @@ def _compiled(f: Traced) -> Callable[..., jax.Array]:
     return jax.jit(jax.vmap(lambda x, params: f(x, 0, params), (1, None), 1))
 
 
+@functools.lru_cache(16)
+def _spread(time: Traced) -> Traced:
+    shapes = [atom.shape for atom in jaxprs.shapes(time.jaxpr.jaxpr.invars)]
+    return function.derived(lambda x, *rest: jnp.broadcast_to(time(x, *rest), x.shape), "spread", [time], shapes)
+
+
 class Pieces(NamedTuple):
     """The smooth pieces of a map that some boxes meet. Each point of a box lies in one of its pieces."""
 
@@ -41,13 +48,19 @@ class Enclosure:
 
     f: Traced
     params: np.ndarray
+    time: Traced | None = None  # of a step
 
     def subject(self, modulus: np.ndarray) -> str:
         """Return a digest of the map, with its angles."""
         # The digest of a trace knows an operation that is an object by its class alone.
         objects = [str(eqn.params["_prim"]) for eqn in jaxprs.equations(self.f.jaxpr.jaxpr) if "_prim" in eqn.params]
         facts = self.f.digest, objects, np.asarray(self.params, float).tolist(), modulus.tolist()
-        return hashlib.sha256(repr(facts).encode()).hexdigest()[:32]
+        timing = "" if self.time is None else Enclosure(self.time, self.params).subject(modulus)
+        return hashlib.sha256((repr(facts) + timing).encode()).hexdigest()[:32]
+
+    def of_time(self) -> "Enclosure | None":
+        """Return the map whose every coordinate is the time of a step, if there is one."""
+        return None if self.time is None else Enclosure(_spread(self.time), self.params)
 
     def by_jax(self, x: np.ndarray) -> np.ndarray:
         """Return the images of points (dim, n) as the user's function gives them, in float64."""

@@ -36,28 +36,32 @@ def holding(proof: Proof, exponent: float) -> Proof:
     return replace(proof, lyapunov=(min(proof.lyapunov[0], float(exponent)), max(proof.lyapunov[1], float(exponent))))
 
 
-def _is_right(orbit: Orbit, proof: Proof, exponents: np.ndarray, phases: np.ndarray) -> bool:
-    low, high = proof.lyapunov
-    if np.shape(orbit.exponents) != exponents.shape or not low - ROUNDED <= orbit.lyapunov <= high + ROUNDED:
+def _is_right(orbit: Orbit, proof: Proof, exponents: np.ndarray, phases: np.ndarray, time: float) -> bool:
+    (low, high), step = proof.lyapunov, time / orbit.period
+    if (
+        np.shape(orbit.exponents) != exponents.shape
+        or not low - ROUNDED / step <= orbit.lyapunov <= high + ROUNDED / step
+    ):
         return False
-    seen = (exponents > exponents[0] + _VANISHED) & (low > -np.inf)
-    weights = np.exp(orbit.period * (exponents - exponents[0]))  # multipliers of one modulus may be in any order
+    seen = (exponents > exponents[0] + _VANISHED / step) & (low > -np.inf)
+    weights = np.exp(time * (exponents - exponents[0]))  # multipliers of one modulus may be in any order
     turned = (weights * (np.exp(1j * np.angle(orbit.multipliers)) - phases))[seen & (orbit.multipliers != 0)].sum()
-    return bool(orbit.time == orbit.period and np.abs([turned, *(orbit.exponents - exponents)[seen]]).max() < _OTHERS)
+    gaps = np.abs([turned, *(step * (orbit.exponents - exponents))[seen]])
+    return bool(abs(orbit.time / time - 1) <= ROUNDED and gaps.max() < _OTHERS)
 
 
 def _with_figures(orbit: Orbit, finding: Finding, subject: str) -> Orbit:
     if not (proof := finding.proof):
         return replace(orbit, proof=proof)
-    proof, (low, high) = replace(proof, subject=subject), proof.lyapunov
+    proof, (low, high), time = replace(proof, subject=subject), proof.lyapunov, float(finding.time)
     log_modulus, phases = precise.multipliers(middle(finding.jacobians))
-    if _is_right(orbit, proof, exponents := log_modulus / orbit.period, phases):
+    if _is_right(orbit, proof, exponents := log_modulus / time, phases, time):
         return replace(orbit, proof=holding(proof, orbit.lyapunov))
     exponents = np.minimum(exponents, high)
     exponents[0] = max(exponents[0], low)
-    modulus = np.exp(exponents * orbit.period)  # part by part, so that an overflow makes no NaN
+    modulus = np.exp(exponents * time)  # part by part, so that an overflow makes no NaN
     parts = np.stack([np.where(part == 0, 0, modulus * part) for part in (phases.real, phases.imag)], axis=1)
-    figures = {"multipliers": parts.view(complex)[:, 0], "exponents": exponents, "time": float(orbit.period)}
+    figures = {"multipliers": parts.view(complex)[:, 0], "exponents": exponents, "time": time}
     return replace(orbit, **figures, lyapunov_error=high - low if high > low else 0.0, proof=proof)  # type: ignore[arg-type]
 
 

@@ -8,6 +8,7 @@ T(x) = x - A^-1 F(x) contracts a box X if q = |A^-1 (F'(X) - A)| < 1. Then F has
 import functools
 import operator
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,6 +52,7 @@ _MARGINAL = (
     "The orbit is marginal: a multiplier is 1 or -1, as far as can be told, as at a bifurcation or on a continuum."
 )
 _CROWDED = "The orbit cannot be shown to be alone within {:.1e} of its points: it lies too near a bifurcation."
+_TIMELESS = "The time cannot be shown to be positive and smooth at point {}."
 _SEAM = "Point {} lies on the seam of an angle, across which the function jumps."
 DISAGREES = (
     "The function that the proof encloses differs from JAX's own evaluation at {}. The manual's page on proofs says "
@@ -65,6 +67,8 @@ class Finding(NamedTuple):
     jacobians: Any = None  # (dim, dim, period) balls, along it
     outside: bool = False  # whether it surely leaves the bounds
     on_edge: bool = False  # whether that could not be told
+    points: Any = None  # (dim, period) balls that hold it
+    time: float = np.nan  # the middle of its enclosure
 
 
 class _Failed(Exception):
@@ -202,7 +206,7 @@ def _argument(space: Space, points: np.ndarray, lost_bits: int, more_bits: int) 
         if all(gap.contains(0) for gap in less_turns(orbit - np.roll(orbit, shorter, axis=1), space).flat):
             raise _Failed(f"The prime period is not {period}: these points repeat after {shorter}.")
     jacobians = (yield orbit)[1]
-    return Finding(Proof(True, radius, _exponent(jacobians)), jacobians, *_place(space, orbit))
+    return Finding(Proof(True, radius, _exponent(jacobians)), jacobians, *_place(space, orbit), orbit, period)
 
 
 def _in_step(enclosure: Enclosure, arguments: list[Any]) -> list[Finding]:
@@ -223,6 +227,18 @@ def _in_step(enclosure: Enclosure, arguments: list[Any]) -> list[Finding]:
                 proofs[k] = end.value if isinstance(end, StopIteration) else _failed(str(end))
                 del asked[k]
     return [proofs[k] for k in range(len(arguments))]
+
+
+def _timed(timing: Enclosure, found: Finding) -> Finding:
+    """Return a finding with its exponent per unit of time, where it had that per step."""
+    (times, *_), _, branching = timing.over_balls(found.points)
+    wrong = branching | timing.disagrees(found.points.astype(float)) | [not (t > 0 and t.is_finite()) for t in times]
+    if wrong.any():
+        return _failed(_TIMELESS.format(wrong.argmax()))
+    (low, high), total = found.proof.lyapunov, sum(times, arb(0))
+    ends = Intervals.holding(np.array([arb(end) * len(times) / total for end in (low, high)], object))
+    lyapunov = float(ends.low[0]) if np.isfinite(low) else low, float(ends.high[1]) if np.isfinite(high) else high
+    return found._replace(proof=replace(found.proof, lyapunov=lyapunov), time=float(total))
 
 
 def _lost_bits(enclosure: Enclosure, loops: np.ndarray, space: Space) -> int:
@@ -251,8 +267,10 @@ def _of_part(enclosure: Enclosure, space: Space, loops: np.ndarray, more_bits: i
     lost = _lost_bits(enclosure, loops, space)
     with digits.precision(_SPARE_BITS + 3 * lost + more_bits), np.errstate(all="ignore"):
         found = _in_step(enclosure, [_argument(space, loop.T, lost, more_bits) for loop in loops])
-    for k, (proof, *_, on_edge) in enumerate(found if more_bits == 0 else ()):
-        vague = proof.holds and not proof.lyapunov[1] - proof.lyapunov[0] < _NARROW
+        if (timing := enclosure.of_time()) is not None:
+            found = [_timed(timing, one) if one.proof else one for one in found]
+    for k, (proof, _, _, on_edge, _, time) in enumerate(found if more_bits == 0 else ()):
+        vague = proof.holds and not (proof.lyapunov[1] - proof.lyapunov[0]) * time / loops.shape[1] < _NARROW
         if (vague or on_edge) and (again := _of_part(enclosure, space, loops[k, None], _POWER_BITS)[0]).proof:
             found[k] = again
     return found

@@ -86,7 +86,7 @@ def stacks_of(models: dict[int, Model], errors: dict[int, str]) -> list[tuple[li
     """Return the rows of each stack. Rows that fail are entered in `errors`, and any others are left to themselves."""
     families: dict[Hashable, dict[int, MapModel]] = defaultdict(dict)
     for row, model in models.items():
-        plain = isinstance(model, MapModel) and not (model.conditions or model.traced.open_ended)
+        plain = isinstance(model, MapModel) and not (model.conditions or model.given or model.traced.open_ended)
         try:
             if plain and 0 < len(model.parameters.vector()) <= _MOST_PARAMETERS:
                 families[model.traced, model.geometry()[0].geometry.tobytes()][row] = model  # type: ignore[assignment]

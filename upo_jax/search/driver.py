@@ -181,9 +181,11 @@ class Driver(ABC):
     def _warn_of_hidden(self) -> None:
         """A section that the user gave is taken to be the one that is meant."""
         if (section := self.provenance.section) != GIVEN and (times := cycles_of(self.sample.dynamics).hidden):
+            remedy = "Search by duration, with max_time and no period, or give another section"
+            remedy = "Give a section that it crosses" if self.provenance.impacts else remedy
             warnings.warn(
                 f"{self.provenance.system} has an orbit of time {min(times):.6g} that misses the section {section}, "
-                "so no period lists it. Search by duration, with max_time and no period, or give another section.",
+                f"so no period lists it. {remedy}.",
                 UpoWarning,
                 stacklevel=5,
             )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from upo_jax.search.seeds.stretches import stretches
 from upo_jax.search.task import Key, Task
 from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.systems.base import System, model_of, with_model
+from upo_jax.systems.flows.dynamics import FlowDynamics
 from upo_jax.systems.flows.model import FlowModel
 from upo_jax.systems.stepper import SMALL_DIM
 
@@ -41,8 +43,9 @@ _ROUNDING = 1 + 1e-12
 
 
 def step_time(system: System) -> float | None:
-    """Return how long each step of a system lasts; None for an autonomous flow."""
-    model = model_of(system)
+    """Return how long each step of a system lasts; None for an autonomous flow, or a map with a time."""
+    if (model := model_of(system)).attached.time is not None:
+        return None
     return None if model.kind == "flow" else model.period if isinstance(model, FlowModel) else 1.0
 
 
@@ -66,14 +69,15 @@ def best_of(orbits: Orbits, count: int) -> Orbits:
 
 
 def cut_for(system: System, max_time: float, at_peaks: bool) -> System:
-    """Return an autonomous flow that waits for a return as long as an orbit may last."""
-    model = model_of(system)
-    assert isinstance(model, FlowModel)
+    """Return an autonomous flow that waits for a return as long as an orbit may last; a map as it is."""
+    if not isinstance(model := model_of(system), FlowModel):
+        model.refuse_matrix_free("max_time, for a map with a time,")
+        return system
     return with_model(system, model.for_durations(max_time, at_peaks))
 
 
 class Duration(Census):
-    """Finds every orbit of an autonomous flow that lasts at most `max_time`."""
+    """Finds every orbit of an autonomous flow, or of a map with a time, that lasts at most `max_time`."""
 
     def __init__(self, system: System, seed: int, dtype: str, max_time: float) -> None:
         super().__init__(system, "find_all", seed, dtype)
@@ -86,13 +90,28 @@ class Duration(Census):
 
     def last_period(self, seen: int = 0) -> int:
         """Return the period to search up to, once an orbit of the period `seen` has been within the time."""
-        dynamics: Any = self.sample.dynamics
-        if (most := dynamics.most_returns(self._limit)) > _MOST_RETURNS:
+        dynamics, is_flow = self.sample.dynamics, isinstance(self.sample.dynamics, FlowDynamics)
+        most = dynamics.most_returns(self._limit) if is_flow else int(self._limit / self._least_step())  # type: ignore[attr-defined]
+        if most > _MOST_RETURNS:
             raise InputError(
                 f"max_time={self._limit:.9g} is {most:,} returns of {self.provenance.system}, and the limit is "
                 f"{_MOST_RETURNS}. Give a shorter time, or search by period."
             )
-        return int((1 + _FURTHER[0]) * max(seen, most)) + _FURTHER[1]
+        return int((1 + _FURTHER[0] * is_flow) * max(seen, most)) + _FURTHER[1]
+
+    def _least_step(self) -> float:
+        """Return the least mean time of a step of a map's known orbits; at most the usual time."""
+        known = [task.orbit_set for task in list(self.tasks.values()) if len(task.orbit_set)]
+        return min([self._usual_step, *(float(orbit_set.time.min()) / orbit_set.period for orbit_set in known)])
+
+    @cached_property
+    def _usual_step(self) -> float:
+        if isinstance(dynamics := self.sample.dynamics, FlowDynamics):
+            return dynamics.wait
+        times = dynamics.step_times(
+            (self.sample.landmarks if len(self.sample.landmarks) else dynamics.samples)[:, None]
+        )
+        return float(np.median(times[times > 0])) if (times > 0).any() else self._limit
 
     def expected(self) -> list[int]:
         return list(range(1, self.last_period() + 1))
@@ -105,8 +124,7 @@ class Duration(Census):
             seen = period if self.chosen(self.tasks[Key(period, False)].orbit_set).any() else seen
 
     def check(self, periods: list[int]) -> None:
-        dynamics: Any = self.sample.dynamics
-        super().check([int(np.clip(self._limit / dynamics.wait, 1, max(periods)))])
+        super().check([int(np.clip(self._limit / self._usual_step, 1, max(periods)))])
 
     def next_round(self, key: Key, task: Task, request: Request) -> Task:
         """Trajectories of a few dozen returns leave out some regions, so each round of a small flow has its own."""
@@ -116,13 +134,13 @@ class Duration(Census):
             last = quiet >= _QUIET_SETS or task.tally.rounds + 1 >= most
             task = self.advanced(key, task, request, orders + [(partners, _PARTNERS * len(task.orbit_set))] * last)
             return ended(task, WORK_LIMIT if last else None)
-        if task.tally.rounds and not key.pilot and not uses_chains(request):
+        if task.tally.rounds and not key.pilot and self.sample.stepper.rule.integrates and not uses_chains(request):
             request = replace(request, sample=self.sample.redrawn(request.rng))
         return super().next_round(key, task, request)
 
     def further(self, request: Request, least: int) -> list[Order]:
         """Peaks come and go from one orbit to the next. So many graze the cut, or are no splice of shorter ones."""
-        if request.dim > SMALL_DIM:
+        if request.dim > SMALL_DIM or not self.sample.stepper.rule.integrates:
             return []
         return [
             *stretches(request, _MORE_STRETCHES * least),

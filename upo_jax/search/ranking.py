@@ -132,7 +132,10 @@ class Ranking(Driver):
         """Return the rung that is well past the last wanted orbit's, or None if too few are known."""
         if len(task.orbit_set) < self.wanted:
             return None
-        return ladder.rung_for(float(task.orbit_set.log_modulus[: self.wanted, 0].max()) + np.log(_MARGIN))
+        log_modulus = task.orbit_set.log_modulus[: self.wanted, 0].max()
+        if self.provenance.timed:  # an orbit that lasts longer may stretch more, and yet rank before them
+            log_modulus = max(log_modulus, task.orbit_set.lyapunov[self.wanted - 1] * task.orbit_set.time.max())
+        return ladder.rung_for(float(log_modulus) + np.log(_MARGIN))
 
     def _next_rung(self, task: Task) -> int | None:
         deepest = ladder.deepest(self.sample, task.orbit_set.period, _RUNG_WORK[self._method])

@@ -204,10 +204,31 @@ class _Refinement:
             checks.refuse_size(period * segments.PER_TURN * _SECOND_TRIES * dynamics.dim, "An orbit of this time")
             for rows in np.array_split(np.arange(len(self._guesses)), -(-len(self._guesses) // tries)):
                 self._tell(period, rows, NO_RETURN, np.inf)
-                self._without_section(period, rows, np.full(len(rows), np.inf))
+                returns = self._returns(period, rows) if dynamics.guarded else 0 * rows
+                for count in np.unique(returns[returns > 0]).tolist():
+                    for row in rows[returns == count]:
+                        self._fates[period].pop(row, None)
+                    self._by_returns(count, rows[returns == count], 0)
+                if len(rows := rows[returns == 0]):
+                    self._without_section(period, rows, np.full(len(rows), np.inf))
             return
+        self._by_returns(period, np.arange(len(self._guesses)), tries)
+
+    def _returns(self, usual: int, rows: np.ndarray) -> np.ndarray:
+        """Return how many returns of guesses last about the time; 0 if none. No segment could end at an impact."""
+        flow = self._dynamics().cheap
+        x, waits = flow.advance(self._guesses[rows, 0].T)[0], []
+        for _ in range(2 * usual + 1):
+            x, wait = flow.advance(x)
+            waits.append(wait)
+        lags = np.nan_to_num(np.abs(np.cumsum(waits, axis=0) - self._time), nan=np.inf)
+        return np.where(np.isfinite(lags[0]), lags.argmin(axis=0) + 1, 0)
+
+    def _by_returns(self, period: int, every: np.ndarray, tries: int) -> None:
+        """Close some guesses by whole steps, and so many of a flow's again in segments."""
+        dynamics = self._dynamics()
         share = closing.Closer(dynamics.cheap, dynamics.route, dynamics.space, period).share
-        for rows in np.array_split(np.arange(len(self._guesses)), -(-len(self._guesses) // (_BATCHES * share))):
+        for rows in np.array_split(every, -(-len(every) // (_BATCHES * share))):
             parts = devices.spread(
                 lambda some: self._stepped(period, some), np.array_split(rows, -(-len(rows) // share))
             )

@@ -121,7 +121,7 @@ def plan_of(
     count, method = (None, "find_all") if count is None else (whole_number(count, "count", MAX_COUNT), method)
     effort = whole_number(effort, "effort", MAX_EFFORT)
     if effort > 1 and (count is None or (max_time is not None and duration.step_time(system) is None)):
-        raise InputError("effort is for the best orbits of a period. A catalogue, or a flow's max_time, takes none.")
+        raise InputError("effort is for the best orbits of a period. A catalogue, or a search by duration, takes none.")
     if model_of(system).matrix_free:
         if method not in ("auto", "find_all") or effort > 1:
             raise InputError(f"{system.name} is searched by its recurrences alone. Leave out method and effort.")
@@ -133,5 +133,5 @@ def plan_of(
         elif method not in ("auto", "find_all"):
             raise InputError(f"A search by duration ranks a whole catalogue, and takes no method={method!r}.")
         else:
-            system = duration.cut_for(system, max_time, at_peaks=periods is None)
+            system = duration.cut_for(system, max_time, at_peaks=periods is None and not model_of(system).given)
     return Plan(system, periods, count, method, seed, dtype, max_time, effort)

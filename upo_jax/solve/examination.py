@@ -170,7 +170,7 @@ def polished(dynamics: Dynamics, route: Route, rough: np.ndarray) -> tuple[Orbit
         plain &= (np.abs(space.reduced(candidates) - candidates) <= space.modulus / 2).all(axis=(1, 2))
     known = {"log_modulus": found.own.log_modulus, "phase": found.own.real + 1j * found.own.imag, "residual": residual}
     radius = polish.radius_of(found.gain, np.maximum(polish.noise_of(stepper, space, candidates), residual))
-    time = np.full(len(candidates), float(rough.shape[1]))
+    time = dynamics.step_times(candidates).sum(axis=1)
     return replace(orbit_sets.unmeasured(dynamics, candidates), **known, radius=radius, time=time), rows, plain
 
 
@@ -191,7 +191,10 @@ def answered(
     found = _findings(dynamics, route, orbit_set.points, np.stack([noise, orbit_set.residual], axis=1), strength)
     residual = space.distance(images, np.roll(orbit_set.points, -1, axis=1)).max(axis=1)
     sound = residual <= probe.LINEAR * probe.KICK * np.maximum(noise * found.slope, orbit_set.residual)
-    response = probe.response_of(orbit_set, found.linear & sound, found.shift, found.errors / orbit_set.period)
+    errors = found.errors
+    if dynamics.exact.rule.attached.time is not None:
+        errors = errors + np.abs(orbit_set.log_modulus) * dynamics.time_errors(orbit_set.points, found.shift)[:, None]
+    response = probe.response_of(orbit_set, found.linear & sound, found.shift, errors / orbit_set.time[:, None])
     return response, np.flatnonzero(sound & ~np.isfinite(found.errors[:, 0]))
 
 

@@ -160,13 +160,19 @@ def _by_periodic_qr(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.take_along_axis(log_modulus, order, 1), np.take_along_axis(phase, order, 1)
 
 
-def multipliers(jacobians: np.ndarray, log_volume: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+def multipliers(
+    jacobians: np.ndarray, log_volume: np.ndarray | None = None, zeros: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the multipliers of candidates (dim, dim, steps, n) as log moduli and phases (n, dim), largest first.
 
-    With `log_volume`, the complex log of the determinant, the smallest is taken from that and the others.
+    With `log_volume`, the complex log of the determinant, the smallest is taken from that and the others. So many
+    of each candidate's may be known to be `zeros`.
     """
     log_modulus, phase = _of_planes(jacobians) if len(jacobians) == 2 else _by_periodic_qr(jacobians)
     if log_volume is not None:
         log_modulus[:, -1] = np.real(log_volume) - log_modulus[:, :-1].sum(axis=1)
         phase[:, -1] = np.sign(np.cos(np.imag(log_volume))) * np.conj(phase[:, :-1].prod(axis=1))
+    if zeros is not None:
+        lost = np.arange(len(jacobians))[::-1] < zeros[:, None]
+        log_modulus[lost], phase[lost] = -np.inf, 1
     return log_modulus, phase

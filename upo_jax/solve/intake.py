@@ -11,7 +11,7 @@ from upo_jax.solve import closing, examination, floquet, identity, newton, polis
 from upo_jax.solve import orbit_set as orbit_sets
 from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.solve.verify import Contest, verify
-from upo_jax.systems.dynamics import Dynamics
+from upo_jax.systems.dynamics import Dynamics, refuse_timeless
 from upo_jax.systems.space import Space
 
 # A batch settles this many candidates that float64 cannot place, and so many more for each known orbit.
@@ -73,6 +73,8 @@ def admit(
 
     known = orbit_set.index(space) if orbit_set.rough.size else index
     fresh, flat_candidates, met_late = _polished(dynamics, orbit_set, known, rough.points, pilot)
+    for points in (fresh.points, flat_candidates) if dynamics.exact.rule.attached.time is not None else ():
+        refuse_timeless(points, dynamics.step_times(points))
     met = np.concatenate([met, met_late])
     if pilot:  # a thin chain yields candidates without end that float64 cannot place, and a few seed as well as many
         vague = np.flatnonzero(fresh.radius >= identity.LARGEST_RADIUS)
@@ -184,7 +186,7 @@ def _promising(dynamics: Dynamics, orbit_set: OrbitSet, candidates: np.ndarray, 
     def exponents(candidates: np.ndarray) -> np.ndarray:
         found = np.full(len(candidates), np.nan)
         if examination.applies(dynamics):
-            found = examination.leading(dynamics, candidates) / candidates.shape[1]
+            found = examination.leading(dynamics, candidates) / dynamics.step_times(candidates).sum(axis=1)
         if len(rows := np.flatnonzero(np.isnan(found))):
             _, times, jacobians = dynamics.cheap.linked(candidates[rows].T)
             found[rows] = floquet.eigenvalues_of_product(jacobians)[0].max(axis=1) / times.sum(axis=0)
@@ -194,5 +196,6 @@ def _promising(dynamics: Dynamics, orbit_set: OrbitSet, candidates: np.ndarray, 
     chunks = np.array_split(candidates[inside], 1 + candidates[inside].size * candidates.shape[2] // CACHE_ENTRIES)
     estimates = np.concatenate(devices.spread(exponents, chunks, on_host=True))
     # An orbit must beat a known one by more than rounding, or equal exponents would swap places forever.
-    order = np.argsort(np.concatenate([orbit_set.lyapunov, estimates + 1e-12]), kind="stable")[:keep]
+    margin = 1e-12 * orbit_set.period / orbit_set.time.min(initial=np.inf)
+    order = np.argsort(np.concatenate([orbit_set.lyapunov, estimates + margin]), kind="stable")[:keep]
     return inside[order[order >= len(orbit_set)] - len(orbit_set)]

@@ -159,7 +159,7 @@ def moved(
         at_rest | ((lax.min(left, size) <= limits.near) & (residual / slope <= lax.max(size, limits.near)))
     )
     alive &= (size < np.inf) & (closed | ~spent)
-    alive &= time <= limits.longest * (1 + (_OVERLONG - 1) * ~closed)
+    alive &= ~(time > limits.longest * (1 + (_OVERLONG - 1) * ~closed))
     status = alive * jnp.where(closed, CLOSED, GOING + near)
     radius = lax.select(closed, radius, lax.max(radius, (residual / slope) ** 2))
     best = lax.select(stalled | ~(size < np.inf), old.best, residual)

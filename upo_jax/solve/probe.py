@@ -33,7 +33,7 @@ class Response(Batch):
     linear: np.ndarray  # (n,) whether an orbit lies there
     shift: np.ndarray  # (n,) how far its points moved, in extents
     error: np.ndarray  # (n,) of the leading exponent; it covers the multiplier's phase too
-    others: np.ndarray  # (n,) the largest error of any exponent
+    others: np.ndarray  # (n,) the largest error of any exponent, for each step
 
 
 def kicked(dynamics: Dynamics, orbit_set: OrbitSet, strength: float = KICK, shaped: bool = False) -> Response:
@@ -72,9 +72,10 @@ def kicked(dynamics: Dynamics, orbit_set: OrbitSet, strength: float = KICK, shap
         if way < len(shifts):
             # Where a multiplier is exactly 1, no shift answers the kick at all.
             linear &= (np.abs(expected + size * kicks[way]) <= LINEAR * size).all(axis=(0, 1))
-            factors, log_volume = coarse.tangent_maps(moved.T, times.T, tangents)
+            factors, *known = coarse.tangent_maps(moved.T, times.T, tangents)
             factors = factors * (1 + strength * np.finfo(float).eps * rng.normal(size=(*factors.shape[:3], 1)))
-            errors.append(_change(orbit_set, *floquet.multipliers(factors, log_volume), times.sum(axis=0)))
+            spectrum = floquet.multipliers(factors, *known)
+            errors.append(_change(orbit_set, *spectrum, times.sum(axis=0), known[-1] is not None))
         kink = np.abs(tangents - jacobians).max(axis=(0, 1)) > LINEAR * slope
         errors.append(np.where(kink.any(axis=0), np.inf, 0)[:, None] + np.zeros(dynamics.rank))
     return response_of(orbit_set, linear, np.abs(shifts).max(axis=(0, 1, 2)), np.max(errors, axis=0))
@@ -84,13 +85,17 @@ def response_of(orbit_set: OrbitSet, linear: np.ndarray, shift: np.ndarray, erro
     """Return a response, given the errors (n, multipliers) of the exponents."""
     errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
     vanished = orbit_set.log_modulus - orbit_set.log_modulus[:, :1] < orbit_set.period * np.log(_VANISHED)
-    return Response(linear, shift, errors[:, 0], np.where(vanished, 0, errors).max(axis=1))
+    others = np.where(vanished, 0, errors).max(axis=1) * orbit_set.time / orbit_set.period
+    return Response(linear, shift, errors[:, 0], others)
 
 
-def _change(orbit_set: OrbitSet, log_modulus: np.ndarray, phase: np.ndarray, time: np.ndarray) -> np.ndarray:
+def _change(
+    orbit_set: OrbitSet, log_modulus: np.ndarray, phase: np.ndarray, time: np.ndarray, zeros_hold: bool
+) -> np.ndarray:
     """Return how far each exponent (n, multipliers) has moved."""
     change = np.abs(log_modulus / time[:, None] - orbit_set.log_modulus / orbit_set.time[:, None])
+    zero = np.isneginf(log_modulus) & np.isneginf(orbit_set.log_modulus) & zeros_hold
     # Multipliers of one modulus may change places, so the leading one is compared with the nearest.
     gaps = np.abs(log_modulus - orbit_set.log_modulus[:, :1]) + np.abs(phase - orbit_set.phase[:, :1])
     change[:, 0] = np.maximum(change[:, 0], gaps.min(axis=1) / orbit_set.time)
-    return change
+    return np.where(zero, 0, change)

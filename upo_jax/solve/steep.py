@@ -128,6 +128,8 @@ def verified(dynamics: FlowDynamics, one: Segments) -> Steep | None:
     gaps = space.distance(dynamics.fine.carried(*legs).place.x.T, np.roll(legs.starts.T, -1, axis=0))
     if not (gaps.max() <= radius[0] and np.abs(log_modulus).min() > _NEUTRAL):
         return None
+    if dynamics.guarded and dynamics.impacts_on(legs).count.any():  # only the return map's kicks show a grazing
+        return None
     if period == 0 or not (space.contains(candidate) & identity.is_prime(space, candidate, radius))[0]:
         return Steep(legs, orbit_sets.empty(dynamics, 1))
     moved = abs(log_modulus[0, 0] / time - second[1][0, 0] / second[0].times.sum())

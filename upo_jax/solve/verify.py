@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from upo_jax.backend import devices, digits, sharing
-from upo_jax.solve import examination, floquet, identity, kinks, probe, settle
+from upo_jax.solve import examination, floquet, identity, kinks, polish, probe, settle
 from upo_jax.solve import orbit_set as orbit_sets
 from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.solve.verdicts import IN_DOUBT, NOT_ISOLATED
@@ -120,7 +120,9 @@ def verify(
 
 def _judged(closed: OrbitSet, response: probe.Response) -> tuple[OrbitSet, np.ndarray, np.ndarray]:
     """Return candidates with their errors, which of them exist, and which float64 holds well enough."""
-    closed = replace(closed, error=np.maximum(response.error, _floor(closed.log_modulus[:, 0], closed.time)))
+    closed = replace(
+        closed, error=np.maximum(response.error, _floor(closed.log_modulus[:, 0], closed.time, closed.period))
+    )
     exists = response.linear & np.isfinite(response.error)
     return closed, exists, exists & (np.maximum(response.others, response.shift) <= ACCURACY)
 
@@ -155,8 +157,8 @@ def _among(dynamics: Dynamics, one: OrbitSet, orbit_sets: list[OrbitSet]) -> boo
     return any(len(s.index(space).matches(one.points, one.radius)[0]) for s in orbit_sets)
 
 
-def _floor(log_modulus: np.ndarray, time: np.ndarray) -> np.ndarray:
-    return _ROUNDING * np.maximum(1, np.abs(np.nan_to_num(log_modulus, neginf=0) / time))
+def _floor(log_modulus: np.ndarray, time: np.ndarray, period: int) -> np.ndarray:
+    return _ROUNDING * np.maximum(period / time, np.abs(np.nan_to_num(log_modulus, neginf=0) / time))
 
 
 def _probed(dynamics: Dynamics, closed: OrbitSet, strengths: tuple[float, ...] = _STRENGTHS) -> probe.Response:
@@ -222,9 +224,10 @@ def _measured(dynamics: Dynamics, like: OrbitSet, orbits: list[settle.Settled]) 
     points, radius, log_modulus, phase, error = map(np.array, zip(*orbits))
     log_modulus, phase = log_modulus[:, : dynamics.rank], phase[:, : dynamics.rank]  # a shift's is zero
     candidates, space = identity.from_first_point(dynamics.space, dynamics.quotient.folded(points)), dynamics.space
-    time = np.full(len(candidates), float(like.period))
+    time, rounding = dynamics.step_times(candidates).sum(axis=1), polish.noise_of(dynamics.exact, space, candidates)
+    late = np.abs(np.nan_to_num(log_modulus[:, 0], neginf=0)) * dynamics.time_errors(candidates, 4 * rounding)
     images = dynamics.exact.linked(candidates.T)[0].T
     residual = space.distance(images, np.roll(candidates, -1, axis=1)).max(axis=1)
-    error = np.maximum(error, _floor(log_modulus[:, 0], time))
+    error = np.maximum(error * (like.period / time) + late / time, _floor(log_modulus[:, 0], time, like.period))
     key = identity.keys(space, candidates)
     return OrbitSet(candidates, radius, key, residual, time, log_modulus, phase, like.hits, like.rough, error)

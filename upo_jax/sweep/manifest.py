@@ -64,6 +64,7 @@ class Manifest:
             "wrap": self.region.get("wrap", list(origin.wrap)),
             "symmetries, shift and conserved": [origin.order, origin.shifts, origin.conserved],
             "a state's shape and type, and shifts": [list(origin.shape), origin.is_complex, origin.shift_count],
+            "a map's time, and impacts": [origin.timed, origin.impacts],
             "goal": "all orbits (--all)" if self.count is None else "the least unstable orbits (--count)",
             "max_time": origin.max_time,
             "method": origin.method,

@@ -111,7 +111,7 @@ def _values(system: System, points: np.ndarray, times: np.ndarray) -> np.ndarray
     """Return the function's values, plus the functions that the user claims for it, each with a weight of its own."""
     model = model_of(system)
     params = model.parameters.vector()
-    values = setup.probed(model, points, times)
+    values = setup.probed(model, points, times, whole=True)
     if model.matrix_free:  # which makes no returns to compare
         propagator, section = setup.unfitted(model), getattr(model, "section", None)
         values = values + propagator.tick + propagator.delays @ (1 / np.arange(2, 2 + len(propagator.delays)))

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from upo_jax.backend.executor import Route
-from upo_jax.backend.function import Traced
 from upo_jax.errors import InputError
 from upo_jax.systems.checks import shown
 from upo_jax.systems.conditions.group import Group
-from upo_jax.systems.conditions.quotient import Conditions, Quotient
+from upo_jax.systems.conditions.quotient import Quotient
 from upo_jax.systems.routes import route_of
 from upo_jax.systems.space import Space
-from upo_jax.systems.stepper import Stepper
+from upo_jax.systems.stepper import Functions, Stepper
 
 # A coordinate whose late range is below this share of its whole range has settled to a point.
 _SETTLED = 1e-3
@@ -34,6 +33,14 @@ class Legs(NamedTuple):
     starts: np.ndarray  # (dim, n)
     phases: np.ndarray  # (n,) the time at each start, which only a forced flow feels
     times: np.ndarray  # (n,) how long each lasts
+
+
+class Factors(NamedTuple):
+    """What the multipliers of candidates come from."""
+
+    matrices: np.ndarray  # (rank, rank, steps, n), whose product has them as eigenvalues
+    log_volume: np.ndarray | None = None  # its true log determinant, where they cannot resolve the smallest
+    zeros: np.ndarray | None = None  # (n,) how many are zero, since a reset loses dimensions
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,11 +107,11 @@ class Dynamics:
         """Return these dynamics with no symmetries, whose steps are true stretches of trajectory."""
         return self if self.group is None else self._without_group
 
-    def changed(self, f: Traced, conditions: Conditions, params: np.ndarray, horizon: float | None) -> Self:
+    def changed(self, functions: Functions, params: np.ndarray, horizon: float | None) -> Self:
         """Return these dynamics at other parameters, with the scales that the survey showed."""
         parts: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(self)}
         steppers: dict[str, Any] = {name: part for name, part in parts.items() if isinstance(part, Stepper)}
-        return replace(self, **{name: part.changed(f, conditions, params, horizon) for name, part in steppers.items()})
+        return replace(self, **{name: part.changed(functions, params, horizon) for name, part in steppers.items()})
 
     def pilot(self) -> "Dynamics":
         """Return these dynamics with the cheap stepper taken as exact, for orbits that only seed others."""
@@ -119,6 +126,20 @@ class Dynamics:
     def backdrop(self) -> np.ndarray:
         """Return points (n, dim) that picture the attractor; none without x0."""
         return self.attractor
+
+    def step_times(self, candidates: np.ndarray) -> np.ndarray:
+        """Return how long the steps of a map's candidates (n, period, dim) last."""
+        if self.exact.rule.attached.time is None or not len(candidates):
+            return np.ones(candidates.shape[:2])
+        return self.exact.advance(candidates.reshape(-1, self.dim).T)[1].reshape(candidates.shape[:2])
+
+    def time_errors(self, candidates: np.ndarray, shifts: Any) -> np.ndarray:
+        """Return by what share the times of a map's candidates may change as they move so far, in extents."""
+        if self.exact.rule.attached.time is None:
+            return np.zeros(len(candidates))
+        times, ways = self.step_times(candidates), np.reshape(shifts, (-1, 1, 1)) * np.eye(self.dim)[:, None, None]
+        changes = (np.abs(self.step_times(self.space.moved(candidates, way)) - times) for way in (*ways, *-ways))
+        return (sum(changes) + 4 * np.spacing(times)).sum(axis=1) / times.sum(axis=1)  # type: ignore[no-any-return]
 
     def are_orbits(self, candidates: np.ndarray) -> np.ndarray:
         """Return which candidates (n, period, dim) are orbits: not limits at a jump, nor a fit's inventions."""
@@ -136,16 +157,18 @@ class Dynamics:
         """Return the images and times of points (dim, n) that should come `near` to targets within a time limit."""
         return self.exact.advance(x)
 
-    def tangent_maps(
-        self, candidates: np.ndarray, times: np.ndarray, jacobians: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return matrices (rank, rank, steps, n) whose product has the candidates' multipliers as eigenvalues.
+    def tangent_maps(self, candidates: np.ndarray, times: np.ndarray, jacobians: np.ndarray) -> Factors:
+        """Take closed candidates (n, period, dim), and their steps' times (n, period) and Jacobians."""
+        return Factors(jacobians)
 
-        The arguments are closed candidates (n, period, dim), the times (n, period) of their steps, and the
-        steps' Jacobians (dim, dim, period, n). Where the matrices cannot resolve the smallest multiplier,
-        the second result is the true log determinant of the product.
-        """
-        return jacobians, None
+
+def refuse_timeless(points: np.ndarray, times: np.ndarray) -> None:
+    """Refuse a map's orbits (n, period, dim) unless the times (n, period) of their steps are all positive."""
+    for row, k in np.argwhere(~((times > 0) & (times < np.inf)))[:1]:
+        raise InputError(
+            f"time is {times[row, k]:.6g} at the point {shown(points[row, k])} of an orbit of period {times.shape[1]}, "
+            "and must be positive and finite. Correct it, or give bounds that leave that point out."
+        )
 
 
 def size_of(x0: np.ndarray) -> np.ndarray:

@@ -174,6 +174,39 @@ def mackey_glass(x: jax.Array, past: jax.Array, beta: float = 2.0, n: float = 10
     return beta * past[0] / (1 + jnp.abs(past[0]) ** n) - x
 
 
+def _flight(r: jax.Array, distance: float) -> tuple[jax.Array, jax.Array]:
+    """Return the next bounce and the length of the way there, or NaN for a miss."""
+    heading = r[0] + jnp.arcsin(r[1]) - np.pi / 6  # from the line between the two centres
+    sine = r[1] - distance * jnp.sin(heading)
+    arc, length = heading + jnp.arcsin(sine) - np.pi / 6, distance * jnp.cos(heading) - jnp.sqrt(1 - r[1] ** 2)
+    return jnp.where(arc + jnp.arcsin(sine) > 0, 1.0, -1.0) * jnp.array([arc, sine]), length - jnp.sqrt(1 - sine**2)
+
+
+def three_disk(r: jax.Array, distance: float = 6.0) -> jax.Array:
+    """Three-disk billiard, reduced by its symmetry: the arc and the angle's sine at each bounce, with flight times"""
+    return _flight(r, distance)[0]
+
+
+def _three_disk(f: Callable[..., Any], p: dict[str, Any]) -> Map:
+    return Map(f, bounds=[(-1.2, 1.2), (-1, 1)], params=p, time=lambda r, distance: _flight(r, distance)[1])
+
+
+def walker(r: jax.Array, slope: float = 0.009) -> jax.Array:
+    """Simplest passive walker on a slope: the stance leg's angle and rate, and those between the legs; heel strikes"""
+    stance, rate, spread, opening = r
+    tipping = jnp.sin(stance - slope)
+    return jnp.array([rate, tipping, opening, tipping + (rate**2 - jnp.cos(stance - slope)) * jnp.sin(spread)])
+
+
+def _heel(r: jax.Array) -> jax.Array:
+    return jnp.where(r[0] < -0.1, r[2] - 2 * r[0], -1.0)  # a scuff at mid-stance does not count
+
+
+def _strike(r: jax.Array) -> jax.Array:
+    kept = jnp.cos(2 * r[0])
+    return jnp.array([-r[0], kept * r[1], -2 * r[0], kept * (1 - kept) * r[1]])
+
+
 def _lorenz(f: Callable[..., Any], p: dict[str, Any]) -> Flow:
     return Flow(f, [1.0, 1.0, 20.0], params=p, section=lambda r: r[2] - (p.get("rho", 28.0) - 1))
 
@@ -203,6 +236,8 @@ _GALLERY: dict[str, tuple[Callable[..., Any], Callable[..., System]]] = {
     "kuramoto_sivashinsky_ring": (kuramoto_sivashinsky_ring, _ring),
     "henon_heiles": (henon_heiles, _henon_heiles),
     "three_body": (three_body, _three_body),
+    "three_disk": (three_disk, _three_disk),
+    "walker": (walker, lambda f, p: Flow(f, [0.2, -0.2, 0.4, -0.0158], params=p, impacts=[(_heel, _strike)])),
     "kolmogorov": (kolmogorov, _kolmogorov),
     "mackey_glass": (mackey_glass, lambda f, p: DelayFlow(f, [0.5], lambda p: [p["tau"]], params=p)),
 }

@@ -7,7 +7,7 @@ import numpy as np
 from upo_jax.systems import bases
 from upo_jax.systems.angles import Cut
 from upo_jax.systems.conditions.quotient import composed
-from upo_jax.systems.dynamics import Dynamics
+from upo_jax.systems.dynamics import Dynamics, Factors
 
 # A closed point this near a cut's end, as a share of the jump, lies on it. The push that crosses it is far longer.
 _ON_CUT = 1e-12
@@ -27,16 +27,14 @@ class MapDynamics(Dynamics):
     def pilot(self) -> Dynamics:
         return self
 
-    def tangent_maps(
-        self, candidates: np.ndarray, times: np.ndarray, jacobians: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray | None]:
+    def tangent_maps(self, candidates: np.ndarray, times: np.ndarray, jacobians: np.ndarray) -> Factors:
         if not self.exact.rule.conditions.shifts:
-            return jacobians, None
+            return Factors(jacobians)
         if self.dim <= self.exact.rule.conditions.shifts:
-            return np.ones_like(jacobians[:1, :1]), None
+            return Factors(np.ones_like(jacobians[:1, :1]))
         # The Jacobians may be those at other images of these points.
         before = bases.across(self.quotient.neutral(candidates.T))
-        return composed(np.roll(before, -1, axis=2).swapaxes(0, 1), self.exact.linked(candidates.T)[2], before), None
+        return Factors(composed(np.roll(before, -1, axis=2).swapaxes(0, 1), self.exact.linked(candidates.T)[2], before))
 
     def are_orbits(self, candidates: np.ndarray) -> np.ndarray:
         """Return which closed candidates are orbits, and not the limit from the wrong side of a jump.

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from upo_jax.backend import devices
-from upo_jax.systems import angles, basin, jumps
+from upo_jax.systems import angles, attached, basin, jumps
 from upo_jax.systems.angles import Reductions
 from upo_jax.systems.dynamics import Dynamics, drifting, escape_error, range_of, refuse_drift, size_of
 from upo_jax.systems.map_dynamics import MapDynamics
@@ -60,6 +60,13 @@ class MapModel(Model):
 
     kind = "map"
 
+    def __init__(self, common: tuple[Any, ...], time: Any = None) -> None:
+        self.given = attached.of_time(time)
+        super().__init__(*common)
+
+    def arguments(self) -> tuple[Any, ...]:
+        return super().arguments(), *(one.f for one in self.given)
+
     @cached_property
     def reductions(self) -> Reductions:
         """The angles that were given, and those that the function shows. x0 may even escape."""
@@ -89,7 +96,9 @@ class MapModel(Model):
         return literal
 
     def _stepper(self, space: Space) -> Stepper:
-        rule = MapRule(self.traced, tuple(bool(m) for m in space.modulus), conditions=self.conditions)
+        rule = MapRule(
+            self.traced, tuple(bool(m) for m in space.modulus), conditions=self.conditions, attached=self.attached
+        )
         group = self.conditions.group
         return Stepper(rule, self.args(space), self.traced.cost + (0 if group is None else group.cost))
 

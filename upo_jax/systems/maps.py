@@ -31,6 +31,8 @@ class Map(System):
         name: The name that results record; by default, f's.
         multipliers: For a large system, how many of the leading multipliers to report. By default all that expand,
             and a few more.
+        time: How long the step from x lasts, as a billiard's flight does: a positive function of x, and of those
+            parameters that it names. Exponents and rates are then per unit of time.
 
     Example:
         >>> import upo_jax as upo
@@ -50,5 +52,6 @@ class Map(System):
         shift: Callable[..., Any] | Sequence[Callable[..., Any]] | None = None,
         name: str | None = None,
         multipliers: int | None = None,
+        time: Callable[..., Any] | None = None,
     ) -> None:
-        super().__init__(MapModel(f, x0, params, bounds, wrap, name, Claimed(symmetries, shift), multipliers))
+        super().__init__(MapModel((f, x0, params, bounds, wrap, name, Claimed(symmetries, shift), multipliers), time))

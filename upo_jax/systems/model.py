@@ -15,8 +15,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from upo_jax.backend import devices, function
+from upo_jax.backend.pointwise import values_of
 from upo_jax.errors import InputError, InputTypeError, UpoWarning
-from upo_jax.systems import checks
+from upo_jax.systems import attached, checks
 from upo_jax.systems.angles import Reductions
 from upo_jax.systems.conditions import claims
 from upo_jax.systems.conditions.claims import Claimed, Subject
@@ -26,7 +27,7 @@ from upo_jax.systems.definition import Definition, Source
 from upo_jax.systems.dynamics import Dynamics, NoAttractor, size_of
 from upo_jax.systems.parameters import Parameters, choices
 from upo_jax.systems.space import Space
-from upo_jax.systems.stepper import Args, Stepper
+from upo_jax.systems.stepper import Args, Functions, Stepper
 
 Wrap = Sequence[float | None] | float | None
 
@@ -46,6 +47,7 @@ class Model(ABC):
     conditions = Conditions()
     conserved: Definition | None = None
     outer: frozenset[str] = frozenset()  # the parameters that f is not given
+    given: Sequence[attached.Given] = ()  # a map's time, or a flow's guards and resets
     fit_error: float | None = None  # on held-out data, if it was learnt from some
 
     def __init__(
@@ -68,8 +70,10 @@ class Model(ABC):
         self.name = str(name or getattr(getattr(f, "func", f), "__name__", type(f).__name__))
         self.x0, self.bounds, self.layout = checks.start_and_bounds(x0, bounds)
         self.dim, self.wrap = self.layout.dim, checks.moduli(wrap, self.layout)
+        if self.given and isinstance(params, Mapping | None):
+            self.outer, params = attached.own_parameters(f, self.leading, list(self.given), params or {})
         if leveled := claimed.conserved is not None:
-            self.outer = frozenset([LEVEL])
+            self.outer |= {LEVEL}
             params, source = self._with_level(params, claimed)
         elif claimed.level is not None:
             raise InputError("level is a value of conserved, which is missing. Give that function too.")
@@ -77,6 +81,10 @@ class Model(ABC):
         self.traced = self.definition.traced(self.parameters)
         self._named = set(params or {})
         function.warn_of_single_precision(self.traced, self.parameters.vector(), self.name)
+        self._attached = attached.Definitions.of(list(self.given), self.layout, self.parameters)
+        self.attached = self.attached_along(self.parameters)
+        for one, part in zip(self.given, self._attached.parts):
+            function.warn_of_single_precision(part.traced(self.parameters), np.zeros(0), one.label)
         if leveled:
             self.conserved = source.defined(self._conserved_choices())
         listed = list(claimed.symmetries) if np.iterable(claimed.symmetries) else claimed.symmetries
@@ -126,7 +134,8 @@ class Model(ABC):
         """Traced functions do not pickle, so the model is made again from its arguments. Those may be lambdas."""
         import cloudpickle
 
-        self.definition.refuse_another_function("to be pickled")
+        for definition in (self.definition, *self._attached.parts):
+            definition.refuse_another_function("to be pickled")
         trace = jax.__version__, self.parameters.traced, self.definition.frozen.digest
         return _unpickled, (type(self), cloudpickle.dumps(self.arguments()), trace)
 
@@ -156,6 +165,10 @@ class Model(ABC):
         excess = self.conserved.traced(layout, varied)
         return Level(excess, excess.jaxpr.out_avals[0].size)
 
+    def attached_along(self, layout: Parameters, varied: tuple[str, ...] | None = None) -> attached.Attached:
+        """Return a map's time, or a flow's impacts, as functions of `layout`'s vector."""
+        return self._attached.traced(layout, varied)
+
     def subject(self) -> Subject:
         """Return the system with points all over its bounds, or else round x0."""
         rng, (space, box) = np.random.default_rng(0), self.geometry()
@@ -175,6 +188,9 @@ class Model(ABC):
         subject = self.subject()
         conditions = Conditions(self._symmetries.group(subject), level)
         claims.refuse_false_level(subject, conditions)
+        if (group := conditions.group) is not None and (time := self.attached.time) is not None:
+            remedy = "Give a time that every symmetry keeps, or leave that symmetry out."
+            claims.refuse_change(group, subject.points, lambda x: values_of(time, x, 0, subject.params), "time", remedy)
         if level is not None:
             claims.on_level(subject, level, subject.points, self.bounds)
         self.conditions = conditions
@@ -193,7 +209,9 @@ class Model(ABC):
             return changed
         with suppress(NoAttractor):
             numbers = changed.parameters.vector(), changed.horizon(self.dynamics)
-            changed.dynamics = self.dynamics.changed(changed.traced, changed.conditions, *numbers)
+            changed.dynamics = self.dynamics.changed(
+                Functions(changed.traced, changed.conditions, changed.attached), *numbers
+            )
             changed.reductions = self.reductions
         return changed
 
@@ -207,7 +225,7 @@ class Model(ABC):
 
     @property
     def calls_back(self) -> bool:
-        return self.traced.calls_back
+        return any(f is not None and f.calls_back for f in (self.traced, *self.attached))
 
     def _choices(self, params: Mapping[str, Any] | None) -> list[Parameters]:
         if not self.outer or not isinstance(params, Mapping | None):
@@ -225,6 +243,8 @@ class Model(ABC):
         self.definition, self._named = self.definition.changed(self._choices(params)), set(params)
         if self.definition.frozen is not before:
             self.traced = self.definition.traced(self.parameters)
+        self._attached = self._attached.changed(self.parameters)
+        self.attached = self.attached_along(self.parameters)
         if self.conserved is not None:
             self.conserved = self.conserved.changed(self._conserved_choices())
         self._impose()

@@ -14,6 +14,7 @@ from upo_jax.backend import devices
 from upo_jax.backend.executor import Route
 from upo_jax.backend.function import Traced
 from upo_jax.backend.pointwise import each
+from upo_jax.systems.attached import Attached
 from upo_jax.systems.conditions.quotient import Conditions, Quotient, composed
 from upo_jax.systems.space import Space
 
@@ -38,6 +39,14 @@ class Args(NamedTuple):
     @property
     def extent(self) -> Any:
         return self.geometry[0]
+
+
+class Functions(NamedTuple):
+    """Those of a rule that take the vector of parameters."""
+
+    f: Traced
+    conditions: Conditions
+    attached: Attached
 
 
 def _less_turns(angles: Angles, x: jax.Array, low: jax.Array, modulus: jax.Array) -> jax.Array:
@@ -80,6 +89,7 @@ class Rule(ABC):
     f: Traced
     angles: Angles
     conditions: Conditions = field(default_factory=Conditions, kw_only=True)
+    attached: Attached = field(default_factory=Attached, kw_only=True)
 
     integrates: ClassVar[bool] = False  # whether a step is itself a loop, as a flow's is
 
@@ -115,6 +125,12 @@ class Rule(ABC):
         (image, time), jacobian = jax.vmap(along, out_axes=(None, 1))(np.eye(self.dim, dtype=x.dtype))
         return image, time, jacobian
 
+    def timed(self, x: jax.Array, args: Args, step: Any) -> Any:
+        """Return the results of a step from a point with a map's own time. A search's kernels only count steps."""
+        if self.attached.time is None:
+            return step
+        return step[0], self.attached.time(self.reduced(x, args), 0, args.params), *step[2:]
+
     def link(self, x: jax.Array, following: jax.Array, args: Args) -> tuple[jax.Array, jax.Array]:
         """Return a step's Jacobian beside its defect from the following point, (dim, dim + 1) in extents; its time."""
         image, time, jacobian = self.linearised(x, args)
@@ -131,19 +147,19 @@ class Rule(ABC):
 
 
 def _linearise(rule: Rule, args: Args, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    image, time, jacobian = jax.vmap(lambda x: rule.linearised(x, args), in_axes=-1, out_axes=-1)(x)
+    image, time, jacobian = jax.vmap(lambda x: rule.timed(x, args, rule.linearised(x, args)), -1, -1)(x)
     return image, time, jacobian * (args.extent / args.extent[:, None])[..., None]
 
 
 def _varied(rule: Rule, numbers: tuple[Args, jax.Array], x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     args, change = numbers
-    image, time, jacobian = rule.linearised(x, args)
+    image, time, jacobian = rule.timed(x, args, rule.linearised(x, args))
     drift = jax.jvp(lambda params: rule.step(x, args._replace(params=params))[0], (args.params,), (change,))[1]
     return image, time, jnp.column_stack([jacobian * args.extent, drift]) / args.extent[:, None]
 
 
 def _advance(rule: Rule, args: Args, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return jax.vmap(lambda x: rule.step(x, args), in_axes=-1, out_axes=-1)(x)
+    return jax.vmap(lambda x: rule.timed(x, args, rule.step(x, args)), -1, -1)(x)  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,11 +204,9 @@ class Stepper:
         """Return this stepper with no symmetries."""
         return replace(self, rule=replace(self.rule, conditions=replace(self.rule.conditions, group=None)))
 
-    def changed(self, f: Traced, conditions: Conditions, params: np.ndarray, horizon: float | None) -> Self:
+    def changed(self, functions: Functions, params: np.ndarray, horizon: float | None) -> Self:
         """Return this stepper for a function with other parameters. A flow also gets another `horizon`."""
-        return replace(
-            self, rule=replace(self.rule, f=f, conditions=conditions), args=self.args._replace(params=params)
-        )
+        return replace(self, rule=replace(self.rule, **functions._asdict()), args=self.args._replace(params=params))
 
     def routed(self, route: Route) -> Self:
         """Return this stepper with any stages of its own on a route."""

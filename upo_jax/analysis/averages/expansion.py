@@ -2,11 +2,13 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from itertools import compress
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from upo_jax.analysis.averages import boundary, completeness, observables
 from upo_jax.analysis.averages.attractor import on_attractor
@@ -25,6 +27,8 @@ from upo_jax.systems.base import System, checked, model_of
 
 # A multiplier whose log modulus is within this of zero is on the unit circle.
 _NEUTRAL = 1e-7
+# One that is beyond this counts as zero or infinite.
+_VANISHED = 1e3
 # Neither the escape rate nor the entropy exceeds the fastest expansion. Zeros are sought this many times as far.
 _REACH = 1.5
 # An entropy of exactly zero must lie inside the range too.
@@ -96,11 +100,14 @@ class CycleExpansion:
         return self._orbits
 
     def lyapunov(self) -> Estimate:
-        """Return the largest Lyapunov exponent, per step of a map or per unit of a flow's time."""
+        """Return the largest Lyapunov exponent, per unit of time; for a map with no `time`, per step."""
         return self._average("Lyapunov exponent", self._log_modulus[:, 0])
 
     def average(self, observable: Callable[..., Any]) -> Estimate:
-        """Return the time average of a scalar JAX function of the state; for a forced flow, of (x) or (x, t)."""
+        """Return the time average of a scalar JAX function of the state; for a forced flow, of (x) or (x, t).
+
+        A map's observable is what one step adds. So with a `time`, the constant 1 gives the steps per unit of time.
+        """
         sums = observables.sums(self._system, self._cycles, observable)
         name = getattr(observable, "__name__", "")
         return self._average(f"average of {name}" if name.isidentifier() else "average", sums)
@@ -118,7 +125,22 @@ class CycleExpansion:
         with devices.on_host():
             values = 1 - self._series.at(0.0)
         lost = abs(1 - values[-1]) if self._loses_nothing else 0.0
-        return self._estimate("conservation sum", values, 1.0, _DRIFTS * max(lost, self._unseen))
+        step = self._time.sum() / sum(orbit.period for orbit in self._cycles)
+        return self._estimate("conservation sum", values, 1.0, _DRIFTS * max(lost, self._unseen * step))
+
+    def determinant(self, s: ArrayLike, beta: complex = 0, observable: Callable[..., Any] | None = None) -> Any:
+        """Return the spectral determinant at a complex s, or at an array of them. Its zeros are the resonances.
+
+        An orbit weighs exp(beta A - s T), with A its `integral` of the observable. The leading zero is minus the
+        escape rate. The value has no error bar: trust a zero as far as it stays put when longer orbits are added.
+        With `max_multiplier` this is the inverse zeta function, which has only the leading family of those zeros.
+        """
+        points, factor = _complex(s, "s"), _complex(beta, "beta")
+        if factor.ndim or (factor and observable is None):
+            raise InputError(f"beta is {beta!r:.60}, and must be one number. Any but 0 needs an observable.")
+        sums = 0 * self._time if observable is None else observables.sums(self._system, self._cycles, observable)
+        with devices.own_settings(), devices.on_host(), np.errstate(all="ignore"):
+            return self._series.determinant(points.ravel(), factor * sums).reshape(points.shape)[()]
 
     def __repr__(self) -> str:
         cut = f"period {self._longest}" if self._cutoff is None else f"multiplier {self._cutoff:g}"
@@ -135,7 +157,7 @@ class CycleExpansion:
     def _log_determinant(self, cycles: np.ndarray, repeats: np.ndarray) -> np.ndarray:
         """Return log |det(1 - M^r)|, with no multiplier raised to a power that could overflow."""
         angle = np.angle([orbit.multipliers for orbit in self._cycles])
-        logs = repeats[:, None] * (-np.abs(self._log_modulus) + 1j * angle)[cycles]
+        logs = repeats[:, None] * (-np.minimum(np.abs(self._log_modulus), _VANISHED) + 1j * angle)[cycles]
         plain = repeats * self._log_expansion[cycles] + np.log(np.abs(np.expm1(logs))).sum(axis=1)
         return boundary.corrected(model_of(self._system).dynamics, self._cycles, cycles, repeats, plain)
 
@@ -166,11 +188,12 @@ class CycleExpansion:
 
     @cached_property
     def _unseen(self) -> float:
-        """The weight of the orbits that may be the first to be missing, if a map shows that some are."""
-        model, last = model_of(self._system), self._time == self._time.max()
+        """The weight, over the time of a step, of the first orbits that may be missing, if a map shows any."""
+        model, periods = model_of(self._system), np.array([orbit.period for orbit in self._cycles])
         if self._cutoff is not None or model.kind != "map":
             return 0.0
-        weight = float(np.exp(-self._zeros[-1] * self._time[last] - self._log_expansion[last]).max())
+        weights = np.exp(-self._zeros[-1] * self._time - self._log_expansion) * (periods / self._time)
+        weight = float(weights[periods == periods.max()].max())
         error = min(self._error(self._zeros, self._rate), self._error(self._entropies, self._rate, weighted=False))
         if not max(error, self._lost) < _SETTLED * weight:
             return 0.0
@@ -211,6 +234,13 @@ def cutoff_of(max_multiplier: Any) -> float | None:
     if (cutoff := checks.positive_number(max_multiplier, "max_multiplier")) <= 1:
         raise InputError(f"max_multiplier is {cutoff:g}, and no unstable orbit lies below it. Give more than 1.")
     return cutoff
+
+
+def _complex(value: Any, name: str) -> np.ndarray:
+    with suppress(TypeError, ValueError):
+        if not isinstance(value, str) and np.isfinite(array := np.asarray(value, complex)).all():
+            return array
+    raise InputError(f"{name} must be finite real or complex numbers, but is {value!r:.60}.")
 
 
 def _log_expansion(orbit: Orbit) -> float:

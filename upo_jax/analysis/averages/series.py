@@ -30,6 +30,7 @@ class Series(ABC):
 
     cuts: np.ndarray  # (truncations,): the periods or the cutoffs, rising
     counts: np.ndarray  # (truncations,): the number of prime cycles in each
+    _weights: np.ndarray  # (kinds, terms), before they are merged
 
     def __init__(self, level: np.ndarray, time: np.ndarray) -> None:
         """Take each term's first truncation and its duration."""
@@ -37,19 +38,34 @@ class Series(ABC):
         self._level, self._time = merged.real.astype(int), merged.imag
 
     @abstractmethod
-    def _coefficients(self, sums: np.ndarray | None) -> np.ndarray:
-        """Return the merged terms' coefficients (kinds, terms); with the cycles' sums A, their slopes in beta."""
+    def _summed(self, values: np.ndarray) -> np.ndarray:
+        """Return each term's sum of the values of its cycles."""
 
     @staticmethod
     @abstractmethod
     def _assembled(totals: jax.Array, cuts: jax.Array) -> jax.Array:
         """Return F for each truncation, from the totals (kinds, truncations) of the terms that it adds."""
 
-    def _merged(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self._term, values, len(self._time))
+    def _merged(self, factors: np.ndarray | float) -> np.ndarray:
+        """Return the merged terms' coefficients (kinds, terms), once each term has a real factor."""
+        return np.stack([np.bincount(self._term, kind * factors, len(self._time)) for kind in self._weights])
 
     def _numbers(self, sums: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
-        return self.cuts, self._level, self._time, self._coefficients(None), self._coefficients(sums)
+        return (
+            self.cuts,
+            self._level,
+            self._time,
+            self._merged(1),
+            self._merged(0 if sums is None else self._summed(sums)),
+        )
+
+    def determinant(self, s: np.ndarray, logs: np.ndarray) -> np.ndarray:
+        """Return the last truncation at complex s (n,), with each cycle's weight times the exponential of a log."""
+        factors = np.exp(self._summed(logs))
+        weights = self._merged(factors.real) + 1j * self._merged(factors.imag)
+        numbers, size = (self.cuts, self._level, self._time, weights, 0 * weights), 1 if len(s) == 1 else _GRID
+        parts = np.pad(s, (0, -len(s) % size)).reshape(-1, size)
+        return np.concatenate([s[:0], *(_last(self._assembled, numbers, part) for part in parts)])[: len(s)]
 
     def at(self, s: float) -> np.ndarray:
         """Return F(s, 0) for each truncation."""
@@ -69,6 +85,11 @@ def _value(assembled: Any, numbers: Any, s: Any, beta: Any) -> jax.Array:
     cuts, level, time, weights, slopes = numbers
     terms = (weights + beta * slopes) * jnp.exp(-s * time)  # first order in beta is all that an average needs
     return assembled(jax.ops.segment_sum(terms.T, level, len(cuts), indices_are_sorted=True).T, cuts)
+
+
+@jax.jit(static_argnums=0)
+def _last(assembled: Any, numbers: Any, s: jax.Array) -> jax.Array:
+    return lax.map(lambda s: _value(assembled, numbers, s, 0.0)[-1], s)  # type: ignore[no-any-return]
 
 
 def _each(assembled: Any, numbers: Any, s: Any, beta: Any) -> jax.Array:
@@ -107,13 +128,13 @@ class ByPeriod(Series):
             np.concatenate(repeated),
             np.repeat(np.arange(longest) + 1, list(map(len, repeated))),
         )
-        self._weight = np.exp(-log_divisor(self._cycle, self._repeats)) / self._repeats
+        self._weights = np.exp(-log_divisor(self._cycle, self._repeats))[None] / self._repeats
         self.cuts = np.arange(1, longest + 1)
         self.counts = np.searchsorted(np.sort(period), self.cuts, side="right")
         super().__init__(self._repeats * period[self._cycle] - 1, self._repeats * time[self._cycle])
 
-    def _coefficients(self, sums: np.ndarray | None) -> np.ndarray:
-        return self._merged(self._weight if sums is None else self._weight * self._repeats * sums[self._cycle])[None]
+    def _summed(self, values: np.ndarray) -> np.ndarray:
+        return self._repeats * values[self._cycle]  # type: ignore[no-any-return]
 
     @staticmethod
     def _assembled(totals: jax.Array, cuts: jax.Array) -> jax.Array:
@@ -147,15 +168,10 @@ class ByStability(Series):
         super().__init__(np.minimum(np.searchsorted(np.log(self.cuts), log_product), count - 1), self._summed(time))
 
     def _summed(self, values: np.ndarray) -> np.ndarray:
-        """Return each pseudo-cycle's sum of the values of its cycles."""
         sums = [np.zeros(1)]
         for parent, last in self._generations:
             sums.append(sums[-1][parent] + values[last])
         return np.concatenate(sums[1:])
-
-    def _coefficients(self, sums: np.ndarray | None) -> np.ndarray:
-        weights = self._weights if sums is None else self._weights * self._summed(sums)
-        return np.stack([self._merged(kind) for kind in weights])
 
     @staticmethod
     def _assembled(totals: jax.Array, cuts: jax.Array) -> jax.Array:

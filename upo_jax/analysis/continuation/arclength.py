@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from upo_jax.analysis.continuation.branch import GRAZING, STALLED, TIMELESS
 from upo_jax.analysis.continuation.curve import MOST_CORRECTIONS, WEIGHTLESS, Curve, Node, onward
 from upo_jax.analysis.continuation.family import family_of
+from upo_jax.analysis.continuation.grazing import grazes
 from upo_jax.analysis.continuation.spectrum import UNDAMPED
 from upo_jax.analysis.continuation.start import STEEP, in_parts, start_of
 from upo_jax.analysis.continuation.step import Twist
@@ -17,7 +19,11 @@ from upo_jax.solve.linear import solve_cyclic
 from upo_jax.solve.segments import Segments, parts_for
 from upo_jax.solve.shooting import Change, Links, Problem
 from upo_jax.systems.base import System, model_of
+from upo_jax.systems.dynamics import Legs
 from upo_jax.systems.flows.dynamics import FlowDynamics
+from upo_jax.systems.flows.sections import AFTER_IMPACTS
+from upo_jax.systems.flows.stepper import FlowStepper
+from upo_jax.systems.stepper import Functions
 
 # A residual within this factor of the noise may be all that can be had.
 _SLACK = 1e3
@@ -25,6 +31,8 @@ _SLACK = 1e3
 _UNTUNING = 1e-11
 # A flow's segments are cut anew once one lasts this share of the mean in its return.
 _SHORT = 0.2
+# A branch hops this far past an impact at a point. It is predicted from this share of each segment.
+_HOP, _INSIDE = 1e-4, 0.382
 
 
 class DenseCurve(Curve):
@@ -34,6 +42,7 @@ class DenseCurve(Curve):
         self._family, self._args, _ = family_of(system, (parameter,), Twist())
         self._dynamics: Any = model_of(system).dynamics
         self._system, dynamics = system, self._dynamics
+        self._guarded = bool(model_of(system).attached.impacts)
         super().__init__(orbit, dynamics.space, None if dynamics.group is None else dynamics.quotient, unit)
 
     def given(self, value: float) -> np.ndarray:
@@ -49,7 +58,38 @@ class DenseCurve(Curve):
         second -= first * (first @ second)
         return np.array([first, second / np.linalg.norm(second)])
 
+    def obstacle(self, node: Node) -> str:
+        there = self._at(node.point)[0]
+        if isinstance(there, FlowDynamics):
+            return GRAZING if grazes(there, self._segments(node.point).legs(there.exact)) else STALLED
+        return TIMELESS if node.times.min() < _SHORT**8 * self.origin.time else STALLED
+
+    def _hopped(self, node: Node) -> Node | None:
+        """Return a node a little further on, where an impact has passed one of the points, which therefore jumps."""
+
+        def legs_at(step: float) -> tuple[FlowStepper, Legs]:
+            flow = self._at(point := node.point + step * node.tangent)[0].exact
+            return flow, self._segments(point).legs(flow)
+
+        before, here = (
+            flow.carried(*legs[:2], _INSIDE * legs.times).place.x for flow, legs in map(legs_at, (-_HOP, 0))
+        )
+        flow, (starts, phases, times) = legs_at(_HOP)
+        ends = flow.carried(2 * here - before, phases + _INSIDE * times, (1 - _INSIDE) * times).place.x
+        ends[:, -1:] = flow.quotient.joined(ends[:, -1:], starts[:, :1])[0]
+        value = self.value(node.point + _HOP * node.tangent)
+        guess = self._point(Segments(np.roll(ends, 1, axis=1).T[None], times[None]), value)
+        other = self.corrected(guess, onward(guess), onward(guess) * node.tangent[-1])
+        if other is None or not np.isclose(other.impacts, node.impacts):
+            return None
+        alike = np.array_equal(other.log_modulus > 0, node.log_modulus > 0)
+        return other if alike and np.linalg.norm(self.visible(other.point - node.point)) > 4 * _HOP else None
+
     def freed(self, node: Node) -> Node | None:
+        if self._guarded and self._dynamics.section == AFTER_IMPACTS:
+            return None
+        if self._guarded and (hopped := self._hopped(node)):
+            return hopped
         self.free = self._dynamics.section is not None
         heading = onward(node.point) * node.tangent[-1]
         freed = self.corrected(node.point, heading, heading) if self.free else None
@@ -60,7 +100,7 @@ class DenseCurve(Curve):
         """Return a flow's node in other segments, if its own have grown steep or uneven."""
         old = self._segments(node.point)
         times = old.times.reshape(self.period, -1)
-        parts = parts_for(node.slope, old.times.size) if node.slope > STEEP else 1
+        parts = parts_for(node.slope, old.times.size) if node.slope > STEEP and not self._guarded else 1
         if not isinstance(self._dynamics, FlowDynamics) or (
             parts == 1 and (_SHORT * times.mean(axis=1) < times.T).all()
         ):
@@ -122,7 +162,9 @@ class DenseCurve(Curve):
         params = np.where(direction != 0, self.value(point), self._args.params)
         period, pace = self._family.period(self._args._replace(params=params), direction)
         rule = self._family.rule
-        return self._dynamics.changed(rule.f, rule.conditions, params, period), Change(direction, pace)
+        return self._dynamics.changed(Functions(rule.f, rule.conditions, rule.attached), params, period), Change(
+            direction, pace
+        )
 
     def _linearised(self, point: np.ndarray) -> tuple[np.ndarray, Links]:
         """Return a point with the durations that its segments turn out to have, and their links."""
@@ -148,10 +190,11 @@ class DenseCurve(Curve):
         return plain, along
 
     def _node(self, point: np.ndarray, tangent: np.ndarray, links: Links) -> Node:
-        there, segments, shift = self._at(point)[0], self._segments(point), 0.0
+        there, segments, shift, impacts = self._at(point)[0], self._segments(point), 0.0, 0.0
         if isinstance(there, FlowDynamics):
             short = replace(there, pieces=-(-there.pieces * self.period // segments.times.size))
-            factors = short.tangents_of(segments.legs(there.exact), 1)
+            factors = short.tangents_of(legs := segments.legs(there.exact), 1)
+            impacts = float(there.impacts_on(legs).count.sum()) if self._guarded else 0.0
         else:
             factors = there.tangent_maps(
                 there.quotient.folded(segments.points), segments.times, links.jacobians[:, :-1]
@@ -164,4 +207,5 @@ class DenseCurve(Curve):
         times = links.times.reshape(self.period, -1).sum(axis=1)
         travel = np.inf if links.velocity is None else times.sum() * np.abs(links.velocity).max()
         residual, slope = (float(np.abs(part).max()) for part in (links.defects, links.jacobians[:, :-1]))
-        return Node(point, tangent / np.linalg.norm(tangent), log_modulus, phase, times, residual, travel, shift, slope)
+        tangent = tangent / np.linalg.norm(tangent)
+        return Node(point, tangent, log_modulus, phase, times, residual, travel, shift, slope, impacts)

@@ -21,6 +21,8 @@ EQUILIBRIUM = "equilibrium"
 LEFT_BOUNDS = "left the bounds"
 UNBOUNDED = "unbounded"
 STALLED = "stalled"
+GRAZING = "grazing"
+TIMELESS = "zero time"
 STEP_LIMIT = "step limit"
 
 _ENDINGS = {
@@ -33,6 +35,8 @@ _ENDINGS = {
     UNBOUNDED: "the orbit runs off to infinity",
     STALLED: "no step, however short, led on; the system is not smooth there, or the orbit is not isolated, "
     "grazes the section, or nears a homoclinic loop",
+    GRAZING: "the orbit grazes a guard, or meets two at once, so its impacts change; search at a value beyond",
+    TIMELESS: "the time of a step falls to zero, and must stay positive",
     STEP_LIMIT: "it used up its steps; raise max_steps",
     TIME_LIMIT: "it stopped at the time limit; allow more time, or follow on from the last orbit",
     INTERRUPTED: "it was interrupted",
@@ -70,7 +74,8 @@ class Branch:
         orbits: The orbit at each value. The bifurcations are among them.
         bifurcations: In the order of the branch.
         ended: "reached stop", "turned back", "closed loop", "merged", "equilibrium", "left the bounds",
-            "unbounded", "stalled", "step limit", "time limit" or "interrupted". Printing the branch explains it.
+            "unbounded", "grazing", "zero time", "stalled", "step limit", "time limit" or "interrupted". Printing the
+            branch explains it.
         wrap: Each coordinate's modulus, or None.
     """
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from upo_jax.analysis.continuation.branch import STALLED
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.systems.conditions.alignment import Alignment
 from upo_jax.systems.conditions.quotient import Quotient
@@ -32,6 +33,7 @@ class Node(NamedTuple):
     travel: float  # roughly how far a flow's orbit moves, in extents; infinite for other systems
     shift: Any
     slope: float  # of its steepest segment
+    impacts: float = 0.0  # their `Impacts.count`
 
 
 class Curve(ABC):
@@ -76,6 +78,10 @@ class Curve(ABC):
     def freed(self, node: Node) -> Node | None:
         """Let a flow's points leave its section, and move with the orbit. Return the node if it closes then."""
         return None
+
+    def obstacle(self, node: Node) -> str:
+        """Return how a branch ends that no step leads on from a node."""
+        return STALLED
 
     def first(self, value: float, way: float = 1) -> Node | None:
         """Return that orbit's node. Its tangent points towards `stop`, or the other way."""

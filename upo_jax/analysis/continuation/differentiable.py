@@ -74,6 +74,7 @@ def differentiable(system: System, orbit: Orbit) -> Callable[[Mapping[str, Any]]
     (points,), parts = given.segments.points, given.segments.times.size // orbit.period
     twist, links = twist_of(system, orbit, len(points))
     start = _Start(points, endings_of(system, given, orbit.period), links)
+    zeros = int(np.isneginf(orbit.exponents).sum()) * bool(model_of(system).attached.impacts)
     family_along = functools.cache(lambda names: family_of(system, names, twist, parts))
 
     def orbit_at(params: Mapping[str, Any]) -> Orbit:
@@ -92,7 +93,7 @@ def differentiable(system: System, orbit: Orbit) -> Callable[[Mapping[str, Any]]
         given = {name: _value(system, name, value) for name, value in params.items() if _varies(system, name, value)}
         family, args, layout = family_along(tuple(sorted(given)))
         values = map(jnp.ravel, layout.leaves(layout.values | given))
-        there = _orbit(family, parts, args, start, jnp.concatenate([jnp.zeros(0), *values]))
+        there = _orbit(family, parts, zeros, args, start, jnp.concatenate([jnp.zeros(0), *values]))
         return shaped(there, model_of(system).layout)
 
     return orbit_at
@@ -103,8 +104,8 @@ def _refuse_lost_exponent(system: System) -> None:
     dynamics: Any = model_of(system).dynamics
     if model_of(system).kind != "map" and not dynamics.resolved and dynamics.exact.rule.switch_count:
         raise InputError(
-            f"{system.name} switches, and contracts too fast for its {dynamics.pieces} segments, so its last exponent "
-            "has no derivative. Give more segments."
+            f"{system.name} switches or has impacts, and contracts too fast for its {dynamics.pieces} segments, so its "
+            "last exponent has no derivative. Give more segments."
         )
 
 
@@ -136,13 +137,16 @@ def _array(name: str, shape: tuple[int, ...], value: Any) -> jax.Array:
     return array.astype(jnp.float64)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _orbit(family: Family, parts: int, args: Args, start: _Start, params: jax.Array) -> Orbit:
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _orbit(family: Family, parts: int, zeros: int, args: Args, start: _Start, params: jax.Array) -> Orbit:
+    """So many multipliers are `zeros`, since a reset loses their dimensions."""
     points, steps = _closed(family, args, start, params)
     merged = jnp.where(_is_prime(family, args, points[::parts]), 1, np.nan)
     points, steps = jax.tree.map(lambda array: merged * array, (points, steps))
     log_volume = None if steps.log_volume is None else steps.log_volume.sum()
     log_modulus, phase = spectrum.multipliers(factors(steps), log_volume)
+    lost = np.arange(len(phase))[::-1] < zeros
+    log_modulus, phase = jnp.where(lost, 0, log_modulus), jnp.where(lost, 0, phase)
     time, residual = steps.time.sum(), jnp.abs(_defects(family, args, points, steps.image)).max()
     # Capped, since an infinity would turn the derivatives of all the other fields into NaN.
     modulus = jnp.exp(jnp.minimum(log_modulus, np.log(np.finfo(float).max) - 1))
@@ -151,7 +155,7 @@ def _orbit(family: Family, parts: int, args: Args, start: _Start, params: jax.Ar
         len(points) // parts,
         time,
         modulus * phase,
-        log_modulus / time,
+        jnp.where(lost, -np.inf, log_modulus / time),
         lax.stop_gradient(residual),
     )
     return replace(Orbit(*fields), symmetry=family.twist.forth, shift=family.shift(points, steps))

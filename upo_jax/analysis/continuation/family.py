@@ -49,6 +49,7 @@ def family_of(system: Any, varied: tuple[str, ...], twist: Twist, parts: int = 1
     moving = tuple(int(k) for leaf in entries for k in leaf.flat)
     conditions = replace(exact.rule.conditions, level=model_of(system).level_along(layout, varied))
     rule = replace(exact.rule, f=model_of(system).definition.traced(layout, varied), conditions=conditions)
+    rule = replace(rule, attached=model_of(system).attached_along(layout, varied))
     if timed or conditions:
         with jax.core.eval_context():  # a system checks its forcing period and its conditions whenever it is made
             system.with_params(**given.nudged(varied))

@@ -47,7 +47,7 @@ def start_of(system: System, orbit: Orbit) -> Start:
         passed = times[dynamics.space.distance(dynamics.curve(legs, times)[:-1], loop[:, None]).argmin(axis=1)]
         durations = np.diff([0, *passed[1:], times[-1]])
     elif (slope := np.abs(flow.sloped(legs.starts, 0, legs.times, np.inf, whole=True)[1]).max()) > STEEP:
-        parts = parts_for(slope, orbit.period)
+        parts = 1 if dynamics.guarded else parts_for(slope, orbit.period)  # no cut makes an impact less steep
     segments = in_parts(dynamics, legs, loop, durations, parts)
     if dynamics.section is None:
         return Start(segments, False)

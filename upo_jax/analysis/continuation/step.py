@@ -49,7 +49,10 @@ class Family:
 
     def moved(self, x: jax.Array, args: Args, plane: jax.Array) -> Step:
         """Return the step with no regard to the conditions, but for their neutral directions."""
-        image, time, jacobian = replace(self.rule, conditions=Conditions()).linearised(x, args)
+        image, time, jacobian = self.rule.timed(
+            x, args, replace(self.rule, conditions=Conditions()).linearised(x, args)
+        )
+        time += jnp.where(time > 0, 0, np.nan)
         jacobian = jacobian * args.extent / args.extent[:, None]
         return Step(image, time, jacobian, jacobian[None], neutral=self.rule.conditions.neutral(image, args)[None])
 

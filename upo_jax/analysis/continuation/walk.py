@@ -40,6 +40,8 @@ def drift(curve: Curve, a: Node, b: Node) -> float:
 
 def _change(curve: Curve, a: Node, b: Node) -> float:
     """Return how much changes from one node to the next, as a share of what a step may change."""
+    if not np.isclose(a.impacts, b.impacts):
+        return np.inf
     chord = (b.point - a.point) / np.linalg.norm(b.point - a.point)
     turn = np.linalg.norm(chord - a.tangent) + np.linalg.norm(b.tangent - chord)
     return float(
@@ -70,7 +72,7 @@ class Walk:
                 if length < _OFF_SECTION <= 2 * length and not self.curve.free and self._freed():
                     length = FIRST_STEP
                 if length < max(SHORTEST_STEP, 10 * self.curve.precision):
-                    return branch.STALLED
+                    return self.curve.obstacle(last)
                 continue
             if ended := self._taken(found, node) or limit:
                 return ended

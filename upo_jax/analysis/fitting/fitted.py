@@ -39,7 +39,7 @@ class _Model(MapModel):
         bounds = np.stack([states.min(axis=0) - fit.reach, states.max(axis=0) + fit.reach]) * fit.size + fit.middle
         # The name keeps the results of two fits from being joined.
         name = f"fit-{zlib.crc32(network.outer.astype('<f8').tobytes()):08x}"
-        super().__init__(step, None, None, bounds.T, None, name, Claimed())
+        super().__init__((step, None, None, bounds.T, None, name, Claimed()))
 
     def arguments(self) -> tuple[Any, ...]:
         return self._fit, self._network

@@ -23,7 +23,7 @@ FIT_FORMAT = "upo-jax fitted map"
 # Raise this only when an older reader would misread a file. It ignores fields that it does not know.
 VERSION = 3
 # What each version added to the provenance. A result is written in the lowest that it needs.
-_ADDED = {2: ("order", "shifts", "conserved"), 3: ("shape", "is_complex", "shift_count", "leading")}
+_ADDED = {2: ("order", "shifts", "conserved"), 3: ("shape", "is_complex", "shift_count", "leading", "timed", "impacts")}
 
 # Strict JSON has no such numbers, so they are written as these strings.
 NOT_FINITE = ("inf", "-inf", "nan")

@@ -141,14 +141,15 @@ def _shifts(group: Group) -> dict[str, Traced]:
     return {f"shift[{k}]" if group.listed else "shift": h for k, h in enumerate(group.shifts)}
 
 
-def _moves(group: Group) -> dict[str, Traced]:
+def moves_of(group: Group) -> dict[str, Traced]:
+    """Return the generators and the shifts, by the user's names."""
     return {f"symmetries[{k}]": g for k, g in enumerate(group.generators)} | _shifts(group)
 
 
 def refuse_change(group: Group, points: np.ndarray, quantity: Callable[[np.ndarray], Any], name: str, fix: str) -> None:
     """Refuse a function of points (n, dim) that a symmetry changes."""
     before = quantity(points)
-    for label, move in _moves(group).items():
+    for label, move in moves_of(group).items():
         after = quantity(values_of(move, points, _spread(len(points))))
         if (miss := _miss(after - before, np.maximum(np.abs(before), np.abs(after)))) > _HOLDS:
             raise InputError(f"{label} changes {name}, by {miss:.2g} of its size. {fix}")
@@ -192,7 +193,7 @@ def _gradients(level: Level, numbers: Numbers, x: jax.Array) -> Any:
 
 def refuse_false_group(subject: Subject, group: Group | None) -> None:
     """Refuse symmetries that do not hold at the subject's points."""
-    for label, move in ({} if group is None else _moves(group)).items():
+    for label, move in ({} if group is None else moves_of(group)).items():
         _refuse_false_symmetry(subject, label, move)
 
 

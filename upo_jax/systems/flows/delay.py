@@ -129,7 +129,7 @@ class DelayModel(FlowModel):
         return _checked(delays)
 
     def arguments(self) -> tuple[Any, ...]:
-        common, section, _, solving, _ = super().arguments()
+        common, section, _, solving, *_ = super().arguments()
         return common, self._given, section, solving
 
     @property

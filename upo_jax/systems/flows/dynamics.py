@@ -8,8 +8,9 @@ import numpy as np
 from upo_jax.backend.executor import Route
 from upo_jax.systems import bases, routes
 from upo_jax.systems.conditions.quotient import composed, log_volume_of
-from upo_jax.systems.dynamics import Dynamics, Legs
+from upo_jax.systems.dynamics import Dynamics, Factors, Legs
 from upo_jax.systems.flows import quadrature
+from upo_jax.systems.flows.impacts import Impacts
 from upo_jax.systems.flows.integrate import RETURNED
 from upo_jax.systems.flows.routes import field_gaps
 from upo_jax.systems.flows.sections import Across, InvariantPeaks, Peaks
@@ -29,6 +30,10 @@ _DEPARTED = 1e-4
 _FAINT = 1e-2
 _PARTS = 8
 _MOST_CUTS = 3
+# A piece has lost a direction if it shrinks that to this many times the noise.
+_SINGULAR = 100.0
+# The state before an impact is taken this share of `Timing.at_once` earlier.
+_BESIDE_IMPACT = 0.05
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,6 +68,10 @@ class FlowDynamics(Dynamics):
         return self.exact.args.timing.section if at_peaks else np.zeros(0)
 
     @property
+    def guarded(self) -> bool:
+        return self.exact.rule.guards is not None
+
+    @property
     def _neutral_count(self) -> int:
         return (self.section is not None) + self.exact.rule.conditions.neutral_count
 
@@ -91,7 +100,20 @@ class FlowDynamics(Dynamics):
         if not self.route.obstacle():  # no orbit is accepted on the word of the fused code alone
             beside = self.space.moved(x.reshape(self.dim, -1).T, np.full(self.dim, _BESIDE))
             agreed &= field_gaps(self.cheap, self.route, beside).reshape(agreed.shape) <= routes.TOLERANCE
+        if self.guarded:
+            legs = Legs(x.reshape(self.dim, -1), np.zeros(fine_times.size), fine_times.ravel())
+            agreed &= self.impacts_on(legs).doubtful.reshape(agreed.shape) == 0
         return agreed.all(axis=0) & (np.abs(fine_times.sum(axis=0) - time) < _DEPARTED * fine_times.min(axis=0))
+
+    def impacts_on(self, legs: Legs) -> Impacts:
+        """Return what each leg meets."""
+        return self.exact.carried(*legs).control.impacts or Impacts(*np.zeros((3, len(legs.times))))
+
+    def impact_times(self, legs: Legs, samples: int) -> np.ndarray:
+        """Return the times (impacts, 2) on each side of an orbit's impacts, one at most to each of some samples."""
+        count, times, _ = self.exact.path(legs.starts, legs.phases, legs.times / samples, samples).impacts
+        times = (times - legs.phases + np.cumsum(legs.times) - legs.times).T[np.diff(count, axis=0, prepend=0).T > 0]
+        return np.clip(times[:, None] + _BESIDE_IMPACT * self.exact.args.timing.at_once * np.array([-1, 0]), 0, None)  # type: ignore[no-any-return]
 
     def most_returns(self, time: float) -> int:
         """Return the most returns that trajectories make in a time."""
@@ -111,20 +133,18 @@ class FlowDynamics(Dynamics):
         parts = flight.place.x, flight.control.velocity / self.space.extent[:, None], self.exact.tangents(flight)
         return [part.reshape(*part.shape[:-1], *shape) for part in parts]
 
-    def tangent_maps(
-        self, candidates: np.ndarray, times: np.ndarray, jacobians: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray | None]:
+    def tangent_maps(self, candidates: np.ndarray, times: np.ndarray, jacobians: np.ndarray) -> Factors:
         """A whole return's Jacobian has lost the contracting directions to rounding; short pieces keep them."""
         return self.tangents_of(
             Legs(candidates.T.reshape(self.dim, -1), np.zeros(times.size), times.T.ravel()), len(candidates)
         )
 
-    def tangents_of(self, legs: Legs, count: int) -> tuple[np.ndarray, np.ndarray | None]:
+    def tangents_of(self, legs: Legs, count: int) -> Factors:
         """Return `tangent_maps` for `count` candidates: all their first legs, then their second ones, and so on."""
         if self.loose is not None:
             return replace(self, exact=self.loose, fine=self.loose, loose=None).tangents_of(legs, count)
         if self._neutral_count >= self.dim:  # nothing is left to perturb
-            return np.ones((1, 1, 1, count)), None
+            return Factors(np.ones((1, 1, 1, count)))
         ends, velocity, tangents = (
             part.reshape(*part.shape[:-1], -1, count).swapaxes(-2, -3).reshape(*part.shape[:-2], -1, count)
             for part in self.pieces_of(legs, self.pieces, self.dim)
@@ -137,12 +157,22 @@ class FlowDynamics(Dynamics):
             joints = log_volume_of(self.exact.rule.conditions, turn, *drifts).sum(axis=0)
             before[:, :, :: self.pieces], last[:] = composed(turn, before[:, :, :: self.pieces]), first
         if self.resolved:
-            return composed(after.swapaxes(0, 1), tangents, before), None
+            return Factors(composed(after.swapaxes(0, 1), tangents, before), None, self._zeros(tangents))
         phases, times = (np.repeat(part.reshape(-1, count), self.pieces, axis=0) for part in legs[1:])
         phases += times / self.pieces * (np.arange(len(times)) % self.pieces)[:, None]
         pieces = Legs(starts, phases, times / self.pieces)
-        log_volume = quadrature.log_volumes(self.fine, legs).reshape(-1, count).sum(axis=0)
-        return self._sharpened(pieces, before, tangents, after, _MOST_CUTS), log_volume + joints
+        matrices = self._sharpened(pieces, before, tangents, after, _MOST_CUTS)
+        if self.guarded:
+            return Factors(matrices)
+        return Factors(matrices, quadrature.log_volumes(self.fine, legs).reshape(-1, count).sum(axis=0) + joints)
+
+    def _zeros(self, tangents: np.ndarray) -> np.ndarray | None:
+        """Return how many dimensions the resets lose in candidates' short pieces (dim, dim, pieces, n)."""
+        if not self.guarded:
+            return None
+        sizes = np.linalg.svd(np.nan_to_num(tangents.T), compute_uv=False)
+        lost = sizes < _SINGULAR * self.exact.noise * np.clip(sizes[..., :1], 1, _SINGULAR)
+        return lost.sum(axis=2).max(axis=1) * np.isfinite(tangents).all(axis=(0, 1, 2))  # type: ignore[no-any-return]
 
     def _bases(self, x: np.ndarray, velocity: np.ndarray) -> np.ndarray:
         """The flow carries its own direction along, so the trivial multiplier goes with that; others likewise."""

@@ -12,6 +12,7 @@ from jax import lax
 from upo_jax.backend import lanes
 from upo_jax.backend.lanes import Axis
 from upo_jax.systems.flows import integrate
+from upo_jax.systems.flows.impacts import Impacts
 from upo_jax.systems.flows.integrate import ELAPSED, GOING, Control
 from upo_jax.systems.flows.jets import Given, Place
 from upo_jax.systems.flows.rules import FlowRule
@@ -48,8 +49,9 @@ class Layout(NamedTuple):
 
 
 @functools.lru_cache(256)
-def layout_of(dim: int, switches: int, section: int, columns: int) -> Layout:
-    control = Control(0, 0, 0, 0, 0, 0, np.zeros(2), 0, np.zeros(dim), np.zeros(switches), np.zeros(section))
+def layout_of(dim: int, switches: int, section: int, columns: int, guarded: bool) -> Layout:
+    arrays = np.zeros(dim), np.zeros(switches), np.zeros(section)
+    control = Control(0, 0, 0, 0, 0, 0, np.zeros(2), 0, *arrays, Impacts(0, 0, 0) if guarded else None)
     return Layout.of(Flight(Place(np.zeros(dim), 0), Place(np.zeros((columns, dim)), np.zeros(columns)), 0, control))
 
 
@@ -108,12 +110,14 @@ def flown(
         def stop(k: jax.Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
             place, until, control, record = state
             place, control = integrate.advanced(rule, args, place, Given(args.params, until), control, turns)
-            record = lanes.put(record, k, jnp.hstack([*place, control.velocity, control.status]))
+            record = lanes.put(
+                record, k, jnp.hstack([*place, control.velocity, control.status, *(control.impacts or ())])
+            )
             again = (control.status == ELAPSED) & (stride != 0)
             control = lanes.chosen(again, control._replace(status=GOING, attempts=0.0), control)
             return place, until + again * stride, control, record
 
-        record = lanes.empty((stops.size, 2 * rule.dim + 2), row.dtype)
+        record = lanes.empty((stops.size, 2 * rule.dim + 2 + len(control.impacts or ())), row.dtype)
         place, until, control, record = lanes.repeated(stops.count, stop, (place, until, control, record))
     return lax.concatenate([leaf.ravel() for leaf in jax.tree.leaves((place, slopes, until, control))], 0), record
 

@@ -32,6 +32,9 @@ class Flow(System):
         max_step: The longest step in time, for a field with smooth pulses so short that they could be missed.
         segments: Into how many pieces each return is cut for the multipliers. By default, enough for
             the strongest contraction.
+        impacts: Pairs (guard, reset). When the scalar guard(x) rises through zero, the state becomes reset(x). A forced
+            flow's take (x, t), and both are given the parameters that they name. With no section, an autonomous flow
+            returns just after each impact.
 
     Example:
         >>> import jax.numpy as jnp, upo_jax as upo
@@ -62,6 +65,7 @@ class Flow(System):
         level: ArrayLike | None = None,
         name: str | None = None,
         multipliers: int | None = None,
+        impacts: Sequence[tuple[Callable[..., Any], Callable[..., Any]]] | None = None,
     ) -> None:
         common = f, x0, params, bounds, wrap, name, Claimed(symmetries, shift, conserved, level), multipliers
-        super().__init__(FlowModel(common, section, forcing_period, (solver, rtol, atol, max_step), segments))
+        super().__init__(FlowModel(common, section, forcing_period, (solver, rtol, atol, max_step), segments, impacts))

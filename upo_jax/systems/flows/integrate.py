@@ -3,6 +3,9 @@
 A step never feels a switch of the field: its modes are held, and the step is aimed at the first margin that would
 reach zero. The section is one more margin. Once there, the derivatives slide along the flow onto it too, which corrects
 them for the jump or for the changing time of return. Derivatives are under error control, as the state is.
+
+A guard is a switch too (`impacts.py`). The derivatives that have slid onto it pass through its reset, which is the
+saltation.
 """
 
 import functools
@@ -15,11 +18,13 @@ from jax import lax
 
 from upo_jax.backend import devices
 from upo_jax.backend.lanes import chosen, size_of
+from upo_jax.systems.flows import impacts
+from upo_jax.systems.flows.impacts import Guards, Impacts
 from upo_jax.systems.flows.jets import Given, Place, lifted, value_of
 from upo_jax.systems.flows.methods import Field, Method, Polynomial, Scheme, Stepwise, Taylor
 from upo_jax.systems.stepper import Args
 
-NEW, GOING, RETURNED, ELAPSED, FAILED, SLIDING = map(float, range(6))
+NEW, GOING, RETURNED, ELAPSED, FAILED, SLIDING, CHATTERING = map(float, range(7))
 # A lane is still rising to the section that it began beside, above it, or below it; or else it pays it no heed.
 RISING, ABOVE, BELOW, HEEDLESS = map(float, range(4))
 
@@ -46,7 +51,7 @@ _WAVY = 0.2
 _EXCUSED = 1e-3
 # On its way down to the section a lane goes this factor of the way that it seems to be, which jumps over no dip.
 _DIP = 1.5
-# A lane that switches this often without getting anywhere is sliding along the switch.
+# A lane that switches this often without getting anywhere is sliding along the switch, or chatters on a guard.
 _CHATTER = 6
 
 
@@ -61,6 +66,7 @@ class Timing(NamedTuple):
     most: Any  # attempts
     horizon: Any  # the forcing period, or else the longest wait for a return
     section: Any  # the section's parameters
+    at_once: Any  # two impacts within this time of each other are one event
 
 
 class Control(NamedTuple):
@@ -77,6 +83,7 @@ class Control(NamedTuple):
     velocity: Any  # (dim,)
     modes: Any  # (switches,)
     section: Any  # (parameters,)
+    impacts: Impacts | None
 
 
 class Course(Protocol):
@@ -87,12 +94,16 @@ class Course(Protocol):
     @property
     def switch_count(self) -> int: ...
     @property
+    def guards(self) -> slice | None: ...
+    @property
     def returns(self) -> bool: ...
     @property
     def section_size(self) -> int: ...
     def held(self, x: jax.Array, t: Any, params: Any, modes: Any) -> jax.Array: ...
     def modes(self, x: jax.Array, t: Any, params: Any) -> jax.Array: ...
     def margins(self, x: jax.Array, t: Any, args: Args, modes: Any, section: Any) -> jax.Array: ...
+    def reset(self, x: jax.Array, t: Any, params: Any, hit: jax.Array) -> jax.Array: ...
+    def halts(self, section: Any) -> Any: ...
 
 
 class _Sight(NamedTuple):
@@ -151,9 +162,13 @@ def _aimed(course: Course, timing: Timing, t: Any, until: Any, control: Control,
     if count:
         # A switch goes before an end that it all but meets, as it counts as passed at a start there.
         late = (np.arange(count) >= course.switch_count) * nudge
+        if course.guards is not None:  # and an impact before a switch
+            late += 2 * nudge * ~np.isin(np.arange(count), np.arange(count)[course.guards])
         keys = jnp.where((sight.rate < 0) & _heeded(course, control) & (ways == ways), ways + late, np.inf)
         which = lax.argmin(keys, 0, np.int32)
-        way, target = chosen(keys.min() < way + nudge, (_picked(ways, which), which), (way, target))
+        way, target = chosen(
+            keys.min() < way + (1 if course.guards is None else 3) * nudge, (_picked(ways, which), which), (way, target)
+        )
     return lax.clamp(-room, way, room), lax.select(lax.abs(way) <= room, target, np.int32(-1))
 
 
@@ -215,6 +230,9 @@ def _retry(course: Course, timing: Timing, h: Any, start: _Sight, end: _Sight, c
     stray = lax.abs(end.margin - start.margin - h / 2 * (start.rate + end.rate))
     wavy = (stray > _WAVY * (lax.abs(start.margin) + lax.abs(end.margin))) & (length > _EXCUSED * timing.step)
     wavy &= heeded | (control.phase != HEEDLESS)
+    if course.guards is not None:  # a margin that has turned may have dipped below zero
+        dipped = (start.rate < 0) & (end.margin < h * end.rate) & (start.margin > 0) & (h > 2 * _nudge(timing))
+        wavy |= dipped & (end.rate > 0) & np.isin(np.arange(len(heeded)), np.arange(len(heeded))[course.guards])
     shorter = jnp.where(beyond, jnp.maximum(length - 2 * back, length / 4), jnp.where(wavy, length / 2, np.inf))
     return shorter.min(initial=np.inf)
 
@@ -269,6 +287,14 @@ class _Stepping:
         nudge = _nudge(self.timing)
         return self.course.modes(point.x + nudge * velocity, point.t + nudge, self.args.params)
 
+    def _turned(self, control: Control, sight: _Sight, guards: jax.Array) -> tuple[Control, _Sight]:
+        """Change the modes of some guards."""
+        rows = self.course.guards
+        assert rows is not None
+        turned = jnp.pad(guards, (rows.start, len(sight.margin) - rows.stop))
+        modes = jnp.where(turned[: rows.stop], 1 - control.modes, control.modes)
+        return control._replace(modes=modes), _Sight(sight.velocity, *(jnp.where(turned, -x, x) for x in sight[1:]))
+
     def begun(self, place: Place, control: Control) -> _State:
         """Give a new lane its modes and its phase."""
         point, new = _point(place), control.status == NEW
@@ -276,6 +302,11 @@ class _Stepping:
             velocity = _velocities(self.course, point, self.args.params, self.course.modes(*point, self.args.params))
             control = control._replace(modes=chosen(new, self._modes_after(point, velocity), control.modes))
         sight, phase = self._sight(point, control), control.phase
+        if (rows := self.course.guards) is not None:
+            # A return that begins just after an impact may lie a little short of a curved guard.
+            guards, begins = Guards.of(control.modes, *sight[1:], rows), new & (control.after <= point.t)
+            passed = guards.armed & guards.near(self.timing.at_once) & begins & self.course.halts(control.section)
+            control, sight = self._turned(control, sight, passed)
         if self.course.returns:
             phase = jnp.where(sight.margin[-1] <= 0, ABOVE, jnp.where(sight.rate[-1] < 0, RISING, BELOW))
             phase = jnp.where(new, jnp.where(control.after > point.t, HEEDLESS, phase), control.phase)
@@ -365,8 +396,19 @@ class _Stepping:
 
     def switched(self, state: _State) -> _State:
         """Return the state just past what a lane has landed on."""
-        (_, old, end, landed), point, nudge = state, _point(state.place), _nudge(self.timing)
-        new = old._replace(modes=self._modes_after(point, end.velocity), chatter=old.chatter + 1)
+        (_, old, end, landed), place, nudge = state, self.slid(state), _nudge(self.timing)
+        point, velocity, rows = _point(state.place), end.velocity, self.course.guards
+        if rows is not None:
+            before, on = (
+                Guards.of(old.modes, *end[1:], rows),
+                np.arange(rows.start, rows.stop, dtype=np.int32) == landed,
+            )
+            hit, params = on & before.armed & (before.rate > 0), self.args.params
+            x = lifted(lambda at, given: self.course.reset(*at, given.params, hit), place, self.given)
+            point = _point(place := Place(x, place.t))
+            anew = _velocities(self.course, point, params, self.course.modes(*point, params))
+            velocity = chosen(hit.any(), anew, velocity)
+        new = old._replace(modes=self._modes_after(point, velocity), chatter=old.chatter + 1)
         sight = self._sight(point, new)
         bend = lax.log(lax.abs(_picked(sight.rate / end.rate, landed)))
         # Where margins change places, as those of a sort do, the field has no jump.
@@ -378,8 +420,30 @@ class _Stepping:
             status = jnp.where(jumped & (point.t > _NEAR * self.timing.step), RETURNED, status)
             phase = jnp.where(jumped, ABOVE, phase)
         new = new._replace(status=status, phase=phase, bend=old.bend + bend)
+        if rows is not None:
+            after = Guards.of(new.modes, *sight[1:], rows)
+            passed = impacts.passed_after(before, after, on, hit, nudge)
+            new, sight = self._turned(new, sight, passed == after.armed)
+            struck = self._struck(old, end, _State(point, new, sight, hit), before, after._replace(armed=~passed))
+            new = chosen(hit.any(), struck, new)
+            new = new._replace(status=jnp.where(on.any() & (old.chatter >= _CHATTER), CHATTERING, new.status))
         new, sight = chosen(landed < self.course.switch_count, (new, sight), (old, end))
-        return _State(self.slid(state), new, sight, np.int32(-1))
+        return _State(place, new, sight, np.int32(-1))
+
+    def _struck(self, old: Control, end: _Sight, state: _State, before: Guards, after: Guards) -> Control:
+        """Return the control after an impact. That is a return if the section says so, or was about to be crossed."""
+        (point, new, sight, hit), timing, nudge = state, self.timing, _nudge(self.timing)
+        pending = (after.armed & after.near(timing.at_once)).any()
+        doubtful = pending | (before.armed & before.near(timing.at_once) & ~hit).any()
+        assert old.impacts is not None
+        new = new._replace(status=old.status, impacts=impacts.noted(old.impacts, hit, point.t, doubtful))
+        if not self.course.returns:
+            return new
+        heeded = point.t >= old.after
+        due = (old.phase != ABOVE) & (lax.abs(end.margin[-1]) < -4 * nudge * end.rate[-1]) & (point.t > 4 * nudge)
+        returned = heeded & (due | (self.course.halts(old.section) & ~pending))
+        phase = jnp.where(sight.margin[-1] + nudge * sight.rate[-1] <= 0, ABOVE, BELOW)
+        return new._replace(status=jnp.where(returned, RETURNED, old.status), phase=jnp.where(heeded, phase, old.phase))
 
 
 def fresh(course: Course, timing: Timing, x: jax.Array, after: Any, section: Any = None) -> Control:
@@ -398,6 +462,7 @@ def fresh(course: Course, timing: Timing, x: jax.Array, after: Any, section: Any
         0 * x,
         modes,
         section,
+        None if course.guards is None else Impacts(zero, zero, zero),
     )
 
 

@@ -11,7 +11,7 @@ from jax.extend.core import jaxpr_as_fun
 from upo_jax.backend import devices, function
 from upo_jax.backend.pointwise import values_of
 from upo_jax.errors import InputError, InputTypeError
-from upo_jax.systems import checks
+from upo_jax.systems import attached, checks
 from upo_jax.systems.conditions import claims
 from upo_jax.systems.conditions.linear import Action
 from upo_jax.systems.definition import Definition, Source
@@ -55,6 +55,7 @@ class FlowModel(Model):
         forcing_period: float | Callable[[dict[str, Any]], Any] | None,
         solving: tuple[Any, float | None, float | None, float | None],
         segments: int | None,
+        impacts: Any = None,
     ) -> None:
         if section is not None and forcing_period is not None:
             raise InputError("A forced flow returns once each forcing period. Leave out section or forcing_period.")
@@ -62,14 +63,18 @@ class FlowModel(Model):
             raise InputTypeError(f"section must be a function, such as lambda x: x[2] - 27, but is {section!r:.60}.")
         self.kind = "flow" if forcing_period is None else "forced flow"
         solver, rtol, atol, max_step = solving
-        self._own_arguments = section, forcing_period, solving, segments
+        self.given = attached.of_impacts(impacts, self.kind == "forced flow")
+        pairs = [(guard.f, reset.f) for guard, reset in zip(self.given[::2], self.given[1::2])]
+        self._own_arguments = section, forcing_period, solving, segments, pairs
         segments = None if segments is None else checks.whole_number(segments, "segments", MAX_SEGMENTS)
         max_step = np.inf if max_step is None else checks.positive_number(max_step, "max_step")
         self.solving = setup.Solving(_method(solver), _tolerance(rtol, atol), max_step, segments)
         super().__init__(*common)
-        if self.matrix_free and (solver is not None or segments is not None):
-            raise InputError(f"solver and segments are for up to {checks.DENSE_DIM} coordinates. Leave them out.")
-        if self.kind == "flow" and self.dim < 2 and not self.matrix_free:
+        if self.matrix_free and (solver is not None or segments is not None or pairs):
+            raise InputError(
+                f"solver, segments and impacts are for up to {checks.DENSE_DIM} coordinates. Leave them out."
+            )
+        if self.kind == "flow" and self.dim < 2 and not (self.matrix_free or pairs):
             raise InputError("An autonomous flow needs two coordinates or more. For f(x, t), give forcing_period.")
         self.forcing = self._defined_forcing(forcing_period) if callable(forcing_period) else None
         self.period = np.inf  # of the forcing
@@ -140,11 +145,13 @@ class FlowModel(Model):
         middle = box.mean(axis=1) if self.x0 is None else self.x0
         x = middle + 0.1 * rng.uniform(-1, 1, self.dim) * np.where(middle == 0, np.ptp(box, axis=1), middle)
         times = self.period * (rng.random(8) + np.arange(2)[:, None])
-        fields = values_of(self.traced, np.tile(x, (times.size, 1)), times.ravel(), self.parameters.vector())
+        whole = attached.blended(self.traced, self.attached)
+        fields = values_of(whole, np.tile(x, (times.size, 1)), times.ravel(), self.parameters.vector())
         now, later = fields.reshape(2, -1, self.dim)
         if (np.abs(later - now) > 1e-6 * np.ptp(now, axis=0) + 1e-12 * np.abs(now)).any():
+            name = self.name + ", or a guard or a reset," * bool(self.given)
             raise InputError(
-                f"{self.name} does not repeat after forcing_period={self.period!r}. Give the period in full "
+                f"{name} does not repeat after forcing_period={self.period!r}. Give the period in full "
                 "precision, such as 2 * math.pi / omega, or as a function of the dict of parameters."
             )
 
@@ -170,7 +177,10 @@ class FlowModel(Model):
         first = survey.first_stepper(self, setting := self._setting())
         if self.dim <= SMALL_DIM:  # a larger flow is likely to need another method
             devices.ahead(first.warm_up)
-        return setup.prepared(self, setting, self.solving, survey.surveyed(self, setting, first))
+        dynamics = setup.prepared(self, setting, self.solving, survey.surveyed(self, setting, first))
+        if self.given and self.conditions:
+            setup.refuse_broken_conditions(self, dynamics)
+        return dynamics
 
     def survey_round(self, points: np.ndarray, time: float | None) -> Dynamics | None:
         here = self._unsurveyed()
@@ -179,7 +189,8 @@ class FlowModel(Model):
         return None if found is None else setup.prepared(here, setting, self.solving, found)
 
     def _setting(self) -> Setting:
-        section: sections.Section | None = sections.Plane() if self.section is None else sections.Own(self.section)
+        section: sections.Section | None = sections.AfterImpacts() if self.given else sections.Plane()
+        section = section if self.section is None else sections.Own(self.section)
         section = None if self.kind == "forced flow" else sections.Peaks() if self.at_peaks else section
         action = None
         if (group := self.conditions.group) is not None and isinstance(section, sections.Plane | sections.Peaks):

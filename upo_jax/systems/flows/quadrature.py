@@ -11,6 +11,7 @@ import numpy as np
 
 from upo_jax.backend import function, jaxprs, spelling
 from upo_jax.backend.function import Traced
+from upo_jax.systems.attached import Attached
 from upo_jax.systems.dynamics import Legs
 from upo_jax.systems.flows.rules import FlowRule
 from upo_jax.systems.flows.stepper import FlowStepper
@@ -40,7 +41,20 @@ def widened(rule: FlowRule, integrand: Traced | None) -> FlowRule:
     count = 1 if integrand is None else math.prod(shape_of(integrand))
     sources, shapes = [f, *filter(None, [integrand])], [(dim + count,), (), (size + 3 * dim,)]
     wide = function.derived(field, f"integral {rule.angles}", sources, shapes)
-    return replace(rule, f=wide, angles=(*rule.angles, *[False] * count), section=None)
+    attached = _widened_impacts(rule.attached, dim, size, shapes)
+    return replace(rule, f=wide, angles=(*rule.angles, *[False] * count), section=None, attached=attached)
+
+
+def _widened_impacts(attached: Attached, dim: int, size: int, shapes: list[Any]) -> Attached:
+    """An impact leaves the integrals as they are."""
+    if (guards := attached.guards) is None or (resets := attached.resets) is None:
+        return attached
+
+    def reset(state: jax.Array, t: jax.Array, numbers: jax.Array) -> jax.Array:
+        return jnp.hstack([resets(state[:dim], t, numbers[:size]), jnp.tile(state[dim:], (attached.impacts, 1))])
+
+    wide = function.derived(lambda x, t, numbers: guards(x[:dim], t, numbers[:size]), f"{shapes} of", [guards], shapes)
+    return Attached(None, wide, function.derived(reset, f"{shapes} of", [resets], shapes))
 
 
 def widened_args(args: Args, unit: Any, xp: Any = np) -> Args:

@@ -1,6 +1,7 @@
 """The route of a flow's stages. Before its field is fused, that and its slopes are compared with JAX's own."""
 
 import functools
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from upo_jax.backend.executor import Route
 from upo_jax.backend.lanes import Each
 from upo_jax.backend.pointwise import each
+from upo_jax.systems.attached import blended
 from upo_jax.systems.flows.rules import FlowRule
 from upo_jax.systems.flows.stepper import FlowStepper
 from upo_jax.systems.routes import disagreement
@@ -48,6 +50,7 @@ def field_gaps(stepper: FlowStepper, route: Route, points: np.ndarray) -> np.nda
     """Return how far a route's velocities and their slopes lie from JAX's own at points (n, dim), for their size."""
     rng, extent, rule = np.random.default_rng(0), stepper.args.extent, stepper.rule
     times, ways = rng.random(len(points)) * min(stepper.args.timing.horizon, 1), rng.normal(size=points.shape) * extent
+    stepper = replace(stepper, rule=(rule := replace(rule, f=blended(rule.f, rule.attached))))
     own = each(_sloped, FlowRule(rule.f, rule.angles, None), stepper.args.params, points.T, times, ways.T)
     ours, theirs = np.hstack(_slopes(stepper, route, points, times, ways)), np.vstack(own).T
     with np.errstate(all="ignore"):
@@ -58,7 +61,8 @@ def field_gaps(stepper: FlowStepper, route: Route, points: np.ndarray) -> np.nda
 def _obstacle(stepper: FlowStepper, points: np.ndarray, route: Route) -> str:
     if stepper.rule.dim > MOST_COORDINATES:
         return f"a state of more than {MOST_COORDINATES} coordinates"
-    rule, rows = FlowRule(stepper.rule.f, stepper.rule.angles, None), (points, points[:, 0], points)
+    f, rows = blended(stepper.rule.f, stepper.rule.attached), (points, points[:, 0], points)
+    rule = FlowRule(f, stepper.rule.angles, None)
     obstacle = route.fusing(_lane, rule, np.asarray(stepper.args.params, float), *map(Each, rows))
     return obstacle or disagreement(points, field_gaps(stepper, route, points))
 

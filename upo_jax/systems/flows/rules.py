@@ -13,6 +13,7 @@ from upo_jax.backend import spelling
 from upo_jax.backend.switches import Switches, switches_of
 from upo_jax.systems.conditions.quotient import duals_of
 from upo_jax.systems.flows import integrate
+from upo_jax.systems.flows.impacts import with_guards
 from upo_jax.systems.flows.integrate import ELAPSED, RETURNED, Control
 from upo_jax.systems.flows.jets import Given, Place, lifted, value_of
 from upo_jax.systems.flows.methods import Implicit, Method, Midpoint
@@ -47,7 +48,23 @@ class FlowRule(Rule):
 
     @cached_property
     def _switches(self) -> Switches | None:
-        return switches_of(spelling.plain(self.f))
+        f, guards = spelling.plain(self.f), self.attached.guards
+        return switches_of(f) if guards is None else with_guards(f, guards)
+
+    @property
+    def guards(self) -> slice | None:
+        """Which of its switches are guards."""
+        return slice(self.switch_count - self.attached.impacts, self.switch_count) if self.attached.impacts else None
+
+    def reset(self, x: jax.Array, t: Any, params: Any, hit: jax.Array) -> jax.Array:
+        """Return the state after an impact on one guard, or on none."""
+        assert self.attached.resets is not None
+        images = self.attached.resets(x, t, params)
+        return jnp.where(hit.any(), jnp.where(hit[:, None], images, 0).sum(axis=0), x)
+
+    def halts(self, section: Any) -> Any:
+        """Return whether an impact is a return."""
+        return self.section is not None and self.section.halts(section)
 
     @property
     def switch_count(self) -> int:

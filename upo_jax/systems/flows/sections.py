@@ -4,6 +4,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from upo_jax.systems.conditions.group import embedded
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import Args, Rule
 
-GIVEN = "given"
+GIVEN, AFTER_IMPACTS = "given", "just after each impact"
 # Every coordinate has about this weight in the function whose peaks are taken, so that no orbit keeps it constant.
 _ADMIXTURE = 0.01
 
@@ -34,6 +35,10 @@ class Section(ABC):
         """Return the sections of this kind to choose from, by the words that results record."""
         return {GIVEN: np.zeros(0)}
 
+    def halts(self, numbers: jax.Array) -> Any:
+        """Return whether an impact is a return too."""
+        return False
+
     def size(self, dim: int) -> int:
         """Return how many numbers each lane carries for it."""
         return 0
@@ -51,6 +56,20 @@ class Own(Section):
 
     def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
         return self.function(rule.reduced(x, args), 0, numbers)
+
+
+@dataclass(frozen=True)
+class AfterImpacts(Section):
+    """No surface: a flow returns just after each impact."""
+
+    def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
+        return 0 * x[0] - 1
+
+    def choices(self, space: Space, middle: np.ndarray) -> dict[str, np.ndarray]:
+        return {AFTER_IMPACTS: np.zeros(0)}
+
+    def halts(self, numbers: jax.Array) -> bool:
+        return True
 
 
 @dataclass(frozen=True)
@@ -136,6 +155,9 @@ class InvariantPeaks(Section):
 class Across(Section):
     """A plane across an orbit at one of its points, for each return its own. Its numbers are (normal..., point...)."""
 
+    def halts(self, numbers: jax.Array) -> bool:
+        return True  # the point may lie just after an impact
+
     def height(self, rule: Rule, x: jax.Array, velocity: Velocity, numbers: jax.Array, args: Args) -> jax.Array:
         return product(numbers[: len(x)], rule.shortest(x - numbers[len(x) :], args))
 
@@ -155,3 +177,6 @@ class Either(Section):
 
     def size(self, dim: int) -> int:
         return 2 * dim + 1
+
+    def halts(self, numbers: jax.Array) -> Any:
+        return (numbers[-1] > 0) & self.own.halts(numbers)

@@ -8,7 +8,9 @@ import numpy as np
 
 from upo_jax.backend import series
 from upo_jax.backend.executor import Route
+from upo_jax.backend.pointwise import values_of
 from upo_jax.errors import InputError, UpoWarning
+from upo_jax.systems.conditions import claims
 from upo_jax.systems.flows import survey as surveys
 from upo_jax.systems.flows import tracks
 from upo_jax.systems.flows.dynamics import FlowDynamics
@@ -58,6 +60,11 @@ _STEPS = (3, 1024, 256)
 _SERIES = (5e7, 1 / 3)
 # Steps stay this factor below the longest at which nothing was jumped over.
 _MARGIN = 4
+# Impacts within this share of a return are one event. A search's steps resolve that at this share of their tolerance.
+_AT_ONCE, _GUARDED = 1e-4, 0.1
+# A symmetry or a conserved quantity holds across impacts if it does to this share of the extents, for this share of
+# some trajectories. The others may pass too near a grazing.
+_HOLDS = (1e-6, 0.9)
 
 
 class Solving(NamedTuple):
@@ -112,7 +119,8 @@ def _longest_step(survey: Survey, exact: FlowStepper, x: np.ndarray, wait: float
 def _cheap(survey: Survey, base: FlowStepper, method: Method, x: np.ndarray, truth: np.ndarray) -> FlowStepper:
     """Return the stepper of the search, with its cost and its error."""
     tolerance, allowed = method.searching
-    for factor in (factor for factor in _FACTORS if factor <= 1 or not method.stiff):
+    loosest = _GUARDED if base.rule.guards is not None else 1 if method.stiff else np.inf
+    for factor in (factor for factor in _FACTORS if factor <= loosest):
         stepper = _with(
             _shorter(base, base.args.timing.longest * min(factor, 1) ** 0.3), method, factor * tolerance, False
         )
@@ -166,10 +174,11 @@ def _pieces(flow: Model, segments: int | None, most: int, eigenvalues: np.ndarra
     pieces = segments or int(np.clip(np.ceil(needed[0]), 1, most))
     # Twice the range still leaves a few digits. One direction beyond it follows from the volume.
     lost = int((needed > 2 * pieces).sum())
-    if lost > 1 and flow.dim - (flow.kind == "flow") > 2:
+    inferred = not flow.given  # a reset's change of volumes is not followed
+    if lost > inferred and flow.dim - (flow.kind == "flow") > 1 + inferred:
         warnings.warn(
             f"{flow.name} contracts so fast that the last {lost} exponents of its orbits are not resolved; the others "
-            f"and their sum are. It would take segments={int(needed[0]) + 1}.",
+            f"{'and their sum ' * inferred}are. It would take segments={int(needed[0]) + 1}.",
             UpoWarning,
             stacklevel=2,
         )
@@ -189,6 +198,29 @@ def _samples(flow: Model, survey: Survey, period: float) -> tuple[np.ndarray, np
     return survey.space.reduced(every[np.linspace(0, len(every) - 1, 64).astype(int)]), waits
 
 
+def refuse_broken_conditions(flow: Model, dynamics: FlowDynamics) -> None:
+    """Refuse a symmetry or a level that impacts do not keep. Only trajectories show where a reset has to."""
+    stepper, space, (group, level) = dynamics.exact, dynamics.space, (flow.conditions.group, flow.conditions.level)
+    points = dynamics.samples[np.linspace(0, len(dynamics.samples) // 2 - 1, 64).astype(int)]
+    angles, gaps = np.linspace(1, 2, len(points)), {}
+
+    def later(x: np.ndarray) -> np.ndarray:
+        return stepper.carried(x.T, 0, np.sqrt(2) * dynamics.wait).place.x.T  # type: ignore[no-any-return]
+
+    ends, params = later(points), stepper.args.params
+    for label, move in ({} if group is None else claims.moves_of(group)).items():
+        gaps[label] = space.distance(values_of(move, ends, angles), later(values_of(move, points, angles)))
+    if level is not None:
+        before, after, beside = (values_of(level.excess, x, 0, params) for x in (points, ends, dynamics.samples))
+        gaps["conserved"] = (np.abs(after - before) / np.nanmax(np.abs(beside), axis=0)).max(axis=1)
+    for label, gap in gaps.items():
+        if np.isfinite(gap).any() and (miss := np.nanquantile(gap, _HOLDS[1])) > _HOLDS[0]:
+            raise InputError(
+                f"The impacts of {flow.name} break {label}, by {miss:.2g} of its size. Give guards and resets that "
+                "keep it, or leave it out."
+            )
+
+
 def prepared(flow: Model, setting: Setting, solving: Solving, survey: Survey) -> FlowDynamics:
     """Return a flow's dynamics."""
     (points, waits), local, stiff = _samples(flow, survey, setting.period), survey.local, survey.stepper.rule.method
@@ -200,6 +232,7 @@ def prepared(flow: Model, setting: Setting, solving: Solving, survey: Survey) ->
         backward=1 / max(np.quantile(local.fastest, 0.95), 1 / wait),
         scales=surveys.scales_of(trajectory, survey.space.extent),
         most=MOST_STEPS,
+        at_once=_AT_ONCE * wait,
     )
     if wait / solving.max_step > MOST_STEPS / _MARGIN:
         raise InputError(
@@ -215,7 +248,7 @@ def prepared(flow: Model, setting: Setting, solving: Solving, survey: Survey) ->
     returning = x[:, :0] if survey.guessed else x
     own = _exact(flow, base, method, None if solving.method else solving.tolerance, returning)
     own = _costed(own, x)[0]
-    if own.cost * flow.dim > _SERIES[0] and not method.stiff and not survey.guessed:
+    if own.cost * flow.dim > _SERIES[0] and not (method.stiff or survey.guessed or flow.given):
         own = _by_series(own, x)
     loose = own.cost * flow.dim > _COSTLIEST_TANGENTS and solving.tolerance is None
     if expensive := loose and flow.dim > _EXPENSIVE_DIM and solving.method is None:

@@ -13,7 +13,6 @@ import numpy as np
 
 from upo_jax.backend import devices
 from upo_jax.backend.executor import Route
-from upo_jax.backend.function import Traced
 from upo_jax.backend.lanes import Each, Length, Table
 from upo_jax.systems.conditions.quotient import Conditions, composed
 from upo_jax.systems.flows import flights, integrate
@@ -22,7 +21,7 @@ from upo_jax.systems.flows.integrate import ELAPSED, GOING
 from upo_jax.systems.flows.jets import Given, Place
 from upo_jax.systems.flows.methods import Midpoint
 from upo_jax.systems.flows.rules import FlowRule
-from upo_jax.systems.stepper import Stepper
+from upo_jax.systems.stepper import Functions, Stepper
 
 # A fused lane carries about this many numbers of a point and its tangents. Further columns get lanes of their own.
 _CARRIED = 80
@@ -43,6 +42,7 @@ class Path(NamedTuple):
     t: np.ndarray  # (stops, n)
     velocity: np.ndarray
     status: np.ndarray
+    impacts: np.ndarray  # (fields of `Impacts`, stops, n), or no rows for a flow with no guards
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,8 @@ class FlowStepper(Stepper):
         return replace(self.rule, conditions=Conditions()), Layout.of(self.args), Table(vector)
 
     def _layout(self, columns: int) -> Layout:
-        return flights.layout_of(self.rule.dim, self.rule.switch_count, self.rule.section_size, columns)
+        rule = self.rule
+        return flights.layout_of(rule.dim, rule.switch_count, rule.section_size, columns, rule.guards is not None)
 
     def unpacked(self, rows: np.ndarray, columns: int) -> Flight:
         """Return views of the lanes' rows."""
@@ -181,7 +182,8 @@ class FlowStepper(Stepper):
             rows, record = self._turned(rows, 0, min(left, most) * steps, turns, min(left, most), stride)
             records.append(record)
         record = np.concatenate(records, axis=1).T
-        return rows, Path(record[:dim], record[dim], record[dim + 1 : -1], record[-1])
+        x, (t,), velocity, (status,), impacts = np.split(record, np.cumsum([dim, 1, dim, 1]))
+        return rows, Path(x, t, velocity, status, impacts)
 
     def path(self, x: np.ndarray, t: Any, length: np.ndarray, pieces: int) -> Path:
         """Follow points (dim, n) over pieces of some lengths, whatever the section. A lane that fails is NaN."""
@@ -230,9 +232,9 @@ class FlowStepper(Stepper):
         for_slopes, for_closing = (part and part.whole() for part in (self.for_slopes, self.for_closing))
         return replace(super().whole(), for_slopes=for_slopes, for_closing=for_closing)
 
-    def changed(self, f: Traced, conditions: Conditions, params: np.ndarray, horizon: float | None) -> Self:
-        for_slopes = self.for_slopes and self.for_slopes.changed(f, conditions, params, horizon)
-        changed = super().changed(f, conditions, params, horizon).retimed(horizon=horizon)
+    def changed(self, functions: Functions, params: np.ndarray, horizon: float | None) -> Self:
+        for_slopes = self.for_slopes and self.for_slopes.changed(functions, params, horizon)
+        changed = super().changed(functions, params, horizon).retimed(horizon=horizon)
         return replace(changed, for_slopes=for_slopes, for_closing=None)
 
     def linked(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

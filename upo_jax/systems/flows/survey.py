@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from upo_jax.errors import InputError, UpoWarning
+from upo_jax.systems.checks import shown
 from upo_jax.systems.conditions import claims, unstated
 from upo_jax.systems.conditions.linear import Action
 from upo_jax.systems.dynamics import (
@@ -21,7 +22,7 @@ from upo_jax.systems.dynamics import (
     size_of,
 )
 from upo_jax.systems.flows import sections
-from upo_jax.systems.flows.integrate import FAILED, GOING, SLIDING, Timing
+from upo_jax.systems.flows.integrate import CHATTERING, FAILED, GOING, SLIDING, Timing
 from upo_jax.systems.flows.methods import Diagonal, Implicit, Method, Midpoint
 from upo_jax.systems.flows.routes import field_jacobians, field_values, route_of
 from upo_jax.systems.flows.rules import AT_REST, FlowRule
@@ -139,15 +140,34 @@ def _linearised(stepper: FlowStepper, tracks: list[Track]) -> Local:
 def first_stepper(flow: Model, setting: Setting) -> FlowStepper:
     """Return the stepper that a survey begins with. It compiles nothing."""
     size, rule = starts_of(flow)[1], FlowRule(flow.traced, flow.angles, setting.section)
-    rule = replace(rule, conditions=flow.conditions)
+    rule = replace(rule, conditions=flow.conditions, attached=flow.attached)
     section = np.zeros(0) if setting.section is None else setting.section.blank(flow.angles)
     scheme, longest = (
         Midpoint().scheme(Midpoint.searching[0], False, np.zeros(flow.dim)),
         setting.period / 8,
     )
-    timing = Timing(scheme, 1, longest, np.inf, np.stack([_SHAKE * size] * 2), np.inf, setting.period, section)
+    timing = Timing(scheme, 1, longest, np.inf, np.stack([_SHAKE * size] * 2), np.inf, setting.period, section, 0)
     stepper = FlowStepper(rule, flow.args(replace(flow.geometry()[0], extent=size), timing), 1)
     return stepper.retimed(**timing._asdict()).routed(route_of(stepper, starts_of(flow)[0]))
+
+
+def _chatter_error(flow: Model, time: float, point: np.ndarray) -> NoAttractor:
+    whose = "Every trajectory" if flow.x0 is None else f"The trajectory from x0={shown(flow.x0)}"
+    return NoAttractor(
+        f"{flow.name} chatters. {whose} makes ever quicker impacts, or sticks to a guard, by t = {time:.4g} at "
+        f"{shown(point.round(6))}. Sticking is not supported. Give another x0 or other parameters, or close a guess "
+        "with refine."
+    )
+
+
+def _refuse_chatter(flow: Model, stepper: FlowStepper, own: Track) -> None:
+    """Impacts that come ever sooner may take thousands to pile up, so x0's trajectory is followed on."""
+    gaps = np.diff(own.impacts().late().times)
+    if flow.x0 is not None and len(gaps) > 2 and (np.diff(gaps) < 0).all():
+        stepper = stepper.retimed(most=_STEPS[1] * _LAPS**2, step=gaps[0] / _LAPS)
+        place, _, _, control = stepper.flown(flow.x0[:, None], 0, _STEPS[1] * gaps[0], np.inf, 0)
+        if control.status[0] == CHATTERING:
+            raise _chatter_error(flow, place.t[0], place.x[:, 0])
 
 
 def _bounded(flow: Model, tracker: Tracker) -> list[Track]:
@@ -159,6 +179,9 @@ def _bounded(flow: Model, tracker: Tracker) -> list[Track]:
             f"{flow.name} slides along a switch at {where}: the field points at it from both sides. Sliding is not "
             "supported. Smooth the switch, as jnp.tanh(x / 1e-4) does jnp.sign(x)."
         )
+    chattering = tracker.status == CHATTERING
+    if chattering[0] if flow.x0 is not None else chattering.all():
+        raise _chatter_error(flow, tracks[0].times[-1], tracks[0].points[-1])
     if flow.x0 is not None and flow.conditions.level is None:
         sizes = np.array([np.abs(track.points).max() for track in tracks])
         if tracker.status[0] == FAILED or not sizes[0] < _ESCAPED * starts_of(flow)[1].max():
@@ -196,7 +219,7 @@ def _adapted(flow: Model, stepper: FlowStepper, tracks: list[Track]) -> tuple[Fl
     if not len(lengths := density * np.concatenate([np.diff(track.times) for track in late])):
         return stepper, local
     travel = sum(np.abs(np.diff(track.points, axis=0) / extent).max(axis=1, initial=0).sum() for track in late)
-    step = float(np.median(lengths))
+    step = float(np.quantile(lengths, 0.9 if flow.given else 0.5))  # most steps near a guard are cut short
     limited = step * np.median(local.fastest) > _STIFF[0] and len(lengths) / density > _STIFF[1] * travel
     if limited and not isinstance(method, Implicit):
         method = local.stiff_method()
@@ -222,9 +245,11 @@ def _examined(flow: Model, setting: Setting, stepper: FlowStepper, tracks: list[
         return Survey(stepper, tracks, local, space, box, None, [])
 
     def crossed(tracks: list[Track], numbers: np.ndarray) -> list[Track]:
+        if isinstance(setting.section, sections.AfterImpacts):
+            return [track.impacts() for track in tracks]
         heights = stepper.retimed(section=numbers).heights(np.concatenate([track.points for track in tracks]))
         parts = np.split(heights, np.cumsum([len(track.times) for track in tracks])[:-1])
-        return [track.crossings(part, space.extent) for track, part in zip(tracks, parts)]
+        return [track.crossings(part, space.extent, bool(flow.given)) for track, part in zip(tracks, parts)]
 
     # A section that misses some turns, or cuts others twice, shows in uneven return times. And the phase that fixes a
     # shift turns wildly where its harmonic is faint.
@@ -294,7 +319,7 @@ def round_guesses(flow: Model, setting: Setting, points: np.ndarray, time: float
     points, time = points[:_LANES], setting.period if setting.section is None else time
     stepper, size = _paced(first_stepper(flow, setting), points), np.abs(points[0]).max() or 1
     space, tracks = flow.geometry(size * np.array([[-1.0, 1.0]]))[0], list[Track]()
-    for sign in (1, -1):
+    for sign in (1,) if flow.given else (1, -1):  # a reset cannot be undone
         tracker = Tracker(stepper, points, sign * _FOREVER)
         tracker.extend(stepper, _STEPS[1] // 8)
         tracks += filter(None, (_repeated(track, space, time, sign < 0) for track in tracker.tracks))
@@ -322,6 +347,8 @@ def surveyed(flow: Model, setting: Setting, stepper: FlowStepper) -> Survey:
         over |= resting and steps >= 32 * _STEPS[0] and setting.section is not None
         over |= turns == 0 and steps >= _STEPS[1] // 8 and not stepper.rule.method.stiff and _steady(survey)
         if over or turns >= _RETURNS[1] or (turns >= _RETURNS[0] and (flow.x0 is None or _steady(survey))):
+            if flow.given:
+                _refuse_chatter(flow, stepper, tracks[0])
             _check(flow, setting, survey, resting, SLIDING in tracker.status)
             return _confined(survey)
 
@@ -346,6 +373,12 @@ def _check(flow: Model, setting: Setting, survey: Survey, resting: bool, sliding
         if not returns:
             raise NoAttractor(f"{fate}, and make no returns. {remedy}")
         warnings.warn(f"{fate}, so only the region of their way there is searched. {remedy}", UpoWarning, stacklevel=2)
+    if not returns and survey.section == sections.AFTER_IMPACTS:
+        raise NoAttractor(
+            f"The trajectories of {flow.name} make {'only one' if _turns(survey, 1) else 'no'} impact by t = "
+            f"{max(t.times[-1] for t in survey.tracks):.3g}. A guard must rise through zero: check its sign. Else give "
+            "another x0, or a section."
+        )
     if not returns:
         which = "The section" if survey.section == sections.GIVEN else "Any section"
         raise NoAttractor(

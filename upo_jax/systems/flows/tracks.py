@@ -9,10 +9,12 @@ from upo_jax.systems.flows.stepper import FlowStepper
 
 # An explicit step is long, and is recorded at this many points.
 DENSITY = 4
+# An impact lies on the section if its height is within this share of their range.
+_ON_SECTION = 1e-3
 
 
 class Track(NamedTuple):
-    """One trajectory."""
+    """One trajectory. It has two points at the time of an impact."""
 
     times: np.ndarray  # (n,)
     points: np.ndarray  # (n, dim)
@@ -32,14 +34,32 @@ class Track(NamedTuple):
         )
         return [np.vstack([ends[k], self.points[rows[k] : rows[k + 1]], ends[k + 1]]) for k in range(4)]
 
-    def crossings(self, heights: np.ndarray, extent: np.ndarray) -> "Track":
-        """Return where heights rise through zero, unless the trajectory has come to rest."""
-        i = np.flatnonzero((heights[:-1] < 0) & (heights[1:] >= 0))
+    def jumps(self) -> np.ndarray:
+        """Return whether each point (n - 1,) is the last before an impact."""
+        return np.diff(self.times) <= 4 * np.spacing(self.times[1:])  # type: ignore[no-any-return]
+
+    def crossings(self, heights: np.ndarray, extent: np.ndarray, guarded: bool) -> "Track":
+        """Return where heights rise through zero, unless the trajectory has come to rest. No jump crosses them, but an
+        impact on the section counts.
+        """
+        rising = (heights[:-1] < 0) & (heights[1:] >= 0)
+        with np.errstate(all="ignore"):
+            share = heights[:-1] / (heights[:-1] - heights[1:])
+        if guarded:
+            jumps, near = self.jumps(), np.abs(heights) <= _ON_SECTION * np.ptp(heights)
+            sides = heights[np.maximum.accumulate(np.where(near, 0, np.arange(len(near))))]
+            rising = np.where(jumps, near[:-1] & (sides[:-1] < 0), rising)
+            rising &= jumps | ~np.isin(np.cumsum(~near), np.cumsum(~near)[:-1][jumps & rising])[1:]
+            share[jumps] = 1
+        i = np.flatnonzero(rising)
         travelled = np.cumsum(np.abs(np.diff(self.points, axis=0) / extent).max(axis=1, initial=0))
         i = i[np.diff(travelled[i], prepend=-np.inf) > 100 * AT_REST]
-        share = heights[i] / (heights[i] - heights[i + 1])
-        points = self.points[i] + share[:, None] * (self.points[i + 1] - self.points[i])
-        return Track(self.times[i] + share * (self.times[i + 1] - self.times[i]), points)
+        points = self.points[i] + share[i, None] * (self.points[i + 1] - self.points[i])
+        return Track(self.times[i] + share[i] * (self.times[i + 1] - self.times[i]), points)
+
+    def impacts(self) -> "Track":
+        """Return the points just after its impacts."""
+        return self.part(1 + np.flatnonzero(self.jumps()))
 
 
 def waits(crossed: list[Track]) -> np.ndarray:
@@ -69,15 +89,18 @@ class Tracker:
         """Try some more steps, with a stepper that may have changed its method and its numbers."""
         place, _, _, control = stepper.unpacked(self._rows, 0)
         self._rows, path = stepper.recorded(self._rows, attempts, 1)
-        firsts = place.x[:, None], place.t[None], control.velocity[:, None]
-        lanes = (np.concatenate(pair, axis=-2).T for pair in zip(firsts, path))
-        for lane, (track, x, t, velocity) in enumerate(zip(self.tracks, *lanes)):
+        met, later = (0 * place.t, 0 * path.t) if control.impacts is None else (control.impacts.count, path.impacts[0])
+        pairs = zip((place.x, place.t, control.velocity, met), (path.x, path.t, path.velocity, later))
+        lanes = (np.concatenate([first[..., None, :], rest], axis=-2).T for first, rest in pairs)
+        for lane, (track, x, t, velocity, count) in enumerate(zip(self.tracks, *lanes)):
+            # The step onto a guard is tiny, so the point before it stands for the one before the impact.
+            jumps = np.flatnonzero(np.diff(count))
             moved = np.diff(t, prepend=-np.inf) != 0
-            more = Track(self._sign * t[moved], x[moved])
+            for k in jumps:
+                t[k + 1], moved[k + 1] = t[k], True
+            more, velocity = Track(self._sign * t[moved], x[moved]), self._sign * velocity[moved]
             # A stiff flow's velocity is mostly the error of its fast coordinates.
-            more = (
-                more.part(slice(1, None)) if stepper.rule.method.stiff else _dense(more, self._sign * velocity[moved])
-            )
+            more = more.part(slice(1, None)) if stepper.rule.method.stiff else _dense(more, velocity)
             times, points = (np.concatenate(pair) for pair in zip(track, more))
             # A step may go past a switch, and the next one back to it.
             self.tracks[lane] = Track(times, points).part(times <= np.minimum.accumulate(times[::-1])[::-1])
@@ -90,4 +113,5 @@ def _dense(track: Track, velocity: np.ndarray) -> Track:
     first, last = lengths * velocity[:-1, None] - chords, lengths * velocity[1:, None] - chords
     first[~velocity[:-1].any(axis=1)] = 0  # a start's velocity is not known
     points = track.points[:-1, None] + share * (chords + (1 - share) * ((1 - share) * first - share * last))
-    return Track((track.times[:-1, None, None] + share * lengths).ravel(), points.reshape(-1, velocity.shape[1]))
+    dense = Track((track.times[:-1, None, None] + share * lengths).ravel(), points.reshape(-1, velocity.shape[1]))
+    return dense.part(((lengths != 0) | (share == 1)).ravel())

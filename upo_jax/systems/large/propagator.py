@@ -16,6 +16,7 @@ from upo_jax.errors import InputError
 from upo_jax.systems.conditions.alignment import Alignment
 from upo_jax.systems.conditions.level import Level
 from upo_jax.systems.conditions.quotient import Numbers as LevelNumbers
+from upo_jax.systems.dynamics import refuse_timeless
 from upo_jax.systems.large import history, steps
 from upo_jax.systems.large.steps import Numbers, Rule
 from upo_jax.systems.model import Model
@@ -38,6 +39,7 @@ class Functions(NamedTuple):
 
     forcing: Traced | float = 1.0  # the period, which is the unit of a forced flow's times
     level: Level | None = None
+    time: Traced | None = None  # of a map's step
 
 
 def _level(level: Level, numbers: LevelNumbers, x: jax.Array) -> Any:
@@ -103,6 +105,14 @@ class Propagator:
         """The unit of its times."""
         forcing = self.functions.forcing
         return forcing if isinstance(forcing, float) else self._of_parameters(forcing).item()
+
+    def duration(self, points: np.ndarray, time: float) -> float:
+        """Return how long an orbit lasts, given its points (period, size) and its time in the propagator's unit."""
+        if self.functions.time is None:
+            return time * self.tick
+        times = values_of(self.functions.time, self.space.reduced(points), 0, self.numbers.params)
+        refuse_timeless(points[None], times[None])
+        return float(times.sum())
 
     @cached_property
     def delays(self) -> np.ndarray:

@@ -9,6 +9,7 @@ from upo_jax.backend.layout import Layout
 from upo_jax.backend.pointwise import values_of
 from upo_jax.errors import InputError
 from upo_jax.systems import values as trees
+from upo_jax.systems.attached import blended
 from upo_jax.systems.checks import DENSE_DIM
 from upo_jax.systems.flows.delay import DelayModel
 from upo_jax.systems.flows.model import FlowModel
@@ -70,11 +71,13 @@ def parameters_along(model: Model, name: str | None) -> Parameters:
     )
 
 
-def probed(model: Model, points: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Return a system's function at some points (n, dim). The others serve as the past of each."""
+def probed(model: Model, points: np.ndarray, times: np.ndarray, whole: bool = False) -> np.ndarray:
+    """Return a system's function at points (n, dim), the others as the past of each; or a `whole` blend of them all."""
     rows = 1 + (model.count if isinstance(model, DelayModel) else 0)
     states = np.hstack([np.roll(points, k, axis=0) for k in range(rows)])
-    return values_of(model.traced, states, times, model.parameters.vector())
+    return values_of(
+        blended(model.traced, model.attached) if whole else model.traced, states, times, model.parameters.vector()
+    )
 
 
 def unfitted(model: Model, parameter: str | None = None) -> Propagator:
@@ -82,6 +85,7 @@ def unfitted(model: Model, parameter: str | None = None) -> Propagator:
     layout, varied = parameters_along(model, parameter), None if parameter is None else (parameter,)
     rule = Rule(model.definition.traced(layout, varied) if varied else model.traced, model.kind == "map")
     functions = Functions(level=model.level_along(layout, varied) if varied else model.conditions.level)
+    functions = functions._replace(time=model.attached_along(layout, varied).time)
     if isinstance(model, DelayModel):
         rule = replace(rule, history=History(model.dim, model.delays.traced(layout, varied)))
     elif isinstance(model, FlowModel) and model.kind == "forced flow":
