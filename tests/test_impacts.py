@@ -6,8 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import simulated_gpu
 
 import upo_jax as upo
+from upo_jax.backend.executor import Route
+from upo_jax.systems.base import model_of
+from upo_jax.systems.flows.routes import route_of
 
 WALKER = upo.builtin("walker")
 TURN = 2 * np.pi
@@ -48,6 +52,14 @@ def test_a_jump_is_drawn_as_a_jump(gaits):
         assert (
             x[[gap - 1, gap + 1]] == pytest.approx([-angle, angle], abs=1e-5) and np.nanmax(np.abs(np.diff(x))) < 0.01
         )
+
+
+def test_the_unstable_manifold_lies_just_after_the_impacts(gaits):
+    points = upo.manifold(WALKER, gaits[1], "unstable", 0.002)
+    np.testing.assert_allclose(points[:, 2], 2 * points[:, 0], atol=1e-12)
+    assert np.linalg.norm(np.diff(points, axis=0), axis=1).sum() == pytest.approx(0.002, rel=0.02)
+    with pytest.raises(upo.InputError, match="Give a section"):
+        upo.manifold(WALKER, gaits[1], "stable", 0.002)
 
 
 def test_files_pickles_and_sweeps(tmp_path, gaits):
@@ -265,3 +277,15 @@ def test_bad_impacts(impacts, options, words):
 def test_a_guard_that_is_never_met():
     with pytest.raises(upo.InputError, match="no impact"):
         upo.find_all(upo.Flow(circle, [1.0, 0, 0], impacts=[(lambda s: s[0] - 2, lambda s: -s)]), 1)
+
+
+@pytest.mark.parametrize("route", ["fused GPU", "vmap"])
+def test_every_route_makes_the_same_strides(route, gaits, request, tmp_path):
+    stepper, x = model_of(WALKER).dynamics.exact, np.vstack([orbit.points for orbit in gaits]).T
+    expected, card = stepper.linearise(x), route != "vmap" and request.getfixturevalue("card")
+    stepper = stepper.routed(route_of(stepper, x.T) if card else Route(lambda _: "a test"))
+    for ours, theirs in zip(stepper.linearise(x), expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-9)
+    assert route in str(stepper.route) and (
+        not card or "upo_kernel" in simulated_gpu.assembled(card.modules[-1], tmp_path)
+    )

@@ -65,7 +65,7 @@ def _remarks(orbits: Listing, provenance: Provenance, reports: Sequence[Report])
             f"These are a model's orbits, where the data come near. Its held-out error is {provenance.fit_error:.2%} "
             "of their standard deviation. 'refits' is the most that an exponent moves in fits to half of them."
         )
-    hard = provenance.kind != "map" and (len(provenance.extent) > SMALL_DIM or provenance.shifts)
+    hard = provenance.kind != "map" and (len(provenance.extent) > SMALL_DIM or provenance.shifts or provenance.impacts)
     if hard and any(report.missing is not None for report in reports):
         remarks.append("In such a flow orbits are easily missed, the very unstable first; join several seeds.")
     return remarks

@@ -8,6 +8,7 @@ from upo_jax.analysis.geometry.tangents import Return
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.systems.dynamics import Dynamics
 from upo_jax.systems.flows.dynamics import FlowDynamics
+from upo_jax.systems.flows.sections import AFTER_IMPACTS
 
 # The slope of a section is taken over this distance, in extents.
 _BESIDE = 1e-6
@@ -42,7 +43,9 @@ class Cycle:
         self.space, self.period, self._first = dynamics.space, orbit.period, first
         self._dynamics, self._return = dynamics.whole(), Return.of(dynamics, orbit)
         self.points, vectors = (np.roll(part, -first, axis=0) for part in (orbit.points, vectors / self.space.extent))
-        if isinstance(dynamics, FlowDynamics) and dynamics.section is not None:  # slide along the flow
+        if dynamics.section == AFTER_IMPACTS:  # a return takes any vector to the states that a reset gives
+            vectors = np.roll(np.einsum("sij,sj->si", self.linearised(self.points)[1], vectors), 1, axis=0)
+        elif isinstance(dynamics, FlowDynamics) and dynamics.section is not None:  # slide along the flow
             velocity, normals = (
                 dynamics.velocity(self.points.T).T,
                 np.array([self.normals(x)[0][0] for x in self.points]),

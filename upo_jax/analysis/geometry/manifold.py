@@ -13,6 +13,7 @@ from upo_jax.orbits.membership import check_orbit, held, on_section
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.systems import checks
 from upo_jax.systems.base import System, model_of
+from upo_jax.systems.flows.sections import AFTER_IMPACTS
 
 MAX_POINTS = 1_000_000
 
@@ -64,6 +65,10 @@ def manifold(
             raise InputError(
                 f"A length of {length:g} takes {length / spacing:.3g} points, past the limit of {MAX_POINTS:,}. Ask "
                 "for less, or give a longer spacing."
+            )
+        if kind == "stable" and dynamics.section == AFTER_IMPACTS:
+            raise InputError(
+                f"A stable manifold needs a surface, and {system.name} returns at impacts. Give a section."
             )
         if len(columns := directions(orbit, kind)) != 1:
             raise InputError(

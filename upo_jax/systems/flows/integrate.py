@@ -440,7 +440,7 @@ class _Stepping:
         if not self.course.returns:
             return new
         heeded = point.t >= old.after
-        due = (old.phase != ABOVE) & (lax.abs(end.margin[-1]) < -4 * nudge * end.rate[-1]) & (point.t > 4 * nudge)
+        due = (lax.abs(end.margin[-1]) < -4 * nudge * end.rate[-1]) & (point.t > 4 * nudge)
         returned = heeded & (due | (self.course.halts(old.section) & ~pending))
         phase = jnp.where(sight.margin[-1] + nudge * sight.rate[-1] <= 0, ABOVE, BELOW)
         return new._replace(status=jnp.where(returned, RETURNED, old.status), phase=jnp.where(heeded, phase, old.phase))
