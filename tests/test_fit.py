@@ -25,10 +25,10 @@ def measured(f, x0, columns=0, count=5000, noise=0.01):
     return path + noise * path.std(axis=0) * np.random.default_rng(1).normal(size=path.shape)
 
 
-def assert_like(fitted, f, x0, counts, within=0.08):
+def assert_like(fitted, f, x0, counts, within=0.08, converged=True):
     """Each orbit is near a different one of the true map, whose exponent it has."""
     orbits, true = (upo.find_all(system, range(1, len(counts) + 1)) for system in (fitted, upo.Map(f, x0)))
-    assert [report.found for report in orbits.reports] == counts and orbits.converged
+    assert [report.found for report in orbits.reports] == counts and orbits.converged == converged
     twins = []
     for orbit in orbits:
         gaps = {
@@ -126,7 +126,8 @@ def test_noise_and_kicks_are_told_apart(delay):
 def test_a_jump_adds_no_orbit():
     with pytest.warns(upo.UpoWarning, match="false or missing"):
         fitted = upo.fit(measured(sawtooth := lambda x: 1.7 * x % 1, [0.3]))
-    assert_like(fitted, sawtooth, [0.3], [1, 1, 1, 1, 2])
+    with pytest.warns(upo.UpoWarning, match="fits the data poorly"):
+        assert_like(fitted, sawtooth, [0.3], [1, 1, 1, 1, 2], converged=False)
 
 
 @pytest.mark.long
@@ -157,8 +158,8 @@ def test_the_command_fits_a_column_and_takes_the_map_as_a_system(series, upo_com
     Path("run.csv").write_text(
         "Run 7\nt (s);x (counts)\n" + "".join(f"{k / 10};{x}\n" for k, x in enumerate(counts)).replace(".", ",")
     )
-    status, output, _ = upo_command("fit", "run.csv", "--column", "x", "--out", "map.json")
-    assert status == 0 and "dim=2" in output
+    status, output, _ = upo_command("fit", "run.csv", "--column", "x", "--out", "map.json", "--plot", "map.png")
+    assert Path("map.png").exists() and status == 0 and "dim=2" in output
     status, output, _ = upo_command("search", "map.json", "--period", "1", "--all", "--json")
     assert json.loads(output)["orbits"][0]["points"][0][0] == pytest.approx(30883.9, abs=5)
 

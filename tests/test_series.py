@@ -1,5 +1,9 @@
 """A column of measurements reads the same however it was saved, and no gap is bridged in silence."""
 
+import csv
+import io
+from datetime import UTC, datetime, timedelta, timezone
+
 import numpy as np
 import pytest
 
@@ -109,3 +113,84 @@ def test_rare_spikes_that_rise_from_the_signal_are_kept(read):
 def test_a_fault_is_named(read, text, columns, message):
     with pytest.raises(upo.FileError, match=message):
         read(text, *columns)
+
+
+def local(time):
+    """Central Europe's summer time ended at 01:00 UTC on this day."""
+    summer = time < datetime(2024, 10, 27, 1, tzinfo=UTC)
+    return time.astimezone(timezone(timedelta(hours=1 + summer), "CEST" if summer else "CET"))
+
+
+MINUTE, HOUR, DAY = timedelta(minutes=1), timedelta(hours=1), timedelta(days=1)
+STAMPS = [
+    ("%Y-%m-%dT%H:%M:%S%z", MINUTE),
+    ("%Y-%m-%d %H:%M:%S.%f %z", MINUTE),
+    ("%a %b %d %H:%M:%S %Z %Y", MINUTE),
+    ("%m/%d/%Y %H:%M", 3 * HOUR),
+    ("%d/%m/%Y %H:%M", 3 * HOUR),
+    ("%m/%d/%y %I:%M:%S %p", HOUR),
+    ("%d.%m.%y|%H:%M", HOUR),
+    ("%Y/%m/%d|%H:%M:%S", MINUTE),
+    ("%d-%m-%Y", DAY),
+    ("%Y%m%d", DAY),
+    ("%Y%m%d%H%M", HOUR),
+    ("%Y%m%dT%H%M%SZ", HOUR),
+    ("%Y%m%d|%H:%M", HOUR),
+    ("%d %b %Y", DAY),
+    ("%d-%b-%y %H:%M", HOUR),
+    ("%B %d, %Y %H:%M", HOUR),
+    ("%H:%M", HOUR),
+]
+
+
+def logged(stamp, step, separator, skip=(), start=datetime(2024, 10, 26, 23, tzinfo=UTC)):
+    times = (start + k * step for k in range(len(Z)))
+    cells = ((local(time) if "%z" in stamp.lower() else time).strftime(stamp) for time in times)
+    cells = (f'"{cell}"' if separator in cell and separator != " " else cell for cell in cells)
+    return "".join(f"{cell}|{z}\n" for k, (cell, z) in enumerate(zip(cells, Z)) if k not in skip).replace(
+        "|", separator
+    )
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", " "])
+@pytest.mark.parametrize(("stamp", "step"), STAMPS, ids=[stamp for stamp, _ in STAMPS])
+def test_a_loggers_times_read_clean_and_show_a_gap(read, stamp, step, separator):
+    np.testing.assert_array_equal(read(logged(stamp, step, separator))[:, 0], Z)
+    with pytest.warns(upo.UpoWarning, match=r"missing at line 151\. "):
+        gapped = read(logged(stamp, step, separator, skip=[150]))[:, 0]
+    np.testing.assert_array_equal(gapped, np.where(np.arange(200) == 150, np.nan, Z))
+
+
+def test_a_months_name_may_be_german(read):
+    text = logged("%d. %b %Y", DAY, ";").replace("Oct", "Okt.").replace("Dec", "Dez.").replace("Mar", "März")
+    np.testing.assert_array_equal(read(text.replace("May", "Mai"))[:, 0], Z)
+
+
+def test_an_order_of_day_and_month_that_matters_and_cannot_be_told(read):
+    start = datetime(2024, 3, 4, 22, tzinfo=UTC)
+    with pytest.warns(upo.UpoWarning, match="day and month cannot be told apart.* line 121 would follow a gap"):
+        np.testing.assert_array_equal(read(logged("%m/%d/%Y %H:%M", MINUTE, ",", start=start))[:, 0], Z)
+    for stamp in ("%m/%d/%Y %H:%M", "%d/%m/%Y %H:%M"):  # the other order would skip a month at each midnight
+        np.testing.assert_array_equal(read(logged(stamp, HOUR / 2, ",", start=start))[:, 0], Z)
+
+
+def test_local_times_with_no_offset_are_refused_where_summer_time_ends(read):
+    with pytest.raises(upo.FileError, match=r"line 121.*summer time"):
+        read(logged("%Y-%m-%d %H:%M%z", MINUTE, ",").replace("+0200", "").replace("+0100", ""))
+
+
+@pytest.mark.parametrize("first", [False, True])
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+@pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_NONNUMERIC])
+@pytest.mark.parametrize(
+    "text", ["run #2", "a, b; c|d", '5" disk, 50%', "#2, again;\t!", "http://x.y/1", "two\n\nlines, 3"]
+)
+def test_text_in_another_column(read, text, quoting, separator, first):
+    rows = ([text, 300 + k, z] if first else [300 + k, text, z] for k, z in enumerate(Z.tolist()))
+    csv.writer(file := io.StringIO(), delimiter=separator, quoting=quoting).writerows(rows)
+    np.testing.assert_array_equal(read(file.getvalue())[:, 0], Z)
+
+
+def test_rows_above_a_line_of_text_are_not_dropped_in_silence(read):
+    with pytest.warns(upo.UpoWarning, match="line 1 is left out, and so are 1 more"):
+        assert len(read(table("{t},{z}").replace(f"{Z[1]}\n", f"{Z[1]}\nrestart\n", 1))) == 198

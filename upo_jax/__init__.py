@@ -27,6 +27,7 @@ from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.proof import Proof
 from upo_jax.orbits.records import Provenance, Report
 from upo_jax.orbits.scan import Scan
+from upo_jax.orbits.support import Support
 from upo_jax.proofs.api import prove
 from upo_jax.scan.api import scan
 from upo_jax.search.api import find_all, find_below, least_unstable, stabilize
@@ -62,6 +63,7 @@ __all__ = [
     "Provenance",
     "Report",
     "Scan",
+    "Support",
     "UpoError",
     "UpoWarning",
     "__version__",

@@ -4,9 +4,12 @@ from pathlib import Path
 
 import click
 
+from upo_jax import plot
 from upo_jax.analysis.fitting import fit as fitting
 from upo_jax.analysis.fitting import storage
 from upo_jax.cli import options, output
+from upo_jax.cli.plot import picture_path, save_picture
+from upo_jax.files.reading import as_path
 from upo_jax.files.series import read_series
 from upo_jax.search.api import find_all
 
@@ -22,6 +25,7 @@ from upo_jax.search.api import find_all
 @options.seed
 @options.period(required=False, help="Also list the map's orbits of these periods.")
 @click.option("--out", metavar="FILE.json", help="Save the map. Other commands take that file as SYSTEM.")
+@click.option("--plot", "picture", metavar="FILE.png", help="Draw the data's return map, the fit and any orbits.")
 def fit(
     path: str,
     columns: tuple[str, ...],
@@ -31,14 +35,19 @@ def fit(
     seed: int,
     periods: list[int] | None,
     out: str | None,
+    picture: str | None,
 ) -> int:
     """Learn a map from measurements in a text or .npy file."""
     if out is not None:
         storage.check_destination(out)
         if Path(out).expanduser().resolve() == Path(path).expanduser().resolve():
             raise click.UsageError("--out names the file of measurements. Give another name.")
+    target = None if picture is None else picture_path(as_path(picture))
     fitted = fitting.of_series(fitting.checked_series(read_series(path, columns)), dim, delay, peaks, seed)
     click.echo(repr(fitted))
     if out is not None:
         fitted.save(out)
-    return 0 if periods is None else output.deliver(find_all(fitted, periods, seed=seed), None, as_json=False)
+    orbits = None if periods is None else find_all(fitted, periods, seed=seed)
+    if target is not None:
+        save_picture(plot.fit(fitted, orbits), target)
+    return 0 if orbits is None else output.deliver(orbits, None, as_json=False)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from upo_jax.errors import UpoWarning
-from upo_jax.files import clocks, strays, table_layout, text_table
+from upo_jax.files import clocks, stamps, strays, table_layout, text_table
 from upo_jax.files.reading import Unreadable, as_path, opened, real_array, shown
 from upo_jax.files.table_layout import NO_VALUE, VOTERS, Line, cells_of, is_number_like
 from upo_jax.files.text_table import SPACES
@@ -26,6 +26,8 @@ _UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]]*\])")
 _SHOWN_NAMES = 12
 # The columns are judged by so many rows from all over the file.
 _SPREAD = 200
+# A date with its time is spread over at most so many columns.
+_STAMP_COLUMNS = 7
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,9 @@ class _Table:
     rows: list[Line]
     separator: str
     kinds: list[str]  # of each column: "number", "clock", or "other"
+    clocks: list[range]  # the columns of each; a date and a time of day may have several
     headers: list[list[str]]  # the lines above that have a cell for each column, the nearest first
+    strayed: list[int]  # the lines that look like samples, but stand among the titles
 
     def label(self, column: int) -> str:
         names = [shown(header[column]) for header in self.headers if header[column]]
@@ -67,18 +71,19 @@ def _plain_name(name: str) -> str:
 
 def _separator(lines: list[Line], sample: list[Line]) -> str:
     """Return the separator of some successive rows, where dates and empty cells would mislead the usual vote."""
+    sample = [Line(number, stamps.masked(text_table.without_text(text))) for number, text in sample]
     texts = [line.text for line in sample]
 
     def mostly(pattern: str) -> bool:
         return 2 * sum(bool(re.search(pattern, text)) for text in texts) > len(texts)
 
-    if mostly(";"):
+    if mostly(";") and not mostly(r"[^;\s]\t-?\.?\d"):
         return ";"
     if mostly("\t"):
         return SPACES if mostly(r"^[^:]*\d +[-+]?\d[^:]*$") else "\t"
     if mostly(r"\|"):
         return "|"
-    if mostly(r":[\d.]+[A-Za-z \"]*,(?!\d+\s)"):
+    if mostly(r"\d,-?\d+\.\d") or mostly(r"(?::[\d.]+(?: ?[-+]\d+)?[A-Za-z \"]*|\d([-/])\d\d?\1\d+),(?!\d+\s)"):
         return ","
     # 1,5 is one number, unless the 1 counts the rows.
     firsts = [match[1] for text in texts if (match := re.fullmatch(r"(\d+),-?\d+", text))]
@@ -88,12 +93,30 @@ def _separator(lines: list[Line], sample: list[Line]) -> str:
     return table_layout.separator_of([*head[-1:], *sample], 1)
 
 
+def _joined(rows: list[list[str]], columns: range) -> list[str]:
+    return [" ".join(cells[columns.start : columns.stop]).strip() for cells in rows]
+
+
+def _clocks(spread: list[list[str]], run: list[list[str]], width: int) -> list[range]:
+    """Return the clocks among rows from all over a file. One that shows only the time of day needs a `run` of them."""
+
+    def is_clock(columns: range) -> bool:
+        cells, successive = (_joined(rows, columns) for rows in (spread, run))
+        if 2 * sum(map(stamps.is_stamp, cells)) > len(cells):
+            return clocks.is_clock(cells) or (":" in cells[len(cells) // 2] and clocks.is_clock(successive))
+        return len(columns) == 1 and clocks.is_clock(cells)
+
+    found, first = list[range](), 0
+    while first < width:
+        spans = (range(first, stop) for stop in range(min(first + _STAMP_COLUMNS, width), first, -1))
+        found += filter(None, [next(filter(is_clock, spans), None)])
+        first = max([first + 1, *(columns.stop for columns in found)])
+    return found
+
+
 def _kind(cells: list[str]) -> str:
-    if clocks.is_clock(cells):
-        return "clock"
-    return (
-        "number" if 2 * sum(text_table.number(cell) is not None for cell in cells) > sum(map(bool, cells)) else "other"
-    )
+    numbers = sum(text_table.number(cell) is not None for cell in cells)
+    return "number" if 2 * numbers > sum(map(bool, cells)) else "other"
 
 
 def _headers(raw: list[str], first: int, separator: str, width: int) -> list[list[str]]:
@@ -117,15 +140,22 @@ def _table(raw: list[str]) -> _Table:
     separator = _separator(lines, sample)
     split = [cells_of(line, separator) for line in lines[:: 1 + len(lines) // _SPREAD]]
     width = Counter(map(len, split)).most_common(1)[0][0]
-    kinds = [_kind([cells[k] for cells in split if len(cells) == width]) for k in range(width)]
-    used = [k for k, kind in enumerate(kinds) if kind != "other"]
+    split, run = (
+        [cells for cells in rows if len(cells) == width]
+        for rows in (split, (cells_of(line, separator) for line in sample))
+    )
+    timing, kinds = _clocks(split, run, width), [_kind([cells[k] for cells in split]) for k in range(width)]
+    kinds = ["clock" if any(k in columns for columns in timing) else kind for k, kind in enumerate(kinds)]
+    numeric = [range(k, k + 1) for k, kind in enumerate(kinds) if kind == "number"]
+    used = sorted(timing + numeric, key=lambda columns: columns.start)
 
     def is_row(line: Line, whole: bool) -> bool:
-        cells = cells_of(line, separator) + [""] * width
-        if kinds[0] == "clock" and not whole and len(used) > 1 and all(is_number_like(cells[k]) for k in used[1:]):
+        cells = cells_of(line, separator)
+        cells = [_joined([cells], columns)[0] for columns in used]
+        if kinds[0] == "clock" and not whole and len(used) > 1 and all(map(is_number_like, cells[1:])):
             return bool(not cells[0] or NO_VALUE.fullmatch(cells[0]) or re.search(r"\d", cells[0]))  # else a label
-        fits = [clocks.is_time(cells[k]) or is_number_like(cells[k]) for k in used]
-        return bool(fits) and (all(fits) if whole else fits[0] or (not cells[used[0]] and any(fits)))
+        fits = [clocks.is_time(cell) or is_number_like(cell) for cell in cells]
+        return bool(fits) and (all(fits) if whole else fits[0] or (not cells[0] and any(fits)))
 
     starts = (k for k in range(len(lines)) if all(is_row(line, True) for line in lines[k : k + _RUN]))
     if not used or (start := next(starts, None)) is None:
@@ -135,7 +165,9 @@ def _table(raw: list[str]) -> _Table:
     stop = len(lines)
     while not is_row(lines[stop - 1], False):  # a footer
         stop -= 1
-    return _Table(lines[start:stop], separator, kinds, _headers(raw, lines[start].number, separator, width))
+    headers, above = _headers(raw, lines[start].number, separator, width), lines[:start]
+    strayed = [line.number for line in above if len(cells_of(line, separator)) == width and is_row(line, True)]
+    return _Table(lines[start:stop], separator, kinds, timing, headers, strayed)
 
 
 def _value(cell: str, row: Line, label: str) -> float:
@@ -159,7 +191,7 @@ def _cells(table: _Table, columns: list[int]) -> list[list[str]]:
                 "Correct it. If numbers have decimal commas, separate the cells by semicolons.",
             )
         if len(cells) < width and table.separator == SPACES:  # nothing says which is missing
-            cells = cells[:1] * (table.kinds[0] == "clock")
+            cells = cells[: table.clocks[0].stop] if table.kinds[0] == "clock" else []
         for part, k in zip(picked, columns):
             part.append(cells[k] if k < len(cells) else "")
     return picked
@@ -187,9 +219,13 @@ def _from_text(data: bytes, wanted: Sequence[str]) -> tuple[np.ndarray, list[str
     ).T
     for part in cells[: len(chosen)]:
         table_layout.check_decimal_mark(part, table.rows, table.separator, 1)
-    after_gap = [clocks.after_gaps(part, numbers) for part in cells[len(chosen) :]]
-    broken = np.any(after_gap, axis=0) if times else _blank_before(raw, numbers)
-    caveats = []
+    parts = (zip(*(cells[len(chosen) + times.index(k)] for k in columns)) for columns in table.clocks)
+    timing = [clocks.after_gaps([" ".join(row).strip() for row in part], numbers) for part in parts]
+    broken = np.any([gaps for gaps, _ in timing], axis=0) if times else _blank_before(raw, numbers)
+    caveats = [doubt for _, doubts in timing for doubt in doubts]
+    if table.strayed:
+        more = f", and so are {len(table.strayed) - 1:,} more" * (len(table.strayed) > 1)
+        caveats.append(f"line {table.strayed[0]} is left out{more}: text parts it from the samples that follow.")
     if len(gaps := numbers[broken | np.isnan(values).any(axis=1)]):
         more = f", and at {len(gaps) - 1:,} more lines" * (len(gaps) > 1)
         caveats.append(f"samples are missing at line {gaps[0]}{more}. No step is learnt across a gap.")

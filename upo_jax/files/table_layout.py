@@ -14,7 +14,13 @@ from upo_jax.files.text_table import SPACES
 VOTERS = 50
 # A # is no comment in a spreadsheet's #N/A or #REF!, or in the 1.#INF of Microsoft's C.
 _ERROR_VALUE = r"#(?:N/A|NV\b|[A-Z/0]+[?!](?![^\s,;\"])|INF|IND|QNAN)"
-_COMMENT = re.compile(rf"{_ERROR_VALUE}|(?P<percent>\d ?%(?=[\W\d]*$))|(?P<comment>\"?(?:[#%!]|//))")
+_SIGN = r"(?:[#%!]|//)"
+# Nor is a sign in a cell of text: a quoted one, or one before a further number. A spreadsheet may quote a last comment.
+_TEXT = (
+    rf'(?<![^\s,;|])(?!"\s*{_SIGN}[^"]*(?:""[^"]*)*"?[\s,;"]*$){text_table.QUOTED}'
+    rf"|(?:(?<![^,;\t]) ?[^\W\d_]|(?<=[,;]){_SIGN})[^,;\t\"]*(?=(?:[,;\t][^,;\t#]*)*?[,;\t] ?[-+]?\.?\d)"
+)
+_COMMENT = re.compile(rf"{_ERROR_VALUE}|{_TEXT}|(?P<percent>\d ?%(?=[\W\d]*$))|(?P<comment>\"?\s*{_SIGN})")
 NO_VALUE = re.compile(rf"[-+]?(?:nan|inf|infinity|n/?a|null|none|\?+|\*+)|{_ERROR_VALUE}", re.IGNORECASE)
 # A cell that begins as a number does, allowing for a letter typed in place of a digit, and is no date.
 _NUMBER_LIKE = re.compile(r"(?!\d+([-/.:])\d+\1\d+|\d+:\d\d)\W*(?:[OoIl][.,]|[A-Za-z]\d+[.,])?\d")

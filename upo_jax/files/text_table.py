@@ -26,7 +26,12 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff", "")
     | {chr(0xFEE0 + code): chr(code) for code in range(0x21, 0x7F)}  # the full-width forms of ASCII
 )
-_SPACED_CELL = re.compile(r'"[^"]*"(?!\S)|\S+')
+QUOTED = r'"[^"]*(?:""[^"]*)*"'
+_SPACED_CELL = re.compile(rf"{QUOTED}(?!\S)|\S+")
+# A line that is no comment and leaves a cell's quotes open, and one whose quotes all close at the ends of cells.
+_OPEN_CELL = re.compile(rf'(?!\s*[#%!])(?:(?:{QUOTED}|[^"])*[,;\t|])?"[^"]*(?:""[^"]*)*$')
+_CLOSED_CELL = re.compile(rf'(?:{QUOTED}(?![^,;\t|])|[^"])*$')
+_CELL_LINES = 20
 # Fortran writes D or Q for E, and leaves the letter out before an exponent of three digits.
 _NUMBER = re.compile(
     r"(?P<mantissa>[-+]?(?:\d+(?:\.\d*|,\d+)?|[.,]\d+))(?:[edq](?P<exponent>[-+]?\d+))?"
@@ -68,9 +73,24 @@ def _unmarked_encoding(start: bytes) -> str:
 
 
 def lines(data: bytes) -> list[str]:
-    """Return the lines, numbered as an editor does, with plain signs, quotes and spaces."""
+    """Return the lines, numbered as an editor does, with plain signs, quotes and spaces.
+
+    A quoted cell that runs over several is joined to its first, and the others become comments.
+    """
     text = decode(data).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return [line if line.isascii() else line.translate(_TYPOGRAPHY) for line in text.split("\n")]
+    found = [line if line.isascii() else line.translate(_TYPOGRAPHY) for line in text.split("\n")]
+    for k in (k for k, line in enumerate(found) if '"' in line and line.count('"') % 2 and _OPEN_CELL.match(line)):
+        rest = found[k + 1 : k + _CELL_LINES]
+        if last := next(
+            (j for j, line in enumerate(rest, 1) if _CLOSED_CELL.match(" ".join([found[k], *rest[:j]]))), 0
+        ):
+            found[k : k + last + 1] = [" ".join(found[k : k + last + 1]), *"#" * last]
+    return found
+
+
+def without_text(line: str) -> str:
+    """Return a line with one letter in place of each quoted cell that has any."""
+    return re.sub(QUOTED, lambda cell: '"q"' if re.search(r"[^-+\d.,:/ eET\"]", cell[0]) else cell[0], line)
 
 
 def split(line: str, separator: str) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from upo_jax.orbits.columns import Columns
 from upo_jax.orbits.orbit import Orbit, flattened
+from upo_jax.orbits.support import Support
 from upo_jax.solve import identity
 from upo_jax.solve.intake import refined
 from upo_jax.solve.orbit_set import OrbitSet
@@ -41,6 +42,8 @@ def orbits_of(dynamics: Dynamics, orbit_set: OrbitSet) -> Sequence[Orbit]:
         error = orbit_set.error + dynamics.model_errors(orbit_set.points, orbit_set.lyapunov)
     points = orbit_set.points + 0.0 if np.signbit(orbit_set.points[orbit_set.points == 0]).any() else orbit_set.points
     orbits = Columns(points, orbit_set.time, multipliers, exponents, orbit_set.residual, error)
+    if (supports := dynamics.supports(points)) is not None:
+        return [replace(orbit, support=Support(*support)) for orbit, support in zip(orbits, supports)]
     return _unfolded(dynamics, list(orbits)) if orbits and dynamics.group is not None else orbits
 
 

@@ -63,7 +63,9 @@ def _remarks(orbits: Listing, provenance: Provenance, reports: Sequence[Report])
     if provenance.fit_error is not None:
         remarks.append(
             f"These are a model's orbits, where the data come near. Its held-out error is {provenance.fit_error:.2%} "
-            "of their standard deviation. 'refits' is the most that an exponent moves in fits to half of them."
+            "of their standard deviation. 'refits' is the most that an exponent moves in fits to half of them. "
+            "'followed' counts the stretches that keep to an orbit for a turn and two steps, to within the noise; the "
+            "nearest is 'within' that share of the standard deviation."
         )
     hard = provenance.kind != "map" and (len(provenance.extent) > SMALL_DIM or provenance.shifts or provenance.impacts)
     if hard and any(report.missing is not None for report in reports):
@@ -133,6 +135,9 @@ def limits(reports: Sequence[Report]) -> list[str]:
         for r in reports
         for exponent, point in r.doubts
     ]
+    if returns := [f"period {r.period}, through ({_coordinates(x)})" for r in reports for x in r.returns]:
+        more = "; see `returns` in the reports for more" if len(returns) > _MOST_DOUBTS else ""
+        sentences.append(f"Close returns of the data with no orbit: {'; '.join(returns[:_MOST_DOUBTS])}{more}.")
     if doubts:
         more = "; see `doubts` in the reports for more" if len(doubts) > _MOST_DOUBTS else ""
         sentences.append(f"In doubt: {'; '.join(doubts[:_MOST_DOUBTS])}{more}.")
@@ -187,6 +192,7 @@ def _orbit_table(orbits: Listing, provenance: Provenance, most: int | None) -> l
         *["refits"] * fitted,
         "multiplier",
         "stability",
+        *["followed", "within"] * fitted,
     ]
     twisted, shifted = (any(getattr(orbit, name) for orbit in orbits.special()) for name in ("symmetry", "shift"))
     proofs = any(orbit.proof is not None for orbit in orbits.special())
@@ -206,6 +212,7 @@ def _orbit_table(orbits: Listing, provenance: Provenance, most: int | None) -> l
             [str(orbit.period), str(orbits.rank(index))]
             + [known_digits(orbit.time, provenance.leading * orbit.residual * orbit.time, 9)] * timed
             + [*(_of_fit(orbit) if fitted else _of_system(orbit)), orbit.stability]
+            + ([str(orbit.support.count), f"{orbit.support.distance:.1%}"] if orbit.support else ["-", "-"]) * fitted
             + [f"{orbit.proof.radius * _ROUNDED_UP:.1e}" if orbit.proof else "no proof"] * proofs
             + [",".join(map(str, orbit.symmetry)) or "-"] * twisted
             + [",".join(f"{angle:z.8f}" for angle in np.ravel(orbit.shift))] * shifted

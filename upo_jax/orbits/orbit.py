@@ -8,11 +8,14 @@ import numpy as np
 
 from upo_jax.backend.layout import Layout
 from upo_jax.orbits.proof import Proof
+from upo_jax.orbits.support import Support
 
 # Where an orbit's error is unknown, its log multiplier is taken to hold to this. A double multiplier is
 # only known to the square root of the rounding error, which sets the size.
 _NEUTRAL = 1e-7
-_STABILITIES = np.array(["unstable", "stable", "marginal", "elliptic", "lost"])
+_STABILITIES = np.array(["unstable", "stable", "marginal", "elliptic", "lost", "uncertain"])
+# A log multiplier beyond this is far from zero.
+_FAR = 0.1
 
 
 def known_places(error: float, most: int) -> int:
@@ -30,6 +33,7 @@ def stability_of(lyapunov: Any, lyapunov_error: Any, time: Any, multiplier: Any)
     """Return `Orbit.stability` for numbers, or for arrays of them."""
     error, growth = np.where(np.isnan(lyapunov_error), _NEUTRAL, lyapunov_error * time), lyapunov * time
     neutral = np.where(abs(multiplier.imag) > error, 3, np.where(np.isnan(growth), 4, 2))
+    neutral = np.where((abs(growth) > _FAR) | (error == np.inf), 5, neutral)
     return _STABILITIES[np.where(abs(growth) > error, growth < 0, neutral)]
 
 
@@ -41,7 +45,7 @@ class Orbit:
     Attributes:
         points: (period, ...) states like x0, each the image of the one before; for a flow, the section crossings.
         period: The prime period; for a flow, the number of returns.
-        time: The duration, equal to `period` for a map.
+        time: The duration; `period`, for a map with no `time`.
         multipliers: Complex Floquet multipliers by falling modulus, without an autonomous flow's
             trivial one, and without one for a shift and for each conserved quantity. Of a large system or a
             delay equation, only the leading ones.
@@ -55,6 +59,7 @@ class Orbit:
         proof: What `prove` made of these points, if it was asked. It takes no part in comparing orbits.
         history: For a delay equation, (period, n, ...) the states at equal times over the longest delay, up to each
             of the points. It takes no part in comparing orbits.
+        support: For a fitted map, how often and how closely the data follow it. It takes no part in comparing orbits.
     """
 
     points: np.ndarray
@@ -68,6 +73,7 @@ class Orbit:
     shift: Any = 0.0
     proof: Proof | None = field(default=None, compare=False, metadata={"static": True})
     history: np.ndarray | None = field(default=None, compare=False)
+    support: Support | None = field(default=None, compare=False, metadata={"static": True})
 
     def __post_init__(self) -> None:
         for array in (self.points, self.multipliers, self.exponents, self.history):
@@ -83,8 +89,8 @@ class Orbit:
     def stability(self) -> str:
         """One of "unstable", "stable", "elliptic" and "marginal" (a leading multiplier of +1 or -1).
 
-        The last two mean that `lyapunov` is zero to within its error. An orbit that `differentiable` could not carry
-        to its parameters is "lost".
+        The last two mean that `lyapunov` is zero to within its error. One that is far from zero, with a larger error
+        still, is "uncertain". An orbit that `differentiable` could not carry to its parameters is "lost".
         """
         return str(stability_of(self.lyapunov, self.lyapunov_error, self.time, self.multipliers[0]))
 

@@ -24,6 +24,8 @@ UNBALANCED = "unbalanced"
 UNDERWEIGHT = "underweight"
 OUT_OF_REACH = "out of reach"
 FAILED = "failed"
+POOR_FIT = "poor fit"
+UNMATCHED = "unmatched return"
 
 # How the subject of a proof begins if its file names none.
 UNRECORDED = "unrecorded"
@@ -55,6 +57,9 @@ REMEDIES = {
     "or for a map pass prove=True",
     OUT_OF_REACH: "no orbit was found, nor any trajectory that stays within the bounds so long, so orbits may be "
     "too unstable to reach; draw the bounds closer round them, or for a map pass prove=True",
+    POOR_FIT: "the map fits the data poorly, so only the orbits that the data follow are listed, and others may be "
+    "missing; record for longer, with more channels or with less noise",
+    UNMATCHED: "the data return closely where the map has no orbit, so one may be missing; try another dim or seed",
     SINGULAR: "loops close where the function or its derivative has no finite value, and are not listed; write it so "
     "that it is smooth there, or draw bounds that leave those points out",
 }
@@ -143,6 +148,7 @@ class Report:
         guesses: From `refine`, for each guess that gave no orbit, or one far from it, up to 1,000: its number, what
             became of it, and in extents its least residual or its distance from the orbit.
         proven_for: The `subject` of the proofs behind `proven_within`. It takes no part in comparing reports.
+        returns: For a fitted map, the data's close returns that have no orbit: the first channel's values along each.
     """
 
     period: int
@@ -163,6 +169,7 @@ class Report:
     route: str | None = field(default=None, compare=False)
     guesses: tuple[tuple[int, str, float], ...] = ()
     proven_for: str = field(default="", compare=False)
+    returns: tuple[tuple[float, ...], ...] = ()
 
     @property
     def converged(self) -> bool:

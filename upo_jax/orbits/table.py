@@ -32,6 +32,9 @@ def table_of(parts: Iterable[Sequence[Orbit]], dim: int) -> Table:
         table["symmetry"] = np.array([",".join(map(str, orbit.symmetry)) for part in parts for orbit in part])
         shifts = np.array([orbit.shift for part in parts for orbit in part])
         table |= {"shift": shifts} if shifts.ndim == 1 else {f"shift{k}": own for k, own in enumerate(shifts.T)}
+    supports = [o.support for part in parts if not isinstance(part, Columns) for o in part if o.support]
+    if supports and len(supports) == len(period):
+        table |= {"followed": np.array([s.count for s in supports]), "within": np.array([s.distance for s in supports])}
     return table | {f"x{k}": np.array(x) for k, x in enumerate(first.T if first.shape[1] <= DENSE_DIM else ())}
 
 

@@ -19,7 +19,16 @@ from upo_jax.backend import devices, sharing
 from upo_jax.errors import UpoWarning
 from upo_jax.orbits.collection import Orbits, listing_of
 from upo_jax.orbits.conversion import orbits_of
-from upo_jax.orbits.records import CONVERGED, OUT_OF_REACH, WORK_LIMIT, Provenance, Report, origin_of
+from upo_jax.orbits.records import (
+    CONVERGED,
+    OUT_OF_REACH,
+    POOR_FIT,
+    UNMATCHED,
+    WORK_LIMIT,
+    Provenance,
+    Report,
+    origin_of,
+)
 from upo_jax.search import budget as budgets
 from upo_jax.search import replicas
 from upo_jax.search.attractor_sample import AttractorSample
@@ -165,8 +174,13 @@ class Driver(ABC):
             status = tally.status(otherwise, bool(doubts)) if self.has_ended(key) else otherwise
             status = WORK_LIMIT if status == CONVERGED and not self.sample.budget.conclusive else status
             status = OUT_OF_REACH if status == CONVERGED and unreached else status
+            whole = status == CONVERGED and self.wanted is None and self.provenance.max_multiplier is None
+            returns = self.dynamics.unmatched(orbit_set.points) if whole else ()
+            status = POOR_FIT if status == CONVERGED and not self.dynamics.trusted else UNMATCHED if returns else status
             votes = tally.replicas, tally.agreed, self.effort
-            reports.append(Report(period, status, self.wanted, len(orbit_set), *evidence, *votes, route=route))
+            reports.append(
+                Report(period, status, self.wanted, len(orbit_set), *evidence, *votes, route=route, returns=returns)
+            )
         if self._warm and any(report.converged for report in reports):
             self._warn_of_hidden()
         return Orbits(listing_of(*orbits), self.provenance, reports)
@@ -351,6 +365,8 @@ class Driver(ABC):
         first = task.tally.rounds == 0 and not key.pilot
         if first and task.past is None and len(given := self.given.get(key.period, moving[:0])):
             orders.append((Given(given), len(given)))
+        if first and len(returns := sample.dynamics.close_returns(key.period)):
+            orders.append((Given(returns), len(returns)))
         rough, met, count, singular = fulfil(request, closer, orders)
         if sample.stepper.dtype != np.float64:
             rough = approach(sample.dynamics, rough.points, origins=rough.source)

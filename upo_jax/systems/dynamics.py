@@ -149,6 +149,23 @@ class Dynamics:
         """Return how far orbits' exponents may be off because the system itself is uncertain."""
         return np.zeros(len(candidates))
 
+    def supports(self, candidates: np.ndarray) -> list[tuple[int, float]] | None:
+        """Return how often and how closely the data follow each orbit, if the system was fitted to some."""
+        return None
+
+    def close_returns(self, period: int) -> np.ndarray:
+        """Return the candidates (n, period, dim) that such data show."""
+        return np.zeros((0, period, self.dim))
+
+    def unmatched(self, orbits: np.ndarray) -> tuple[tuple[float, ...], ...]:
+        """Return the plainest of those that lie beside none of a period's orbits, by their first coordinate."""
+        return ()
+
+    @property
+    def trusted(self) -> bool:
+        """Whether its orbits can stand for those of the true system."""
+        return True
+
     def confirmed(self, x: np.ndarray, time: np.ndarray, slope: np.ndarray) -> np.ndarray:
         """Return which candidates (dim, period, n), with a time and slopes (period, n), a finer integration closes."""
         return np.ones(x.shape[-1], bool)

@@ -1,15 +1,16 @@
 """Learn a map in delay coordinates from a series, or say why there is none."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from upo_jax.analysis.fitting import network
+from upo_jax.analysis.fitting import network, traits
 from upo_jax.analysis.fitting.fitted import FittedMap
 from upo_jax.analysis.fitting.network import Network
-from upo_jax.analysis.fitting.noise import Cleaned
-from upo_jax.analysis.fitting.peaks import maxima
+from upo_jax.analysis.fitting.noise import FINEST, Cleaned
+from upo_jax.analysis.fitting.peaks import counted, maxima, sparse_error
 from upo_jax.analysis.fitting.steps import Steps, steps_of
 from upo_jax.analysis.fitting.storage import Fit
 from upo_jax.backend import devices
@@ -35,8 +36,15 @@ _NONLINEAR = 0.5
 _POOR = 0.12
 _UNSTEADY = (0.01, 0.25)
 _REFITS = 4
+# If no fit is better than poor, all are made again with more detail.
+_DETAILS = (1.0, 3.0)
 # The data reach as far as this share of them lie from their third neighbours, and so many median errors further.
 _REACH = (0.99, 1.5)
+# The data follow an orbit within so many times their noise, but at most this share of their standard deviation, since a
+# poor fit takes its own misses for noise.
+_FOLLOWED = (3.0, 0.15)
+# Maxima that show no law are put down to the sampling, with fewer samples to an oscillation than this.
+_SPARSE = 4.5
 
 
 def checked_series(series: ArrayLike) -> np.ndarray:
@@ -99,22 +107,45 @@ def _reach(passages: np.ndarray, misses: np.ndarray) -> float:
     return float(np.quantile(gaps, _REACH[0]) + _REACH[1] * np.median(np.abs(misses)))
 
 
-def _warn_if_poor(error: float, predictions: np.ndarray) -> None:
+def _is_poor(error: float, predictions: np.ndarray) -> bool:
+    """Judge a fit by its error and its refits' predictions, and warn of a poor one."""
     unsteady = _size(predictions - predictions.mean(axis=0))
-    if error > _POOR or unsteady > max(_UNSTEADY[0], _UNSTEADY[1] * error):
+    if poor := error > _POOR or unsteady > max(_UNSTEADY[0], _UNSTEADY[1] * error):
         warnings.warn(
             f"The map predicts held-out data to only {error:.1%} of their standard deviation, and refits differ by "
-            f"{unsteady:.1%}. So its orbits may be false or missing, and its exponents further off than refits show. "
-            "More channels, less noise or faster sampling help.",
+            f"{unsteady:.1%}. Since its orbits may be false or missing, searches list only those that the data follow. "
+            "Its exponents may be further off than refits show. More channels, less noise or faster sampling help.",
             UpoWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
+    return poor
+
+
+def _prepared(data: np.ndarray, peaks: bool, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Return what is fitted of a series, the steps that its channels are rounded to, and remarks on both."""
+    cuts = {"samples": traits.transient(data)}
+    data, remarks = data[cuts["samples"] :], []
+    if (quanta := np.array(list(map(traits.quantum, data.T)))).any():
+        remarks.append(f"rounded to steps of {', '.join(f'{step:.3g}' for step in quanta * unit)}")
+    if peaks:
+        every, data = counted(data[:, 0], 0), maxima(data, unit[0])
+        _refuse_constant(data * unit, "maxima")
+        if (slight := every - np.isfinite(data[:, 0]).sum()) > 2 * (1 + np.isnan(data[:, 0]).sum()):  # not just at ends
+            remarks.append(f"{slight:,} slight maxima left out")
+        cuts["maxima"] = traits.transient(data)
+        data = data[cuts["maxima"] :]
+    if cut := " and then ".join(f"{count:,} {what}" for what, count in cuts.items() if count):
+        remarks.append(f"the first {cut} left out, as a transient")
+        message = f"The series begins with a transient, where it never comes back. The first {cut} are left out."
+        warnings.warn(message, UpoWarning, stacklevel=5)
+    return data, quanta, remarks
 
 
 def fit(series: ArrayLike, *, dim: int | None = None, delay: int = 1, peaks: bool = False, seed: int = 0) -> FittedMap:
     """Return a map in delay coordinates, learnt from measurements, in their units.
 
-    Noise, a constant and too short a series are refused. The last fifth of the data is held out, to measure the error.
+    Noise, a constant and too short a series are refused. A transient at the start and slight maxima are left out, as
+    the map's `remarks` say. The last fifth of the data is held out, to measure the error.
 
     Args:
         series: (n,) or (n, channels), at even times. NaN marks a gap, which no step is learnt across.
@@ -147,11 +178,11 @@ def _dimensions(dim: int | None, channels: int) -> range:
 
 
 def _trained(
-    steps: Steps, jobs: list[tuple[int, np.ndarray]], rng: np.random.Generator
+    steps: Steps, jobs: list[tuple[int, np.ndarray]], rng: np.random.Generator, detail: float
 ) -> list[tuple[Network, Cleaned]]:
     """Fit a network for each dimension and choice of steps, side by side."""
     seeded = [(*job, own) for job, own in zip(jobs, rng.spawn(len(jobs)))]
-    return devices.spread(lambda job: network.trained(steps, *job), seeded, on_host=True)
+    return devices.spread(lambda job: network.trained(steps, *job, detail), seeded, on_host=True)
 
 
 def _refuse_lawless(error: float, linear: float, dim: int, peaks: bool) -> None:
@@ -171,9 +202,20 @@ def of_series(data: np.ndarray, dim: int | None, delay: int, peaks: bool, seed: 
     if not isinstance(peaks, bool | np.bool_):
         raise InputTypeError(f"peaks must be True or False, but is {peaks!r:.60}.")
     _refuse_constant(data := _without_strays(data), "samples")
-    if peaks:
-        _refuse_constant(data := maxima(data), "maxima")
+    unit = np.ldexp(1.0, np.frexp(np.nanmax(np.abs(data), axis=0))[1] - 1)  # so that no square overflows or vanishes
+    try:
+        return _fitted(data / unit, unit, dims, delay, bool(peaks), rng)
+    except InputError:
+        # Noise makes as many maxima as a coarse clock does, but smoothing copes with it. So the fit is tried first.
+        if peaks and (samples := np.isfinite(data[:, 0]).sum() / max(counted(data[:, 0] / unit[0]), 1)) < _SPARSE:
+            raise sparse_error(samples) from None
+        raise
 
+
+def _fitted(
+    data: np.ndarray, unit: np.ndarray, dims: range, delay: int, peaks: bool, rng: np.random.Generator
+) -> FittedMap:
+    data, quanta, remarks = _prepared(data, peaks, unit)
     middle, size = np.nanmean(data, axis=0), np.nanstd(data, axis=0)
     z = (data - middle) / size
     while len((steps := steps_of(z, dims[-1], delay, rng)).times) < _needed(dims[-1]) and len(dims) > 1:
@@ -182,19 +224,27 @@ def of_series(data: np.ndarray, dim: int | None, delay: int, peaks: bool, seed: 
     y, x = np.split(steps.passages, [steps.channels], axis=1)
     learnt = steps.times < np.quantile(steps.times, 1 - _HELD_OUT)
 
-    networks, cleaned = zip(*_trained(steps, [(dim, learnt) for dim in dims], rng))
-    misses = [net(x[~learnt, :dim].T).T - y[~learnt] for net, dim in zip(networks, dims)]
-    errors, linear = np.array([_size(each) for each in misses]), _linear_error(x, y, learnt)
-    _refuse_lawless(errors.min(), linear, dims[-1], peaks)
-    filtered = np.exp([each.log_errors[~learnt].mean() for each in cleaned])
-    filtered[errors >= _NONLINEAR * linear] = np.inf
-    choice = int(np.argmax(filtered <= max(_WORTH[0] * filtered.min(), _WORTH[1])))
-    dim, error = dims[choice], float(errors[choice])
+    linear, tried = _linear_error(x, y, learnt), list[tuple[int, float, Network, Cleaned]]()
+    for detail in _DETAILS:
+        trained = _trained(steps, [(dim, learnt) for dim in dims], rng, detail)
+        tried += [(dim, detail, *pair) for dim, pair in zip(dims, trained)]
+        misses = [net(x[~learnt, :dim].T).T - y[~learnt] for dim, _, net, _ in tried]
+        _refuse_lawless((errors := np.array(list(map(_size, misses)))).min(), linear, dims[-1], peaks)
+        if errors.min() <= _POOR:
+            break
+    filtered = np.exp([each.log_errors[~learnt].mean() for *_, each in tried])
+    filtered[(errors >= _NONLINEAR * linear) | (errors > max(_WORTH[0] * errors.min(), _POOR))] = np.inf
+    good = np.flatnonzero(filtered <= max(_WORTH[0] * filtered.min(), _WORTH[1]))
+    choice = min(good, key=lambda k: (tried[k][0], filtered[k]))
+    (dim, detail, best, cleaned), error = tried[choice], float(errors[choice])
 
     halves = [rng.permutation(len(x)) % 2 == 0 for _ in range(_REFITS // 2)]
-    refits = _trained(steps, [(dim, side) for half in halves for side in (half, ~half)], rng)
-    kept = [networks[choice], *(net for net, _ in refits)]
-    _warn_if_poor(error, np.array([net(x[:, :dim].T) for net in kept]))
+    refits = _trained(steps, [(dim, side) for half in halves for side in (half, ~half)], rng, detail)
+    kept = [best, *(net for net, _ in refits)]
+    poor = _is_poor(error, np.array([net(x[:, :dim].T) for net in kept]))
     passages, samples = steps.within(dim).passages, int(np.isfinite(data).all(axis=1).sum())
-    units, reach = (np.resize(middle, dim), np.resize(size, dim)), _reach(passages, misses[choice])
-    return FittedMap(Fit(kept, *units, passages, reach, error, linear, samples, delay, bool(peaks)))
+    units, reach = (np.resize(middle * unit, dim), np.resize(size * unit, dim)), _reach(passages, misses[choice])
+    noise = np.sqrt(cleaned.sizes.sum(axis=0).max() + FINEST**2)
+    tolerance = float(max(min(_FOLLOWED[0] * noise, _FOLLOWED[1]), (quanta / size).max()))
+    facts: Any = reach, error, linear, samples, delay, bool(peaks), tolerance, bool(poor), tuple(remarks)
+    return FittedMap(Fit(kept, units[0], units[1], passages, *facts))

@@ -12,7 +12,9 @@ import numpy as np
 
 from upo_jax.analysis.fitting import storage
 from upo_jax.analysis.fitting.network import Network
+from upo_jax.analysis.fitting.record import Record
 from upo_jax.analysis.fitting.storage import Fit
+from upo_jax.orbits.display import printable
 from upo_jax.solve import floquet, polish
 from upo_jax.systems.base import System
 from upo_jax.systems.conditions.claims import Claimed
@@ -32,7 +34,11 @@ class _Model(MapModel):
         self._fit, self._network, self.fit_error, dim = fit, network, fit.error, len(fit.middle)
 
         def step(x: jax.Array) -> jax.Array:
-            new = network((x - fit.middle) / fit.size, jnp) * fit.size[: fit.channels] + fit.middle[: fit.channels]
+            # Were the division last, XLA would gather the sizes of a product into one constant, which may overflow.
+            new = (
+                network(x / fit.size - fit.middle / fit.size, jnp) * fit.size[: fit.channels]
+                + fit.middle[: fit.channels]
+            )
             return jnp.concatenate([new, x])[:dim]
 
         states = fit.passages[:, fit.channels :]
@@ -60,14 +66,39 @@ class _Dynamics(MapDynamics):
         return KDTree(self.fit.passages)
 
     @cached_property
+    def _record(self) -> Record:
+        return Record(self.fit)
+
+    @cached_property
     def _refits(self) -> list[_Model]:
         return [_Model(self.fit, network) for network in self.fit.networks[1:]]
 
     def are_orbits(self, candidates: np.ndarray) -> np.ndarray:
-        """The data must have made each of an orbit's steps, nearly."""
+        """The data must have made each of an orbit's steps, nearly; and if the fit is poor, all of them in a row."""
         x = (candidates - self.fit.middle) / self.fit.size
         passages = np.concatenate([np.roll(x, -1, axis=1)[..., : self.fit.channels], x], axis=-1)
-        return (self._tree.query(passages)[0] <= self.fit.reach).all(axis=1)
+        made = (self._tree.query(passages)[0] <= self.fit.reach).all(axis=1)
+        return made & self._record.are_borne_out(self._loops(candidates)) if self.fit.poor else made
+
+    def _loops(self, candidates: np.ndarray) -> np.ndarray:
+        return ((candidates - self.fit.middle) / self.fit.size)[..., : self.fit.channels]  # type: ignore[no-any-return]
+
+    @property
+    def trusted(self) -> bool:
+        return not self.fit.poor
+
+    def supports(self, candidates: np.ndarray) -> list[tuple[int, float]]:
+        loops = self._loops(candidates)
+        return list(zip(self._record.counts(loops), self._record.distances(loops).tolist()))
+
+    def close_returns(self, period: int) -> np.ndarray:
+        loops, lags = self._record.close_returns(period), range(-(-self.dim // self.fit.channels))
+        states = np.concatenate([np.roll(loops, lag, axis=1) for lag in lags], axis=2)[..., : self.dim]
+        return states * self.fit.size + self.fit.middle  # type: ignore[no-any-return]
+
+    def unmatched(self, orbits: np.ndarray) -> tuple[tuple[float, ...], ...]:
+        loops = self._record.unmatched(self._loops(orbits))
+        return tuple(tuple((loop[:, 0] * self.fit.size[0] + self.fit.middle[0]).tolist()) for loop in loops)
 
     def model_errors(self, candidates: np.ndarray, lyapunov: np.ndarray) -> np.ndarray:
         """Return the most that a refit moves each exponent; infinity if most of them lose the orbit."""
@@ -85,7 +116,7 @@ class FittedMap(Map):
     """What `fit` returns. Its state is the newest sample of each channel, then those before, in the data's units.
 
     Searches list only the orbits that the data come near. Each one's `lyapunov_error` is the most that its exponent
-    moves when the map is fitted again, to other halves of the data.
+    moves when the map is fitted again, to other halves of the data. Its `support` says how the data follow it.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -102,6 +133,11 @@ class FittedMap(Map):
         """The same for the best linear prediction."""
         return self._fit.linear_error
 
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """What was left out of the series, and any rounding that it shows."""
+        return self._fit.remarks
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a .json file, whole or not at all."""
         storage.write(path, self._fit)
@@ -116,5 +152,10 @@ class FittedMap(Map):
         return (
             f"FittedMap({self.name}, dim={self.dim}, delay={fit.delay}, from {fit.samples:,} "
             f"{'maxima' if fit.peaks else 'samples'}; held-out error {fit.error:.2%} of the standard deviation, "
-            f"linear {fit.linear_error:.0%})"
+            f"linear {fit.linear_error:.0%}{''.join('; ' + printable(remark) for remark in fit.remarks)})"
         )
+
+
+def fit_of(system: FittedMap) -> Fit:
+    """Return all that a fitted map consists of."""
+    return system._fit

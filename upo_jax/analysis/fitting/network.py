@@ -59,6 +59,7 @@ class _Data(NamedTuple):
     monomials: Any
     y: Any  # (outputs, n)
     weights: Any  # (n,), which add up to 1
+    blunting: Any
 
 
 def _solved(inner: jax.Array, data: _Data, ridge: jax.Array) -> tuple[Any, Any]:
@@ -69,7 +70,7 @@ def _solved(inner: jax.Array, data: _Data, ridge: jax.Array) -> tuple[Any, Any]:
     outer = jnp.linalg.solve(weighed @ features.T + ridge * jnp.eye(len(features)), weighed @ data.y.T)
     misses = outer[:count].T @ data.monomials + outer[count:].T @ hyperbolas - data.y
     error = (misses**2 * data.weights).sum()
-    penalty = _BLUNT * jnp.log1p((inner[:-1] ** 2).sum(axis=0)).sum() / jnp.count_nonzero(data.weights)
+    penalty = data.blunting * jnp.log1p((inner[:-1] ** 2).sum(axis=0)).sum() / jnp.count_nonzero(data.weights)
     return jnp.log(error + ridge * (outer**2).sum() + FINEST**2) + penalty, (outer, error)
 
 
@@ -95,17 +96,22 @@ def _descended(_: None, inner: jax.Array, data: _Data, ridge: jax.Array) -> Any:
     return inner, *_solved(inner, data, ridge)[1]
 
 
-def trained(steps: Steps, dim: int, used: np.ndarray, rng: np.random.Generator) -> tuple[Network, Cleaned]:
-    """Fit the `used` steps by the newest `dim` coordinates of their states. Steps of one shape share a kernel."""
+def trained(
+    steps: Steps, dim: int, used: np.ndarray, rng: np.random.Generator, detail: float = 1
+) -> tuple[Network, Cleaned]:
+    """Fit the `used` steps by the newest `dim` coordinates of their states. Steps of one shape share a kernel.
+
+    More `detail` gives so many times the hyperbolas, and lets them be sharper.
+    """
     y, x = np.split(steps.passages.T, [steps.channels])
-    units = int(np.clip(len(used) // _SAMPLES_EACH, _UNITS[0], _UNITS[1] * (1 if len(y) == 1 else 1.5)))
+    units = int(np.clip(detail * len(used) // _SAMPLES_EACH, _UNITS[0], _UNITS[1] * (1 if len(y) == 1 else 1.5)))
     x = x * (rows := np.arange(len(x)) < dim)[:, None]
     slopes = rng.normal(size=(len(x), units)) * rows[:, None] * rng.uniform(0.5, 3, units) / np.sqrt(dim)
     inner, error = np.vstack([slopes, -(rng.choice(x.T[used], units).T * slopes).sum(axis=0)]), np.array(1e-2)
     unused = [row for row, factors in enumerate(powers(len(x))) if max(factors, default=0) >= dim]
     kernel, weights, clean = devices.compiled(_descended), used, None
     for _ in range(_ROUNDS):  # weights are penalised by one sample's error, as the last round left it
-        data = _Data(x, _monomials(x, np), y, weights / weights.sum())
+        data = _Data(x, _monomials(x, np), y, weights / weights.sum(), np.float64(_BLUNT / detail))
         inner, outer, error = map(np.asarray, kernel(None, inner, data, (error + FINEST**2) / used.sum()))
         network = Network(inner[np.append(rows, True)], np.delete(outer, unused, axis=0))
         clean = cleaned(network.__call__, steps.within(dim), clean)

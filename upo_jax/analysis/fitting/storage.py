@@ -15,6 +15,7 @@ from upo_jax.files.reading import Unreadable, as_path, opened
 
 VERSION = 1
 _SCALARS = {"reach": float, "error": float, "linear_error": float, "samples": int, "delay": int, "peaks": bool}
+_LATER: dict[str, Any] = {"tolerance": float, "poor": bool, "remarks": tuple[str, ...]}
 _ARRAYS = {"middle": 1, "size": 1, "passages": 2}
 _REMEDY = "Use an intact copy, or fit the series again."
 
@@ -33,6 +34,9 @@ class Fit:
     samples: int
     delay: int
     peaks: bool
+    tolerance: float  # the data follow an orbit if they keep this near, as their noise allows
+    poor: bool = False  # whether the map's orbits need the data to follow them
+    remarks: tuple[str, ...] = ()  # on what was left out of the series
 
     @property
     def channels(self) -> int:
@@ -71,8 +75,10 @@ def _decoded(document: dict[str, Any]) -> Fit:
     networks = [
         Network(*(_array(data, n, 2) for n in Network._fields)) for data in header.entry(document, "networks", list)
     ]
+    later = {"tolerance": entries["reach"], "poor": False, "remarks": []} | document  # a file need not have these
+    entries |= {name: header.entry(later, name, kind) for name, kind in _LATER.items()}
     fit = Fit(networks, **entries)
-    dim, positive = len(fit.middle), np.append(fit.size, fit.reach)
+    dim, positive = len(fit.middle), np.append(fit.size, [fit.reach, fit.tolerance])
     shaped = all(len(a) == dim + 1 and b.shape == (len(powers(dim)) + a.shape[1], fit.channels) for a, b in networks)
     if not (
         shaped

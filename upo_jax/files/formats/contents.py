@@ -15,6 +15,7 @@ from upo_jax.orbits.columns import Columns, Listing
 from upo_jax.orbits.orbit import Orbit
 from upo_jax.orbits.proof import Proof
 from upo_jax.orbits.records import Provenance, Report
+from upo_jax.orbits.support import Support
 from upo_jax.systems.conditions.group import Word
 
 # Each array's type and number of axes.
@@ -63,6 +64,7 @@ class Contents:
     rounded: bool = False  # as by a spreadsheet
     scan: dict[str, Any] | None = None  # what divides the orbits among the rows of a scan
     histories: Sequence[np.ndarray | None] = ()  # one for each orbit, or none
+    supports: Sequence[Support | None] = ()  # likewise
 
     def __post_init__(self) -> None:
         self._check_shapes()
@@ -90,7 +92,7 @@ class Contents:
             columns = [_column(part, name) for part in parts if len(part)]
             columns = columns or [np.empty((0,) * ndim)]
             arrays[name] = np.asarray(np.concatenate(columns) if len(columns) > 1 else columns[0], dtype)
-        special = any(o.symmetry or o.shift or o.proof is not None or o.history is not None for o in kinds)
+        special = any(o.symmetry or o.shift or o.support or o.proof is not None or o.history is not None for o in kinds)
         if {np.shape(o.shift) for o in kinds} - {(provenance.shift_count,) if provenance.shift_count else ()}:
             raise InputError("These orbits' shifts do not fit their provenance. Save a result, or a selection from it.")
         each = [orbit for part in parts for orbit in part] if special else []
@@ -106,6 +108,7 @@ class Contents:
                 rounded=False,
                 scan=None,
                 histories=[o.history for o in each],
+                supports=[o.support for o in each],
             )
         except Unreadable as fault:
             raise InputError(f"Cannot save these orbits: {fault.cause}. Leave out what is wrong.") from None
@@ -123,7 +126,7 @@ class Contents:
         """Unpack the orbits."""
         rise, lyapunov = np.diff(self.period), self.exponents[:, :1].ravel()
         in_order = ((rise > 0) | ((rise == 0) & (lyapunov[:-1] <= lyapunov[1:]))).all()
-        plain = self.twists is None and not self.provenance.leading
+        plain = self.twists is None and not (self.provenance.leading or any(self.supports))
         if in_order and plain and not any(proof is not None for proof in self.proofs):
             cuts = np.flatnonzero(np.diff(self.period, prepend=0, append=0)).tolist()
             return Listing(map(self._columns, self.starts[cuts[:-1]], map(slice, cuts, cuts[1:])))
@@ -134,7 +137,7 @@ class Contents:
         if self.twists is not None:
             shifts = (tuple(shift) if isinstance(shift, list) else shift for shift in self.twists.shift.tolist())
             twists = [(self.words[int(k)], shift) for k, shift in zip(self.twists.symmetry, shifts)]
-        twists = [(*twist, *more) for twist, *more in zip_longest(twists, self.proofs, self.histories)]
+        twists = [(*twist, *more) for twist, *more in zip_longest(twists, self.proofs, self.histories, self.supports)]
         spectra: list[Any] = [
             (row[:m], logs[:m]) for row, logs, m in zip(self.multipliers, self.exponents, self.known.sum(axis=1))
         ]
@@ -155,6 +158,7 @@ class Contents:
         for first, end, (provenance, reports) in zip(ends, ends[1:], origins):
             own: dict[str, Any] = {name: getattr(self, name)[first:end] for name in ARRAYS}
             own["points"], own["proofs"] = self.points[starts[first] : starts[end]], self.proofs[first:end]
+            own["supports"] = self.supports[first:end]
             twists = self.twists and Twists(self.words, *(column[first:end] for column in self.twists[1:]))
             yield replace(self, provenance=provenance, reports=reports, twists=twists, scan=None, **own)
 

@@ -29,6 +29,7 @@ _ENTRIES = (
     "symmetries",
     "proofs",
     "histories",
+    "supports",
     "scan",
     "size",
     "checks",

@@ -15,6 +15,7 @@ from upo_jax.errors import InputTypeError
 from upo_jax.files.reading import Unreadable, shown
 from upo_jax.orbits.proof import Proof
 from upo_jax.orbits.records import Provenance, Report
+from upo_jax.orbits.support import Support
 from upo_jax.systems.conditions.group import Word
 
 FORMAT = "upo-jax orbits"
@@ -32,7 +33,7 @@ _TAG = "$float"
 
 _hints: Any = functools.cache(get_type_hints)
 
-_Record = TypeVar("_Record", Provenance, Report, Proof)
+_Record = TypeVar("_Record", Provenance, Report, Proof, Support)
 
 
 def encode(provenance: Provenance, reports: list[Report], words: Sequence[Word] = ()) -> dict[str, Any]:
@@ -50,7 +51,7 @@ def encode(provenance: Provenance, reports: list[Report], words: Sequence[Word] 
 
 
 def _stored(report: Report) -> dict[str, Any]:
-    rare = ("guesses",) if report.proven_within else ("guesses", "proven_for")
+    rare = ("guesses", "returns", *["proven_for"] * (not report.proven_within))
     return {name: value for name, value in vars(report).items() if name != "route" and (value or name not in rare)}
 
 
