@@ -167,6 +167,7 @@ class Driver(ABC):
                 if self.wanted and task.past is not None:
                     task = replicas.pooled(self.sample.space, task, self.wanted, finished=False)
                 orbit_set, tally = task.orbit_set[self.chosen(task.orbit_set)], task.tally
+                orbit_set = orbit_set[self.dynamics.told_apart(orbit_set.points)]
                 orbits.append(orbits_of(self.sample.dynamics, orbit_set))
             doubts = tuple((d[0], d[2:]) for d in tally.doubts if self.would_list(orbit_set, *d[:2]))
             once, missing = int((orbit_set.hits == 1).sum()), self.missing(orbit_set, tally)

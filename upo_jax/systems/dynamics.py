@@ -153,6 +153,10 @@ class Dynamics:
         """Return how often and how closely the data follow each orbit, if the system was fitted to some."""
         return None
 
+    def told_apart(self, orbits: np.ndarray) -> np.ndarray | slice:
+        """Return the rows of one of each group of orbits that such data cannot tell apart."""
+        return slice(None)
+
     def close_returns(self, period: int) -> np.ndarray:
         """Return the candidates (n, period, dim) that such data show."""
         return np.zeros((0, period, self.dim))

@@ -109,7 +109,8 @@ def _reach(passages: np.ndarray, misses: np.ndarray) -> float:
 
 def _is_poor(error: float, predictions: np.ndarray) -> bool:
     """Judge a fit by its error and its refits' predictions, and warn of a poor one."""
-    unsteady = _size(predictions - predictions.mean(axis=0))
+    spreads = np.sort(np.sqrt(predictions.var(axis=0).mean(axis=0)))
+    unsteady = _size(spreads[: int(_REACH[0] * len(spreads))])  # the few steps beside a cusp say little of the others
     if poor := error > _POOR or unsteady > max(_UNSTEADY[0], _UNSTEADY[1] * error):
         warnings.warn(
             f"The map predicts held-out data to only {error:.1%} of their standard deviation, and refits differ by "

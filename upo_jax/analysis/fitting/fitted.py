@@ -91,6 +91,9 @@ class _Dynamics(MapDynamics):
         loops = self._loops(candidates)
         return list(zip(self._record.counts(loops), self._record.distances(loops).tolist()))
 
+    def told_apart(self, orbits: np.ndarray) -> np.ndarray | slice:
+        return self._record.told_apart(self._loops(orbits)) if self.fit.poor else slice(None)
+
     def close_returns(self, period: int) -> np.ndarray:
         loops, lags = self._record.close_returns(period), range(-(-self.dim // self.fit.channels))
         states = np.concatenate([np.roll(loops, lag, axis=1) for lag in lags], axis=2)[..., : self.dim]

@@ -17,6 +17,11 @@ _SEEDS, _BESIDE = 256, 3.0
 _MOST_UNMATCHED = 8
 
 
+def _gap(a: np.ndarray, b: np.ndarray) -> float:
+    """Return the largest gap between two loops (period, channels), wherever they begin."""
+    return float(min(np.abs(np.roll(a, k, axis=0) - b).max() for k in range(len(a))))
+
+
 class Record:
     """The samples of a fit's steps, in standard deviations. Loops are (n, period, channels)."""
 
@@ -57,6 +62,13 @@ class Record:
         prime = np.min(gaps, axis=0, initial=np.inf) > 2 * self._tolerance
         return prime & (self.distances(loops) <= self._tolerance)  # type: ignore[no-any-return]
 
+    def told_apart(self, loops: np.ndarray) -> np.ndarray:
+        """Return rising rows of loops. Of those within the tolerance of each other, the data's nearest stays."""
+        kept: list[int] = []
+        for row in np.argsort(self.distances(loops)).tolist():
+            kept += [row] * all(_gap(loops[row], loops[other]) > self._tolerance for other in kept)
+        return np.array(sorted(kept), int)
+
     def counts(self, loops: np.ndarray) -> list[int]:
         """Return how many stretches follow each loop. Those that overlap are one."""
         starts, stretches, tree = self._stretches(loops.shape[1])
@@ -78,9 +90,7 @@ class Record:
 
     def unmatched(self, loops: np.ndarray) -> list[np.ndarray]:
         """Return the returns within the tolerance that lie beside none of some loops, nor beside each other."""
-        (returns, gaps), known = self._returns(period := loops.shape[1]), list(loops)
+        (returns, gaps), known = self._returns(loops.shape[1]), list(loops)
         for loop in returns[gaps <= self._tolerance]:
-            turned = np.array([np.roll(loop, k, axis=0) for k in range(period)])
-            if all(np.abs(turned - other).max(axis=(1, 2)).min() > _BESIDE * self._tolerance for other in known):
-                known.append(loop)
+            known += [loop] * all(_gap(loop, other) > _BESIDE * self._tolerance for other in known)
         return known[len(loops) :][:_MOST_UNMATCHED]
