@@ -2,7 +2,8 @@
 
     scripts/setup benchmark && .venv/bin/python scripts/benchmark.py [PART ...]
 
-It needs Linux, gcc, git and two idle cores, and takes over an hour. With parts named, it replaces only their sections.
+It needs Linux, gcc and two idle cores, and takes about an hour. With parts named, it replaces only their sections.
+Missed targets are named on standard error.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import re
 from pathlib import Path
 
 from benchmark_parts import (
+    catalogues,
     closing,
     fits,
     flows,
@@ -23,7 +25,6 @@ from benchmark_parts import (
     matrix_free,
     methods,
     proofs,
-    release,
     ring,
     scaling,
     scans,
@@ -37,8 +38,8 @@ from upo_jax.backend import devices
 
 PARTS = {
     "kernel": kernel.report,
-    "catalogues": release.report,
-    "large": release.large,
+    "catalogues": catalogues.report,
+    "large": catalogues.large,
     "gpu": gpu.report,
     "shares": shares.report,
     "searches": searches.catalogues,
@@ -47,7 +48,6 @@ PARTS = {
     "scans": scans.report,
     "hosts": hosts.report,
     "integrator": integrator.report,
-    "lorenz": flows.searches,
     "flows": flows.literature,
     "spellings": flows.spellings,
     "ring": ring.report,

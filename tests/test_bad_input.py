@@ -291,7 +291,7 @@ def test_numpy_and_jax_numbers_are_as_good_as_pythons():
     ("guess", "period", "error", "match"),
     [
         (X0, None, InputError, r"shape \(2,\).* for starting points, give period"),
-        ([[X0, X0]], 2, InputError, r"shape \(1, 2, 2\).* for whole loops, leave out period"),
+        ([[X0, X0]], 2, InputError, r"shape \(1, 2, 2\).* for whole orbits, leave out period"),
         ([0.1, 0.1, 0.1], 1, InputError, r"shape \(3,\), but must be a point \(2,\)"),
         (np.zeros((0, 2)), 1, InputError, r"shape \(0, 2\)"),
         ([math.nan, 0], 1, InputError, "guess holds NaN"),

@@ -6,11 +6,15 @@ A page's blocks run in order in one namespace. A line `<!-- not run -->` above a
 import doctest
 import importlib
 import re
+import subprocess
 import sys
 import textwrap
 from pathlib import Path
 
 import pytest
+
+import upo_jax as upo
+from upo_jax.orbits.records import REMEDIES
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"(?P<skip><!-- not run -->\s*)?^[ \t]*```py(?:thon)?[ \t]*\n(?P<code>.*?)^[ \t]*```", re.M | re.S)
@@ -62,3 +66,19 @@ def test_pages(page):
     namespace = {"__name__": "__main__"}
     for code in blocks(read(page)):
         exec(compile(code, str(page), "exec"), namespace)
+
+
+def test_every_page_has_an_example():
+    assert {page.name for page in ROOT.glob("docs/*.md") if page not in PAGES} == {"reference.md"}
+
+
+def test_the_site_builds_with_no_broken_link_and_with_every_public_name(tmp_path):
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "--strict", "-d", tmp_path], cwd=ROOT, check=True)
+    names = [f"upo.{name}" for name in upo.__all__] + [f"upo.plot.{name}" for name in upo.plot.__all__]
+    page = read(tmp_path / "reference.html")
+    assert {name for name in names if f"<code>{name}</code>" not in page} == {"upo.plot", "upo.__version__"}
+    assert "orbits of lowest Lyapunov exponent" in page
+
+
+def test_every_ending_is_explained():
+    assert [ending for ending in REMEDIES if f'`"{ending}"`' not in read(ROOT / "docs/searching.md")] == []

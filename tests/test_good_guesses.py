@@ -105,7 +105,7 @@ def test_each_guess_that_gives_no_orbit_nearby_is_told_why(tmp_path):
         (2, "gives NaN or infinity"),
         (3, "closes on an orbit far from it, at a distance of"),
     ]
-    assert "Guess 3 closes on an orbit far from it, at a distance of 4.0e-01 of the extents." in repr(orbits)
+    assert "Guess 3 closes on an orbit far from it, at a distance of 4.0e-01 of the attractor's size." in repr(orbits)
     orbits.save(tmp_path / "told.csv")
     assert upo.load(tmp_path / "told.csv").reports == orbits.reports
     assert "Guess 0 closes on an orbit of period 1." in repr(upo.refine(HENON, [0.88, 0.88], 2))
@@ -117,7 +117,7 @@ def test_each_guess_that_gives_no_orbit_nearby_is_told_why(tmp_path):
 
 def test_a_flows_guesses_are_told_why(lorenz):
     told = repr(upo.refine(lorenz, [[-13.76, -19.58, 27], [0, 0, 5]], 3))
-    assert "Guess 0 lies beside an orbit of period 2." in told and "Guess 1 does not come round" in told
+    assert "Guess 0 lies beside an orbit of period 2." in told and "Guess 1 does not return" in told
 
 
 def test_time_limits(lorenz):

@@ -63,7 +63,7 @@ def test_a_survey_can_be_stopped(monkeypatch, stop):
         monkeypatch.setattr(devices, "wait", interrupt)
     with pytest.warns(upo.UpoWarning, match=stop) if stop == "interrupted" else np.errstate():
         orbits = upo.find_all(flow_of(turn=1.0), [1, 2], time_limit=0.2, progress=messages.append)
-    assert [report.ended for report in orbits.reports] == [stop] * 2 and "surveying" in messages[0].message
+    assert [report.ended for report in orbits.reports] == [stop] * 2 and "sampling" in messages[0].message
 
 
 @pytest.mark.parametrize("solver", [diffrax.KenCarp4(), diffrax.Sil3(), diffrax.HalfSolver(diffrax.Kvaerno3())])

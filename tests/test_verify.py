@@ -164,7 +164,8 @@ def test_tables_print_no_digit_beyond_the_error():
     vague = replace(orbit, lyapunov_error=3e-5)
     assert " 0.5510  " in repr(upo.Orbits([vague])) and " -3.01  " in repr(upo.Orbits([vague]))
     assert "lyapunov=0.5510," in repr(vague) and ">0.5510<" in upo.Orbits([vague])._repr_html_()
-    assert replace(orbit, lyapunov_error=0.6).stability == "marginal"
+    assert replace(orbit, lyapunov_error=0.6).stability == "uncertain"
+    assert replace(orbit, exponents=orbit.exponents * 1e-5, lyapunov_error=3e-5).stability == "marginal"
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".json", ".csv"])

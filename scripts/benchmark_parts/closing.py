@@ -61,7 +61,7 @@ def report() -> str:
         f"closes {_SCIPY_ORBITS} of them by DOP853 at {_TOLERANCE:g}. Their times agree to {gap:.0e}, relative."
     )
     rows = [
-        ["With the survey and compilation", f"{1e3 * each:.1f}", f"{1e3 * slow:.0f}", verdict(slow / each, 20)],
+        ["A first call, with compilation", f"{1e3 * each:.1f}", f"{1e3 * slow:.0f}", verdict(slow / each, 20)],
         ["A second call", f"{1e3 * warm:.1f}", f"{1e3 * slow:.0f}", verdict(slow / warm, 20)],
     ]
     return table("Closing a flow's orbits", method, ["", "upo-jax, ms an orbit", "SciPy", "Ratio"], rows)

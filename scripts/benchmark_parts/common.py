@@ -3,12 +3,15 @@
 import multiprocessing
 import os
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
+
+ROOT = Path(__file__).resolve().parents[2]
 
 
 class Measured(NamedTuple):
@@ -47,9 +50,16 @@ def in_c(name: str, flags: Sequence[str], arguments: Sequence[str] = ()) -> Meas
         return timed(lambda: subprocess.run([program, *arguments], check=True, capture_output=True, text=True).stdout)
 
 
+def aim(met: bool, target: str) -> None:
+    """Tell whoever runs the benchmark of a missed target. The report holds measurements alone."""
+    if not met:
+        print(f"Missed: {target}", file=sys.stderr)
+
+
 def verdict(ratio: float, target: float) -> str:
-    """Return a ratio beside its target."""
-    return f"**{ratio:.3g}x** (target {target:g}x: {'met' if ratio >= target else 'missed'})"
+    """Return a ratio for a table, and check it against its target."""
+    aim(ratio >= target, f"{ratio:.3g}x should be {target:g}x")
+    return f"**{ratio:.3g}x**"
 
 
 def table(title: str, method: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import upo_jax as upo
-from benchmark_parts.common import cold, table
+from benchmark_parts.common import aim, cold, table
 from upo_jax.files.series import read_series
 
 _SECONDS, _OFF = 60, 0.08
@@ -33,11 +33,10 @@ def report() -> str:
             orbits, seconds, megabytes = cold(_orbits, path)
         assert [orbit.period for orbit in orbits] == [orbit.period for orbit in on]
         off = max(abs(ours.lyapunov / theirs.lyapunov - 1) for ours, theirs in zip(orbits, on))
-        target = "met" if seconds < _SECONDS and off < _OFF else "missed"
-        target = f"Within {_OFF:.0%}, in {_SECONDS} s: {target}" if not rows else ""
-        rows.append([f"{count:,}", f"{off:.1%}", f"{seconds:.0f}", f"{megabytes:.0f}", target])
+        aim(seconds < _SECONDS and off < _OFF, f"a fit should be within {_OFF:.0%}, in {_SECONDS} s")
+        rows.append([f"{count:,}", f"{off:.1%}", f"{seconds:.0f}", f"{megabytes:.0f}"])
     method = (
         "From a CSV file of times and Henon's x, with 1% noise, to `find_all` of periods 1 to 6 on the fitted map.\n"
         "Each finds exactly the five orbits on the attractor."
     )
-    return table("Fits", method, ["Samples", "Exponents off by", "Seconds", "Peak MB", "Target"], rows)
+    return table("Fits", method, ["Samples", "Exponents off by", "Seconds", "Peak MB"], rows)

@@ -1,33 +1,17 @@
-"""Flows: searches beside an earlier release, chaotic flows from the literature, and three spellings of one field."""
+"""Chaotic flows from the literature, and three spellings of one field."""
 
 import runpy
 import warnings
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
 
 import upo_jax as upo
-from benchmark_parts import release
 from benchmark_parts.chaotic_flows import REPORTED
-from benchmark_parts.common import cold, table, verdict
+from benchmark_parts.common import ROOT, aim, cold, table
 
-_SECONDS, _SHARE, _GAIN = 60, 0.9, 2
-# Each call, its target, and how many pairs are run.
-_SEARCHES = [
-    ("The first Lorenz orbit", 'least_unstable(upo.builtin("lorenz"), 2)', 2, 3),
-    ("Lorenz to 14 returns", 'find_all(upo.builtin("lorenz"), range(1, 15))', 4, 3),
-    ("Kuramoto-Sivashinsky in 16 modes, to 4", 'find_all(upo.builtin("kuramoto_sivashinsky"), range(1, 5))', 3, 1),
-]
-_FIELDS = f"__import__('runpy').run_path({str(Path(__file__).with_name('chaotic_flows.py'))!r})['REPORTED']"
-
-
-def searches() -> str:
-    with release.checkout(release.UNFUSED) as folder:
-        rows = [[case[0], *release.compared(folder, *case[1:])] for case in _SEARCHES]
-    method = f"Default settings, on the fused route and on XLA's kernels, as commit {release.UNFUSED} has them."
-    return table("Searches of flows", method, ["Search", "Orbits", "On XLA", "Ratio"], rows)
+_SECONDS, _SHARE = 60, 0.9
 
 
 def _searched(name: str) -> upo.Orbits:
@@ -45,28 +29,23 @@ def _gap(name: str, orbit: upo.Orbit, extent: tuple[float, ...]) -> float:
 
 def literature() -> str:
     rows, converged = [], 0
-    with release.checkout(release.UNFUSED) as folder:
-        for name, (_, x0) in REPORTED.items():
-            orbits, seconds, _ = cold(_searched, name)
-            flow = f"upo.Flow(lambda r, f={_FIELDS}[{name!r}][0]: jnp.array(f(jnp, *r)), {x0})"
-            theirs = release.run(folder, f"least_unstable({flow}, range(1, 4), 2, time_limit={_SECONDS})", False)
-            gap = max((_gap(name, orbit, orbits.provenance.extent) for orbit in orbits), default=np.nan)
-            converged += orbits.converged and gap < 1e-6
-            endings = ", ".join(dict.fromkeys(report.ended for report in orbits.reports))
-            times = f"{len(orbits)} in {seconds:.1f} s", f"{theirs.orbits} in {theirs.seconds:.1f} s"
-            rows.append([name, *times, verdict(theirs.seconds / seconds, _GAIN), endings, f"{gap:.0e}"])
-    outcome = "met" if converged >= _SHARE * len(rows) else "missed"
+    for name in REPORTED:
+        orbits, seconds, _ = cold(_searched, name)
+        gap = max((_gap(name, orbit, orbits.provenance.extent) for orbit in orbits), default=np.nan)
+        converged += orbits.converged and gap < 1e-6
+        endings = ", ".join(dict.fromkeys(report.ended for report in orbits.reports))
+        rows.append([name, len(orbits), f"{seconds:.1f}", endings, f"{gap:.0e}"])
+    aim(converged >= _SHARE * len(rows), f"{_SHARE:.0%} of the flows should converge")
     method = (
-        f"`least_unstable(flow, range(1, 4), count=2, time_limit={_SECONDS})`, with only `x0` given, here\n"
-        f"and at commit {release.UNFUSED}. The defaults were tuned on ten other flows. The gap is the most by which\n"
-        "SciPy's DOP853 fails to close an orbit, in extents.\n"
-        f"**{converged} of {len(rows)}** converge (target {_SHARE:.0%}: {outcome})."
+        f"`least_unstable(flow, range(1, 4), count=2, time_limit={_SECONDS})`, with only `x0` given. The defaults\n"
+        "were tuned on ten other flows. The gap is the most by which SciPy's DOP853 fails to close an orbit,\n"
+        f"relative to the attractor's size. **{converged} of {len(rows)}** converge."
     )
-    return table("Flows from the literature", method, ["Flow", "Orbits", "On XLA", "Ratio", "Ended", "Gap"], rows)
+    return table("Flows from the literature", method, ["Flow", "Orbits", "Seconds", "Ended", "Gap"], rows)
 
 
 def _spelt(name: str) -> upo.Orbits:
-    fields = runpy.run_path(str(Path(__file__).resolve().parents[2] / "tests" / "fields.py"))
+    fields = runpy.run_path(str(ROOT / "tests" / "fields.py"))
     flow = (
         upo.Flow(fields[name], 0.1 / fields["K"], section=lambda a: a[0])
         if name

@@ -8,9 +8,8 @@ from pathlib import Path
 import numpy as np
 
 import upo_jax as upo
-from benchmark_parts.common import cold, table, timed, verdict
+from benchmark_parts.common import ROOT, aim, cold, table, timed, verdict
 from benchmark_parts.matrix_free import kolmogorov, recurrent_flows
-from benchmark_parts.release import ROOT
 from benchmark_parts.scans import scanned
 from benchmark_parts.searches import count_all
 from upo_jax.backend import devices
@@ -50,18 +49,16 @@ def long_periods() -> bool:
 
 
 def _row(name: str, seconds: float, right: bool, target: float) -> list[str]:
-    return [
-        name,
-        f"{seconds:.1f} s",
-        f"{target} s: {'met' if right and seconds <= target else 'missed' if right else 'wrong'}",
-    ]
+    aim(right and seconds <= target, f"{name} should be right, in {target} s")
+    return [name, f"{seconds:.1f} s" if right else "wrong"]
 
 
 def report() -> str:
     if not (name := cold(card).result):
         return "## On a GPU\n\nNot measured: this machine has none. `scripts/benchmark.py gpu` needs one, and nvcc.\n"
     ours, theirs = cold(iteration_rate).result, cuda_rate()
-    rows = [["Eq. 1, evaluations a second", f"{ours:.3g}; CUDA by hand, {theirs:.3g}", verdict(ours / theirs, 0.8)]]
+    ratio = verdict(ours / theirs, 0.8)
+    rows = [["Eq. 1, evaluations a second", f"{ours:.3g}; CUDA by hand, {theirs:.3g}: {ratio}"]]
     run = cold(table_1)
     rows.append(_row("Table 1", run.seconds, run.result, 6))
     for first, last, count, target in _CATALOGUES:
@@ -80,8 +77,9 @@ def report() -> str:
         _row("`refine` of Kolmogorov flow on 128 x 128", run.seconds, abs(run.result.time - 5.3804) < 5e-5, 120)
     )
     count = cold(recurrent_flows, 600).result
-    rows.append(["Its search on 48 x 48, for 10 min", f"{count} orbits", f"10: {'met' if count >= 10 else 'missed'}"])
+    aim(count >= 10, "ten recurrent flows in 10 min")
+    rows.append(["Its search on 48 x 48, for 10 min", f"{count} orbits"])
     method = (
         f"On one {name}. Eq. 1 is timed once it is compiled, from NumPy's arrays and back; CUDA's is its kernel alone."
     )
-    return table("On a GPU", method, ["Work", "Measured", "Target"], rows)
+    return table("On a GPU", method, ["Work", "Measured"], rows)

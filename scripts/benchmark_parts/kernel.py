@@ -81,7 +81,7 @@ def report() -> str:
             row += [f"{c:.3g}", verdict(rate / c, 0.9)]
         rows.append(row + [""] * (7 - len(row)))
     method = (
-        f"`stabilize` at period {PERIOD} on {LANES:,} lanes and all cores, in map evaluations a second, once it is\n"
+        f"`stabilize` at period {PERIOD} on {LANES:,} starts and all cores, in map evaluations a second, once it is\n"
         f"compiled. Henon runs {ITERATIONS['henon']:,} iterations, as C does. Times are medians of {_REPEATS}.\n"
         f"Henon and C run in turn, {_TURNS} times, and the pair with the median ratio is shown."
     )

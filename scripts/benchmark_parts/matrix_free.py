@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 import upo_jax as upo
-from benchmark_parts.common import cold, table
-from benchmark_parts.release import ROOT
+from benchmark_parts.common import ROOT, cold, table
 from upo_jax.systems import gallery
 
 _DRIVEN, _SIZES = 3000, (100_000, 1_000_000)

@@ -6,8 +6,7 @@ import numpy as np
 from flint import arb
 
 import upo_jax as upo
-from benchmark_parts.common import cold, table, timed
-from benchmark_parts.release import ROOT
+from benchmark_parts.common import ROOT, cold, table, timed
 from upo_jax.backend import digits
 from upo_jax.proofs.enclosure import Enclosure
 from upo_jax.proofs.intervals import Intervals

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 import upo_jax as upo
-from benchmark_parts.common import cold, table
+from benchmark_parts.common import aim, cold, table
 
 _TIME = 50
 # Times and exponents at the length 22, from Cvitanovic, Davidchack and Siminos (2010), and how closely they hold.
@@ -35,10 +35,10 @@ def report() -> str:
     for low, high in _MULTIPLIERS:
         among = same[(low <= multipliers) & (multipliers < high)]
         rows.append([f"{low:,} to {high:,}", len(among), among.any(axis=1).sum()])
-    met = same.any(axis=1).sum() >= 28 and seconds <= 600 and megabytes <= 4000
+    aim(same.any(axis=1).sum() >= 28 and seconds <= 600 and megabytes <= 4000, "28 orbits in 600 s and 4 GB")
     method = (
         f"`find_all` with `max_time={_TIME}`, against the orbits of Cvitanovic, Davidchack and Siminos (2010).\n"
         f"It finds **{same.any(axis=1).sum()} of {len(same)}**, and {(~same.any(axis=0)).sum()} besides, in "
-        f"{seconds:.0f} s and {megabytes:,.0f} MB\n(target 28 in 600 s and 4,000 MB: {'met' if met else 'missed'})."
+        f"{seconds:.0f} s and {megabytes:,.0f} MB."
     )
     return table("The Kuramoto-Sivashinsky ring", method, ["Multiplier", "Published", "Found"], rows)

@@ -3,7 +3,7 @@
 import numpy as np
 
 import upo_jax as upo
-from benchmark_parts.common import cold, in_c, table, verdict
+from benchmark_parts.common import aim, cold, in_c, table, verdict
 
 _PERIODS = range(3, 13)
 
@@ -33,6 +33,7 @@ def report() -> str:
     assert ours.result == list(map(_exhaustive, _values(40).tolist()))
     small, large = (cold(scanned, count, range(1, 17)) for count in (100, 1000))
     growth = large.seconds / small.seconds
+    aim(growth <= 10, "ten times the values should take at most ten times as long")
     rows = [
         (
             "40, periods 3 to 12",
@@ -41,12 +42,7 @@ def report() -> str:
             verdict(loop.seconds / ours.seconds, 3),
         ),
         ("100, periods 1 to 16", small, "", ""),
-        (
-            "1,000, periods 1 to 16",
-            large,
-            "100 values",
-            f"**{growth:.2g}x** the time (at most 10x: {'met' if growth <= 10 else 'missed'})",
-        ),
+        ("1,000, periods 1 to 16", large, "100 values", f"**{growth:.2g}x** the time"),
     ]
     cells = [
         [name, f"{sum(map(sum, r.result)):,}", f"{r.seconds:.1f}", f"{r.megabytes:.0f}", *rest]

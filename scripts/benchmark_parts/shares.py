@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import upo_jax as upo
-from benchmark_parts.common import cold, table
+from benchmark_parts.common import aim, cold, table
 from upo_jax.backend.fused import cpu
 from upo_jax.solve import intake
 
@@ -48,7 +48,8 @@ def verifying() -> float:
 
 
 def _share(share: float, target: float) -> str:
-    return f"**{share:.0%}** (target {target:.0%}: {'met' if share <= target else 'missed'})"
+    aim(share <= target, f"a share of {share:.0%} should be {target:.0%}")
+    return f"{share:.0%}"
 
 
 def report() -> str:

@@ -44,7 +44,7 @@ class Cycles(NamedTuple):
 def cycles(period: int, a: float = 1.4, b: float = 0.3) -> Cycles:
     """Return every prime orbit of the Henon map that a word of this length relaxes to.
 
-    Example:
+    Examples:
         >>> [f"{word:06b}" for word in cycles(6).words]
         ['010111', '011111']
     """

@@ -39,7 +39,7 @@ def critical_lambda(system: System, orbit: Orbit, matrices: ArrayLike) -> np.nda
         (k, period), with 0 where no step lets the matrix stabilise the point. A value below the range
         of float64, as for a multiplier beyond 1e308, is 0 too.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> henon = upo.builtin("henon")
         >>> orbit = upo.refine(henon, [[1.4, -0.7], [-0.7, 1.4]])[0]

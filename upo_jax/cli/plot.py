@@ -51,7 +51,7 @@ def plot(
     """Plot a result file, or a sweep's folder, and print the picture's name.
 
     The kinds are the orbits over their attractor, the field along the first of them, their exponents against period,
-    and the ladder's progress. A scan is drawn against its parameter.
+    and the search's progress as lambda falls. A scan is drawn against its parameter.
     """
     if kind == "field" and coordinates is not None:
         raise click.UsageError("--kind field takes no --coordinates. Leave them out.")

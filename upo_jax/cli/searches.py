@@ -82,7 +82,7 @@ def refine(
 ) -> int:
     """Close the guesses in a .npy or text file.
 
-    With --period or --time each row is a starting point; without, the rows are the points of one loop.
+    With --period or --time each row is a starting point; without, the rows are the points of one orbit.
     """
     system = options.system_named(name, params)
     orbits = refining.refine(

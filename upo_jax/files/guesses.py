@@ -57,7 +57,7 @@ def _from_npy(data: bytes, dim: int) -> np.ndarray:
     if array.ndim < 2 and (dim == 1 or array.size == dim):
         array = array.reshape(-1, dim)
     if array.ndim not in (2, 3) or array.shape[-1] != dim or array.size == 0:
-        remedy = f"Save points as (n, {dim}) or loops as (n, period, {dim}), with n at least 1."
+        remedy = f"Save points as (n, {dim}) or whole orbits as (n, period, {dim}), with n at least 1."
         raise Unreadable(f"its array has shape {shape}, but the system has dimension {dim}", remedy)
     with np.errstate(over="ignore"):
         array = array.astype(np.float64, order="C")

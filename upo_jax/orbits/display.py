@@ -114,7 +114,7 @@ def fates(reports: Sequence[Report]) -> list[str]:
     """Return what became of the guesses that gave no orbit, or one far from them."""
     told = [
         f"Guess {number}{f', at period {r.period},' * (len(reports) > 1)} {printable(fate)}"
-        + (f" {distance:.1e} of the extents." if 0 < distance < np.inf else ".")
+        + (f" {distance:.1e} of the attractor's size." if 0 < distance < np.inf else ".")
         for r in reports
         for number, fate, distance in r.guesses
     ]

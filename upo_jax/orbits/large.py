@@ -131,7 +131,7 @@ def links_of(system: System, orbit: Orbit, parameter: str | None = None) -> tupl
     """Refuse anything but one orbit of the system. Return its segments for the record, and their steps' error."""
     links, error = record.resolved(*candidate_of(system, orbit, parameter))
     if not links.size <= _CLOSED + _ERRORS * (min(error, record.SAME) + float(orbit.residual)):
-        fault = f"a step misses by {links.size:.1e} of the extent"
+        fault = f"a step misses by {links.size:.1e} of the attractor's size"
         raise open_error(system, fault if links.size < np.inf else "a step gives NaN or infinity")
     if abs(lag := links.propagator.duration(links.candidate.points, links.candidate.time) / orbit.time - 1) > _CLOSED:
         raise open_error(system, f"the time is off by {abs(lag):.1e} of itself")

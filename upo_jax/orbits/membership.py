@@ -109,7 +109,7 @@ def _followed(dynamics: Dynamics, orbits: Sequence[Orbit]) -> Iterator[Legs | st
             yield "a step gives NaN or infinity"
         else:
             yield (
-                f"a step misses by {gap:.1e} of the extent"
+                f"a step misses by {gap:.1e} of the attractor's size"
                 if gap > tolerance
                 else f"the time is off by {lag:.1e} of itself"
             )

@@ -43,7 +43,7 @@ class Orbit:
     """A prime periodic orbit and its stability.
 
     Attributes:
-        points: (period, ...) states like x0, each the image of the one before; for a flow, the section crossings.
+        points: (period, ...) states like x0, each the image of the one before; for a flow, on its Poincare section.
         period: The prime period; for a flow, the number of returns.
         time: The duration; `period`, for a map with no `time`.
         multipliers: Complex Floquet multipliers by falling modulus, without an autonomous flow's
@@ -51,7 +51,7 @@ class Orbit:
             delay equation, only the leading ones.
         exponents: log|multipliers| / time, finite even where a multiplier under- or overflows; -inf where
             it is exactly zero.
-        residual: The largest one-step closing error, relative to the extent of each coordinate.
+        residual: The largest one-step closing error, relative to each coordinate's range.
         lyapunov_error: How far `lyapunov` may be from the true orbit's. NaN where that was not recorded.
             It takes no part in comparing orbits.
         symmetry: The indices of the system's `symmetries`, in the order applied, that carry the start to the end.

@@ -44,9 +44,9 @@ REMEDIES = {
     "symmetries",
     TOO_THIN: "a chain of periodic points is too thin to resolve, and is not listed: it is not isolated to within "
     "the rounding of the system's constants; perturb the system more strongly, or ask for shorter periods",
-    IN_DOUBT: "loops close that may be no orbits, and are not listed: they graze a guard, meet two at once, or lie too "
-    "near a bifurcation or a jump for float64, and more digits could not decide; change a parameter a little, give "
-    "wrap for an angle, or give a flow with short pulses a max_step",
+    IN_DOUBT: "some candidates could not be verified, and are not listed: they graze a guard, meet two at once, or lie "
+    "too near a bifurcation or a jump for float64, and more digits could not decide; change a parameter a little, "
+    "give wrap for an angle, or give a flow with short pulses a max_step",
     UNFINISHED: "the sweep has not finished, so orbits may be missing; let it run, or resume it",
     FAILED: "not searched, as the system cannot be at these parameters; the scan's `errors` say why",
     NOT_SEARCHED: "not searched; ask a search for it",
@@ -60,8 +60,8 @@ REMEDIES = {
     POOR_FIT: "the map fits the data poorly, so only the orbits that the data follow are listed, and others may be "
     "missing; record for longer, with more channels or with less noise",
     UNMATCHED: "the data return closely where the map has no orbit, so one may be missing; try another dim or seed",
-    SINGULAR: "loops close where the function or its derivative has no finite value, and are not listed; write it so "
-    "that it is smooth there, or draw bounds that leave those points out",
+    SINGULAR: "candidates close where the function or its derivative has no finite value, and are not listed; write "
+    "it so that it is smooth there, or draw bounds that leave those points out",
 }
 
 
@@ -75,9 +75,9 @@ class Provenance:
         params: The parameters' values, which cannot be changed.
         seed: The seed, or None where none was used or results of several were joined.
         method: A method of `least_unstable`, or "find_all", "find_below" or "refine"; joined by "+".
-        extent: The unit of each coordinate in tolerances and residuals.
+        extent: The width of the attractor or the bounds in each coordinate. Tolerances are relative to it.
         wrap: Each coordinate's modulus, or None.
-        section: A description of a flow's section.
+        section: A description of a flow's Poincare section.
         dtype: The precision of the search. Orbits are always closed in float64.
         version: The version of upo-jax.
         max_multiplier: The cutoff of `find_below`; None for other searches.
@@ -131,12 +131,12 @@ class Report:
         ended: "converged" if by the stopping rule; otherwise the limit or event that ended it.
         wanted: The `count` asked of `least_unstable`, or None for a complete catalogue.
         found: The number of orbits returned.
-        candidates: The number of loops handed to Newton's method.
+        candidates: The number of guesses handed to Newton's method.
         quiet: How many of those came after the result last changed.
         seen_once: The number of returned orbits that only one batch of candidates led to.
         missing: For a catalogue, the estimated number of orbits not found.
-        rungs: For each rung of the ladder, (lambda, orbits known, lowest exponent or None).
-        doubts: Loops that close, but could be neither verified nor refuted, and are not listed: the
+        rungs: For each step size of the stabilised iteration, (lambda, orbits known, lowest exponent or None).
+        doubts: Candidates that close, but could be neither verified nor refuted, and are not listed: the
             exponent and one point of each, for the least unstable few.
         replicas: How many independent searches `least_unstable` finished; 0 for other searches.
         agreed: How many of those found all the returned orbits, or others of the same exponents.
@@ -146,7 +146,7 @@ class Report:
         route: How the system's function was run: "fused CPU", "fused GPU", or "vmap" with the reason; several if it
             was run in several ways. It takes no part in comparing reports.
         guesses: From `refine`, for each guess that gave no orbit, or one far from it, up to 1,000: its number, what
-            became of it, and in extents its least residual or its distance from the orbit.
+            became of it, and its least residual or its distance from the orbit, relative to `Provenance.extent`.
         proven_for: The `subject` of the proofs behind `proven_within`. It takes no part in comparing reports.
         returns: For a fitted map, the data's close returns that have no orbit: the first channel's values along each.
     """

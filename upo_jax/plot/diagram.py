@@ -30,7 +30,7 @@ def branch(branch: Branch | Sequence[Branch], *, quantity: int | str = 0, ax: Ax
         quantity: The index of a coordinate, drawn for each of the orbit's points; or "lyapunov" or "time".
         ax: The axes to draw on; by default, a new figure's.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> logistic = upo.builtin("logistic")
         >>> ax = upo.plot.branch(upo.follow(logistic, upo.refine(logistic, [0.7])[0], "r", 2.5))

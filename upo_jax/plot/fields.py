@@ -43,7 +43,7 @@ def field(
         frames: How many to draw, at equal times; by default six of a plane. Those of a line are curves.
         ax: The axes to draw on; by default, a new figure's.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> lattice = upo.builtin("coupled_henon")
         >>> ax = upo.plot.field(upo.least_unstable(lattice, 4)[0], lattice)

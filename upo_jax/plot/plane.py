@@ -30,7 +30,7 @@ def observables(
         x, y: Real scalar JAX functions of the state. Their names label the axes.
         ax: The axes to draw on; by default, a new figure's.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> henon = upo.builtin("henon")
         >>> ax = upo.plot.observables(upo.find_all(henon, 7), henon, lambda r: r @ r, lambda r: r[0] * r[1])

@@ -49,7 +49,7 @@ def orbits(
             curves.
         ax: The axes to draw on, 3-D for three coordinates; by default, a new figure's.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> henon = upo.builtin("henon")
         >>> ax = upo.plot.orbits(upo.least_unstable(henon, 7), henon)

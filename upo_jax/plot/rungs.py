@@ -27,26 +27,26 @@ _SHORT_LADDER = 40
 def ladder(orbits: Orbits, *, quantity: str = "lyapunov", ax: Axes | None = None) -> Axes:
     """Plot each period's progress as the search lowered lambda, from `Report.rungs`.
 
-    With method="stabilize" every rung is there. Other searches skip rungs, repeat them, and know orbits
-    from other sources too; a repeated rung shows what was known after its last visit.
+    With method="stabilize" every lambda is there. Other searches skip values, repeat them, and know orbits
+    from other sources too; a repeated value shows what was known after its last visit.
 
     Args:
         orbits: A search's result.
         quantity: "lyapunov" for the lowest exponent known, or "known" for the number of orbits known.
         ax: The axes to draw on; by default, a new figure's.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> ax = upo.plot.ladder(upo.least_unstable(upo.builtin("henon"), 7, method="stabilize"))
         >>> ax.figure.savefig("ladder.png")  # doctest: +SKIP
     """
     if not isinstance(orbits, Orbits):
-        raise InputTypeError(f"The ladder is recorded in a search's whole result, but got {orbits!r:.60}.")
+        raise InputTypeError(f"The steps of lambda are recorded in a search's whole result, but got {orbits!r:.60}.")
     if not isinstance(quantity, str) or quantity not in _QUANTITIES:
         raise InputError(f"Unknown quantity {quantity!r}. Choose from {', '.join(_QUANTITIES)}.")
     reports = [report for report in orbits.reports if report.rungs]
     if not reports:
-        raise InputError('This result records no rung of the ladder. Search with the method "stabilize".')
+        raise InputError('This result records no stabilised iteration. Search with the method "stabilize".')
     ax, (column, label) = canvas.axes(ax), _QUANTITIES[quantity]
     for report, style in zip(reports, _styles(ax, reports)):
         ax.plot(*_progress(report, column), drawstyle="steps-post", label=f"period {report.period}", **style)

@@ -38,7 +38,7 @@ def manifolds(
         coordinates: Two indices from 0. By default the two in which the curves spread most.
         ax: The axes to draw on; by default, a new figure's.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> henon = upo.builtin("henon")
         >>> ax = upo.plot.manifolds(upo.refine(henon, [[0.9, 0.9]])[0], henon)

@@ -83,7 +83,7 @@ def scan(
         parameter: The name of the one to draw against; by default, the first.
         ax: The axes to draw on; by default, a new figure's.
 
-    Example:
+    Examples:
         >>> import numpy as np, upo_jax as upo
         >>> logistic = upo.builtin("logistic")
         >>> ax = upo.plot.scan(upo.scan(logistic, {"r": np.linspace(3.5, 4, 20)}, range(1, 5)), logistic)

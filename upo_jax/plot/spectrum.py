@@ -27,7 +27,7 @@ def exponents(orbits: Drawable, *, ax: Axes | None = None) -> Axes:
         orbits: A result, or some of its orbits.
         ax: The axes to draw on; by default, a new figure's.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> ax = upo.plot.exponents(upo.find_all(upo.builtin("henon"), range(1, 5)))
         >>> ax.figure.savefig("exponents.png")  # doctest: +SKIP

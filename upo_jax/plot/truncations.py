@@ -26,7 +26,7 @@ def convergence(
         reference: A value known otherwise. The distance from it is then drawn, on a logarithmic axis.
         ax: The axes to draw on; by default, a new figure's.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> logistic = upo.builtin("logistic")
         >>> ax = upo.plot.convergence(upo.CycleExpansion(logistic, upo.find_all(logistic, range(1, 7))).lyapunov())

@@ -97,7 +97,7 @@ def prove(system: System, orbit: Orbit | Orbits) -> Proof | Orbits:
     orbit's exponent lies in its pair `lyapunov`. If not, its `reason` says why. Given a whole result, this returns it
     with each orbit's `proof`, and with the proof's exponents wherever its own were wrong.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> henon = upo.builtin("henon")
         >>> proof = upo.prove(henon, upo.least_unstable(henon, 7)[0])

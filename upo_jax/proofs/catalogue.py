@@ -80,7 +80,9 @@ class Catalogue:
                 return self._known(period)
             reason = (orbit.proof is not None and orbit.proof.reason) or reason
         point = np.array2string(loop[0], precision=9, threshold=8)
-        raise Unproven(f"A loop of period {len(loop)} through {point} can be neither excluded nor proven. {reason}")
+        raise Unproven(
+            f"A candidate of period {len(loop)} through {point} can be neither excluded nor proven. {reason}"
+        )
 
     def prove(self, period: int) -> None:
         """Make `orbits` complete for a period, or raise Unproven."""

@@ -45,7 +45,7 @@ _BRANCH = (
 )
 _ROUGH = "The function has no finite value or derivative at point {}."
 _FAR = (
-    "No orbit of this map was found within {:.0e} extents of these points. They may belong to other parameters, be "
+    "No orbit of this map was found within a relative {:.0e} of these points. They may belong to other parameters, be "
     "rounded, or be a false orbit beside a fold; refine closes them again if it can."
 )
 _MARGINAL = (

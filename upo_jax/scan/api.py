@@ -62,7 +62,7 @@ def scan(
         progress: As for `least_unstable`. `done` and `total` count values.
         checkpoint_every: The least number of seconds between checkpoints.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> result = upo.scan(upo.builtin("logistic"), {"r": [3.8, 3.9, 4.0]}, period=5)
         >>> [len(orbits) for orbits in result]

@@ -77,7 +77,7 @@ class Block:
         for row in range(self._size):
             with self._failing(row):
                 self._systems[row] = system_at(self._plan.system, self._params, row)
-        yield self._progress(self._periods[0], 0, f"surveying, from {label_of(self._params, 0)}")
+        yield self._progress(self._periods[0], 0, f"sampling the attractors, from {label_of(self._params, 0)}")
         if self._plan.dtype == "float64" and self._plan.effort == 1:
             yield from self._side_by_side()
         for step, way in ((self._searched, 1), (self._amended, 1), (self._amended, -1)):

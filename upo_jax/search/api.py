@@ -46,12 +46,12 @@ def least_unstable(
 
     Args:
         system: A `Map` or a `Flow`.
-        period: A prime period or an iterable of them; for a flow, the number of returns.
+        period: A prime period or an iterable of them; for a flow, the number of returns to its Poincare section.
         count: How many orbits to return for each period.
         max_time: Consider only orbits that last at most this long, and return the `count` best of them
             all. Without `period`, that is every such orbit, whether or not it meets a flow's section.
-        method: "stabilize" is the paper's ladder alone, "loop" minimises the closing defect of whole
-            loops, and "auto" is the best mix there is.
+        method: "stabilize" is the paper's iteration alone, "loop" minimises the closing error of whole
+            pseudo-orbits, and "auto" is the best mix there is.
         effort: Run this many times as many independent replicas. Raise it where a period ends on the
             "effort limit", or for more confidence.
         seed: The same seed gives the same result.
@@ -62,7 +62,7 @@ def least_unstable(
         progress: True or False for a bar, which by default shows on a terminal; or a function that is
             called with a `Progress` after each round.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> best = upo.least_unstable(upo.builtin("henon"), period=7)[0]
         >>> print(f"{best.lyapunov:.6f}")
@@ -92,7 +92,7 @@ def find_all(
     With `prove`, a map's catalogue is then put to a rigorous test, which adds any orbit that was missed.
     `orbits.proven` says that each orbit exists, and that the map's `bounds` hold no other of those periods.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> len(upo.find_all(upo.builtin("henon"), period=10))
         10
@@ -121,7 +121,7 @@ def find_below(
     until well past the last that had such an orbit. If `max_period` (by default 256) comes first, as
     it does near a marginal orbit, the result says so. The other arguments are `least_unstable`'s.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> [orbit.period for orbit in upo.find_below(upo.builtin("logistic"), 10)]
         [1, 1, 2, 3, 3]
@@ -204,7 +204,7 @@ def stabilize(
     """Iterate r <- r + step C (f^period(r) - r), the paper's Eq. 1, from each start with each matrix C.
 
     Args:
-        system: A `Map`, or a `Flow`, for which f is the return map on its cheap integrator.
+        system: A `Map`, or a `Flow`, for which f is the return map at the search's loose tolerance.
         starts: (n, dim).
         period: How many times f is applied in one iteration.
         matrices: (k, dim, dim), such as `signed_permutations(dim)`.
@@ -213,9 +213,9 @@ def stabilize(
         dtype: As for `least_unstable`.
 
     Returns:
-        The final points, (k, n, dim). A lane that escaped holds infinity or NaN.
+        The final points, (k, n, dim). A start that escaped holds infinity or NaN.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> upo.stabilize(upo.builtin("henon"), [[0.5, 0.5]], 1, [[[1, 0], [0, 1]]], 0.1, 500).round(6)
         array([[[0.883896, 0.883896]]])

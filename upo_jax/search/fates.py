@@ -4,7 +4,7 @@
 TOLD = 1000
 
 LOST = "gives NaN or infinity"
-NO_RETURN = "does not come round, or gives NaN or infinity"
+NO_RETURN = "does not return, or gives NaN or infinity"
 OPEN = "does not close; its least residual is"
 AT_REST = "closes on an equilibrium"
 AFAR = "closes on an orbit far from it, at a distance of"

@@ -37,7 +37,7 @@ Listener = Callable[[Progress], object]
 def announce(system: System, period: int, total: int, listener: Listener) -> None:
     """Say that a flow's survey begins, which takes some seconds."""
     if model_of(system).kind != "map":
-        listener(Progress(period, 0, total, 0, "surveying the flow, and compiling its integrator"))
+        listener(Progress(period, 0, total, 0, "sampling the attractor, and compiling its integrator"))
 
 
 def describe(period: int, done: int, total: int, key: Key, task: Task) -> Progress:

@@ -63,18 +63,18 @@ def refine(
     """Return the prime orbits that guesses converge to, each once.
 
     The result's `reports` say what became of each guess that gave no orbit, or one far from it. A flow's orbit that
-    misses its section is returned with its peaks as `points`, as a search by duration returns it.
+    misses its Poincare section is returned as a search by duration would return it.
 
     Args:
         system: A `Map` or a `Flow`. It needs no attractor.
-        guess: With `period` or `time`, one starting point (dim,) or many (n, dim). Without, one loop
-            (period, dim) or many (n, period, dim); for a flow, a loop is its section crossings. A point has x0's
+        guess: With `period` or `time`, one starting point (dim,) or many (n, dim). Without, one whole orbit
+            (period, dim) or many (n, period, dim); for a flow, its crossings of the section. A point has x0's
             shape. Or an `Orbit`, as of parameters close by.
         period: The prime period, or several to try. For an orbit that misses the section, its number of turns.
         time: About how long a flow's orbit lasts, in place of `period`.
         time_limit: Seconds after which to return what has closed, with `converged` false. Ctrl-C does the same.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> upo.refine(upo.builtin("henon"), [[1.4, -0.7], [-0.7, 1.4]])[0].points.round(4)
         array([[-0.6661,  1.3661],
@@ -88,7 +88,7 @@ def refine(
     if time is not None:
         period, time = _timed(system, period, time)
     periods = settings.periods_of(guesses.shape[1] if loops else period)
-    checks.refuse_size(len(guesses) * max(periods) * system.dim, "These guesses' loops")
+    checks.refuse_size(len(guesses) * max(periods) * system.dim, "These guesses' orbits")
     guesses, pending, ended = guesses if loops else guesses[:, None], periods, CONVERGED
     matrix_free = model_of(system).matrix_free
     work = Refinement(system, guesses, time, whole) if matrix_free else _Refinement(system, guesses, loops, time)
@@ -121,9 +121,9 @@ def _guesses(guess: ArrayLike, layout: Layout, loops: bool) -> np.ndarray:
         array = array[None]
     if array.ndim != 2 + loops or array.shape[-1] != dim or array.size == 0:
         expected = (
-            f"a loop (period, {dim}) or loops (n, period, {dim}); for starting points, give period"
+            f"a whole orbit (period, {dim}) or several (n, period, {dim}); for starting points, give period"
             if loops
-            else f"a point ({dim},) or points (n, {dim}); for whole loops, leave out period"
+            else f"a point ({dim},) or points (n, {dim}); for whole orbits, leave out period"
         )
         raise InputError(f"guess has shape {shape}, but must be {expected}.")
     return array

@@ -78,7 +78,7 @@ class Solver:
         if rule.integrates:
             raise digits.Unavailable("the integration of a flow")
         if 10 * points.size * len(points) ** 2 > digits.MOST_WORK:
-            raise digits.Unavailable("the size of the loop")
+            raise digits.Unavailable("the size of the orbit")
         arguments = *self._numbers, points.reshape(len(points), -1)
         image, jacobians = digits.evaluate(_traced(rule, tuple(map(np.shape, arguments))), arguments)
         gap = less_turns(image.reshape(points.shape) - np.roll(points, -1, axis=1), self._space)

@@ -67,7 +67,7 @@ def sweep(
         seed: The same seed gives the same result.
         dtype: As for `least_unstable`.
         time_limit: Seconds after which to return what was found, with the rest reported as unfinished.
-            The survey of the system is always finished, since nothing can be stored without it.
+            The attractor is always sampled first, since nothing can be stored without it.
         progress: By default a bar on a terminal, and plain lines on standard error elsewhere. False for
             neither, or a function that is called with a `Progress` after each round.
         checkpoint_every: The least number of seconds between checkpoints within a period; 0 for every round.
@@ -76,7 +76,7 @@ def sweep(
         FileError: The folder holds something else, is in use, or cannot be written.
         KeyboardInterrupt: On Ctrl-C, once the last round is stored. SIGTERM ends the process likewise.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> import upo_jax as upo
         >>> with tempfile.TemporaryDirectory() as folder:

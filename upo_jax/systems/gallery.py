@@ -251,7 +251,7 @@ def descriptions() -> dict[str, str]:
 def builtin(name: str, /, **params: Any) -> System:
     """Return a built-in system, with any parameters changed. `upo systems` lists them.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> upo.builtin("henon", a=1.39)
         Map(henon, dim=2, params={'a': 1.39, 'b': 0.3})

@@ -34,7 +34,7 @@ class Map(System):
         time: How long the step from x lasts, as a billiard's flight does: a positive function of x, and of those
             parameters that it names. Exponents and rates are then per unit of time.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> upo.Map(lambda x, r=4.0: r * x * (1 - x), x0=[0.3], name="logistic")
         Map(logistic, dim=1, params={'r': 4.0})

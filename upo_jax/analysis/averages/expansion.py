@@ -59,7 +59,7 @@ class CycleExpansion:
         orbits: The orbits in the expansion: those that are hyperbolic, unstable, on the attractor and
             below any cutoff.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, upo_jax as upo
         >>> repeller = upo.Map(lambda x: jnp.where(x < 0.5, 3 * x, 3 - 3 * x), bounds=[(0, 1)])
         >>> expansion = upo.CycleExpansion(repeller, upo.find_all(repeller, range(1, 8)))
@@ -71,6 +71,7 @@ class CycleExpansion:
         self._system, self._cutoff = checked(system), cutoff_of(max_multiplier)
         if not isinstance(orbits, Orbits):
             raise InputTypeError(f"orbits must be a result of find_all or find_below, but is {orbits!r:.60}.")
+        model_of(system).refuse_matrix_free("CycleExpansion")
         check_orbits(system, orbits)
         if orbits.reports and (theirs := orbits.provenance.order) != (ours := origin_of(system).order):
             raise InputError(

@@ -60,7 +60,7 @@ def differentiable(system: System, orbit: Orbit) -> Callable[[Mapping[str, Any]]
         system: The `Map` or `Flow` that the orbit belongs to.
         orbit: One orbit of a result.
 
-    Example:
+    Examples:
         >>> import jax, upo_jax as upo
         >>> logistic = upo.builtin("logistic")
         >>> fixed_point = upo.differentiable(logistic, upo.refine(logistic, [0.7])[0])
@@ -69,6 +69,7 @@ def differentiable(system: System, orbit: Orbit) -> Callable[[Mapping[str, Any]]
         0.800000000
     """
     system, orbit = held(system, orbit)
+    model_of(system).refuse_matrix_free("differentiable")
     given = start_of(system, orbit)
     _refuse_lost_exponent(system)
     (points,), parts = given.segments.points, given.segments.times.size // orbit.period

@@ -49,7 +49,7 @@ def follow(
         max_steps: The most steps to take.
         time_limit: Seconds after which to return the branch so far. Ctrl-C does the same.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> logistic = upo.builtin("logistic")
         >>> branch = upo.follow(logistic, upo.refine(logistic, [0.7])[0], "r", 2.5)

@@ -155,7 +155,7 @@ def fit(series: ArrayLike, *, dim: int | None = None, delay: int = 1, peaks: boo
         peaks: Learn the map of the successive maxima of a smooth signal, or of its first channel.
         seed: The same seed gives the same map.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> series = [0.3]
         >>> for _ in range(500):

@@ -25,6 +25,9 @@ from upo_jax.systems.maps import Map
 
 # A refit has kept an orbit if no point has moved by more than this many times the reach of the data.
 _MOVED = 3
+# A step lies between two of so many of the data's, if both are within so many times the reach, and the cosine between
+# the ways to them is below this.
+_AROUND, _BETWEEN, _OPPOSITE = 8, 2.0, -0.9
 
 
 class _Model(MapModel):
@@ -77,8 +80,16 @@ class _Dynamics(MapDynamics):
         """The data must have made each of an orbit's steps, nearly; and if the fit is poor, all of them in a row."""
         x = (candidates - self.fit.middle) / self.fit.size
         passages = np.concatenate([np.roll(x, -1, axis=1)[..., : self.fit.channels], x], axis=-1)
-        made = (self._tree.query(passages)[0] <= self.fit.reach).all(axis=1)
+        made = self._among_data(passages).all(axis=1)
         return made & self._record.are_borne_out(self._loops(candidates)) if self.fit.poor else made
+
+    def _among_data(self, passages: np.ndarray) -> np.ndarray:
+        """Return which steps lie near one of the data's, or between two in a region that they seldom visit."""
+        distances, rows = self._tree.query(passages, _AROUND)
+        ways = (self.fit.passages[rows] - passages[..., None, :]) / np.maximum(distances, 1e-300)[..., None]
+        ways *= (distances <= _BETWEEN * self.fit.reach)[..., None]
+        opposite = (ways @ ways.swapaxes(-1, -2)).min(axis=(-1, -2)) < _OPPOSITE
+        return (distances[..., 0] <= self.fit.reach) | opposite  # type: ignore[no-any-return]
 
     def _loops(self, candidates: np.ndarray) -> np.ndarray:
         return ((candidates - self.fit.middle) / self.fit.size)[..., : self.fit.channels]  # type: ignore[no-any-return]

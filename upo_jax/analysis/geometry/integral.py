@@ -19,7 +19,7 @@ def integral(system: System, orbit: Orbit, observable: Callable[..., Any]) -> fl
     The observable is a real JAX function of x, or for a forced flow of (x, t). It gives a number or an array, and so
     does this. Divide by `orbit.time` for the mean. An orbit that closes by a symmetry is taken once, as it is listed.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> logistic = upo.builtin("logistic")
         >>> print(f"{upo.integral(logistic, upo.find_all(logistic, 2)[0], lambda x: x[0]):.6f}")

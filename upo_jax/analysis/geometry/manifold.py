@@ -45,7 +45,7 @@ def manifold(
         point: The index of the orbit's point.
         spacing: The most that two points may lie apart. By default 0.5% of the attractor's size or of the length.
 
-    Example:
+    Examples:
         >>> import numpy as np, upo_jax as upo
         >>> henon = upo.builtin("henon")
         >>> curve = upo.manifold(henon, upo.refine(henon, [[0.9, 0.9]])[0], "unstable", 10)
@@ -58,6 +58,7 @@ def manifold(
     spacing = None if spacing is None else checks.positive_number(spacing, "spacing")
     with devices.on_host(), np.errstate(all="ignore"):
         system, orbit = held(system, orbit)
+        model_of(system).refuse_matrix_free("manifold")
         check_orbit(system, orbit)
         point, dynamics = checks.whole_number(point, "point", orbit.period - 1, least=0), model_of(system).dynamics
         spacing = spacing or _SPACING * min(length, float(np.linalg.norm(dynamics.space.extent)))

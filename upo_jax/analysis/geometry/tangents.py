@@ -61,7 +61,7 @@ def jacobians(system: System, orbit: Orbit) -> np.ndarray:
     A flow's are for a fixed time, so the product of an autonomous one's has the trivial multiplier too. They leave out
     any symmetry that closes the orbit.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> logistic = upo.builtin("logistic")
         >>> upo.jacobians(logistic, upo.refine(logistic, [0.7])[0]).round(9)
@@ -96,7 +96,7 @@ def floquet_vectors(system: System, orbit: Orbit) -> np.ndarray:
     Each of `jacobians` maps a column to a positive multiple of the next. The last step adds the multiplier's sign or
     phase. The array is real if all multipliers are, and else complex.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> henon = upo.builtin("henon")
         >>> upo.floquet_vectors(henon, upo.refine(henon, [[0.9, 0.9]])[0]).round(4)

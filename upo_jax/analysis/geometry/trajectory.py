@@ -45,7 +45,7 @@ def trajectory(system: System, x0: ArrayLike, steps: int) -> np.ndarray:
     Starts (n, dim) give (n, steps + 1, dim). A flow's start may lie off its Poincare section, and a forced flow's is at
     the time 0. No symmetry is applied. A trajectory that escapes, or makes no return, goes on as infinity or NaN.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> upo.trajectory(upo.builtin("logistic"), 0.25, 2)
         array([[0.25],

@@ -36,6 +36,8 @@ _RAISINGS, _OFF = 3, 30
 _SPARE = (2e10, 200)
 # A multiplier this near to one is compared between the resolutions, and within the second it is one.
 _NEAR_ONE, _ONE = 0.05, 1e-7
+# A multiplier below this may be mostly the resolution's error, so both resolutions must have it.
+_SMALL = 0.1
 # A flow must carry its own velocity along, to this share. One with a jump does not.
 _CARRIED = 0.03
 # A map's points are kicked by this many times their defects.
@@ -157,6 +159,16 @@ def _with_more(values: np.ndarray, rough: Links) -> np.ndarray:
     return np.append(values, more.values[len(values) :]) if alike else values  # type: ignore[union-attr]
 
 
+def _confirmed(values: np.ndarray, coarse: Links) -> np.ndarray:
+    """Return multipliers up to the first small one, beyond the leading one, that a coarser resolution does not have."""
+    small = (np.abs(values) < _SMALL) & (np.abs(values) < abs(values[0]) * (1 - SAME))
+    if coarse.propagator.rule.is_map or not small.any():
+        return values
+    other = coarse.spectrum(Wanted(ROUGHLY, 1, False, len(values), _SPARE[1]))
+    gaps = np.abs(values[:, None] - (np.zeros(1) if other is None else other.values)).min(axis=1)
+    return values[: np.append(small & (gaps > 2**ORDER * SAME * np.abs(values)), True).argmax()]
+
+
 def verified(propagator: Propagator, candidate: Candidate, recycled: Recycled | None = None) -> Verified | str:
     """Return the orbit at a closed prime candidate, or else why it cannot be listed."""
     (links, error), (aim, budget) = resolved(propagator, candidate), _aim(propagator)
@@ -192,7 +204,7 @@ def verified(propagator: Propagator, candidate: Candidate, recycled: Recycled | 
         np.abs(fine.defects).max() * np.sqrt(fine.propagator.size), change * (not propagator.rule.is_map) / 4
     )
     values = spectrum.values[:asked] if asked else _with_more(spectrum.values, Links(propagator, candidate))
-    return Verified(fine, values, float(residual), float(error))
+    return Verified(fine, _confirmed(values, coarse), float(residual), float(error))
 
 
 def cut_at(path: Path, times: np.ndarray, word: Word | None = None) -> Cut:

@@ -292,7 +292,7 @@ def _words(subject: Subject, group: Group) -> tuple[Word, ...]:
         a, b = (sliced(values_of(g, x)) for x in (start, sliced(start)))
         if not (miss := np.abs(space.difference(a, b)).max()) <= np.sqrt(_HOLDS):
             raise InputError(
-                f"symmetries[{k}] turns shifts into something else, by {miss:.2g} of the extent. Each symmetry must "
+                f"symmetries[{k}] turns shifts into something else, by {miss:.2g} of its range. Each symmetry must "
                 "keep a shift, or reverse it."
             )
     words: list[Word] = [()]
@@ -306,7 +306,7 @@ def _words(subject: Subject, group: Group) -> tuple[Word, ...]:
             if len(words) == MAX_ORDER:
                 raise InputError(
                     f"symmetries generate no finite group of up to {MAX_ORDER} elements: their products miss each "
-                    f"other by at least {nearest:.2g} of the extent. Write their constants in full precision, give "
+                    f"other by at least {nearest:.2g} of its range. Write their constants in full precision, give "
                     "wrap for angles, or give a continuous symmetry as shift."
                 )
             words.append((*word, k))

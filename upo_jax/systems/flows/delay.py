@@ -40,7 +40,7 @@ class DelayFlow(System):
         params, bounds, section, rtol, max_step, symmetries, shift, multipliers, name: As for `Flow`. Their functions
             take the present state.
 
-    Example:
+    Examples:
         >>> import upo_jax as upo
         >>> def mackey_glass(x, past):
         ...     return 2 * past[0] / (1 + past[0] ** 10) - x

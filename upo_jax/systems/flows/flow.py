@@ -21,13 +21,13 @@ class Flow(System):
         conserved: A function of x that the flow keeps constant, such as the energy; or an array of several. It is
             given those of f's parameters that it names.
         level: The value of `conserved` that the search keeps to; by default, x0's. It becomes a parameter, "level".
-        section: A scalar function of x; a return is a crossing from negative to positive. By default a
-            plane is chosen from the trajectory, and recorded in the result.
+        section: The Poincare section, as a scalar function of x that a return takes from negative to positive. By
+            default a plane is chosen from the trajectory, and recorded in the result.
         forcing_period: The period T of f in t; the flow then returns at t = 0, T, 2T, ... If T depends on
             the parameters, give a function of their dict.
         solver: An adaptive diffrax solver that closes the orbits. By default a method is chosen that
             suits the flow, stiff or not.
-        rtol, atol: The tolerance is the larger, relative to the extent of each coordinate. By default
+        rtol, atol: The tolerance is the larger, relative to each coordinate's range. By default
             1e-13; 1e-11 for a very stiff flow, and 1e-10 with a solver of your own.
         max_step: The longest step in time, for a field with smooth pulses so short that they could be missed.
         segments: Into how many pieces each return is cut for the multipliers. By default, enough for
@@ -36,7 +36,7 @@ class Flow(System):
             flow's take (x, t), and both are given the parameters that they name. With no section, an autonomous flow
             returns just after each impact.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, upo_jax as upo
         >>> def van_der_pol(r, mu=1.0):
         ...     return jnp.array([r[1], mu * (1 - r[0] ** 2) * r[1] - r[0]])
