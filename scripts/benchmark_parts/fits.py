@@ -31,7 +31,7 @@ def report() -> str:
             path, columns = Path(folder) / "run.csv", np.column_stack([np.arange(count) / 100, _henon(count)])
             np.savetxt(path, columns, "%.5f", ",", header="t,x", comments="")
             orbits, seconds, megabytes = cold(_orbits, path)
-        assert [orbit.period for orbit in orbits] == [orbit.period for orbit in on]
+        assert orbits.converged and [orbit.period for orbit in orbits] == [orbit.period for orbit in on]
         off = max(abs(ours.lyapunov / theirs.lyapunov - 1) for ours, theirs in zip(orbits, on))
         aim(seconds < _SECONDS and off < _OFF, f"a fit should be within {_OFF:.0%}, in {_SECONDS} s")
         rows.append([f"{count:,}", f"{off:.1%}", f"{seconds:.0f}", f"{megabytes:.0f}"])

@@ -86,6 +86,6 @@ def report() -> str:
     method = (
         f"{_RETURNS:,} Lorenz returns with their tangents, on one core. heyoka runs a vector at a time at the\n"
         "loosest tolerance that is as accurate. It is told each return's time, which ours must find. The first exact\n"
-        f"return takes {first:.1f} s here, with the survey, and heyoka compiles for {theirs[-4][2]:.1f} s."
+        f"return takes {first:.1f} s here, with the set-up, and heyoka compiles for {theirs[-4][2]:.1f} s."
     )
     return table("The integrator", method, ["Tolerance of the", "Error", "Microseconds", "heyoka", "Ratio"], rows)

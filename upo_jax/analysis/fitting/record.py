@@ -22,6 +22,12 @@ def _gap(a: np.ndarray, b: np.ndarray) -> float:
     return float(min(np.abs(np.roll(a, k, axis=0) - b).max() for k in range(len(a))))
 
 
+def _from_repeats(loops: np.ndarray) -> np.ndarray:
+    """Return by how much each of (n, period, channels) fails to repeat with a shorter period."""
+    gaps = [np.abs(loops - np.roll(loops, lag, axis=1)).max(axis=(1, 2)) for lag in divisors(loops.shape[1])[:-1]]
+    return np.min(gaps, axis=0, initial=np.inf)  # type: ignore[no-any-return]
+
+
 class Record:
     """The samples of a fit's steps, in standard deviations. Loops are (n, period, channels)."""
 
@@ -58,8 +64,7 @@ class Record:
 
     def are_borne_out(self, loops: np.ndarray) -> np.ndarray:
         """Return which loops the data follow, and can tell from a shorter one that is run several times."""
-        gaps = [np.abs(loops - np.roll(loops, lag, axis=1)).max(axis=(1, 2)) for lag in divisors(loops.shape[1])[:-1]]
-        prime = np.min(gaps, axis=0, initial=np.inf) > 2 * self._tolerance
+        prime = _from_repeats(loops) > 2 * self._tolerance
         return prime & (self.distances(loops) <= self._tolerance)  # type: ignore[no-any-return]
 
     def told_apart(self, loops: np.ndarray) -> np.ndarray:
@@ -91,6 +96,6 @@ class Record:
     def unmatched(self, loops: np.ndarray) -> list[np.ndarray]:
         """Return the returns within the tolerance that lie beside none of some loops, nor beside each other."""
         (returns, gaps), known = self._returns(loops.shape[1]), list(loops)
-        for loop in returns[gaps <= self._tolerance]:
+        for loop in returns[(gaps <= self._tolerance) & (_from_repeats(returns) > _BESIDE * self._tolerance)]:
             known += [loop] * all(_gap(loop, other) > _BESIDE * self._tolerance for other in known)
         return known[len(loops) :][:_MOST_UNMATCHED]
