@@ -5,10 +5,11 @@ import numpy as np
 from upo_jax.orbits.records import CONVERGED, WORK_LIMIT
 from upo_jax.search import replicas
 from upo_jax.search.driver import PILOT_SETS, Driver, ended
-from upo_jax.search.request import Request
+from upo_jax.search.request import Given, Request
 from upo_jax.search.seeds import ladder
 from upo_jax.search.seeds.chains import chained_segments
 from upo_jax.search.seeds.descent import descents
+from upo_jax.search.seeds.images import absent_images
 from upo_jax.search.seeds.partners import partners
 from upo_jax.search.seeds.returns import close_returns, closest_returns
 from upo_jax.search.seeds.scatter import off_attractor
@@ -125,8 +126,13 @@ class Ranking(Driver):
             orders = tangencies(request, size // 4, _PILOT_TIPS) if key.pilot <= PILOT_SETS else []
             orders += [*close_returns(request, size // 2), (splices, size), *off_attractor(request, size // 8)]
             return self.advanced(key, task, request, orders, keep=_RUNNERS_UP)
-        orders = [(swaps, size // 2), (partners, size // 4)]
-        return ended(self.advanced(key, task, request, orders, keep=_RUNNERS_UP), CONVERGED)
+        if task.tally.rounds == 1:
+            task = self.advanced(key, task, request, [(swaps, size // 2), (partners, size // 4)], keep=_RUNNERS_UP)
+            return task if self.symmetries else ended(task, CONVERGED)
+        # The best long orbit may be a shorter one spliced to its own image.
+        if len(images := absent_images(self.sample.dynamics, self.symmetries, [task.orbit_set], key.period)):
+            task = self.advanced(key, task, request, [(Given(images), len(images))], keep=_RUNNERS_UP)
+        return ended(task, CONVERGED)
 
     def _needed_rung(self, task: Task) -> int | None:
         """Return the rung that is well past the last wanted orbit's, or None if too few are known."""
