@@ -76,7 +76,7 @@ def test_the_site_builds_with_no_broken_link_and_with_every_public_name(tmp_path
     subprocess.run([sys.executable, "-m", "mkdocs", "build", "--strict", "-d", tmp_path], cwd=ROOT, check=True)
     names = [f"upo.{name}" for name in upo.__all__] + [f"upo.plot.{name}" for name in upo.plot.__all__]
     page = read(tmp_path / "reference.html")
-    assert {name for name in names if f"<code>{name}</code>" not in page} == {"upo.plot", "upo.__version__"}
+    assert {name for name in names if f"<code>{name}</code>" not in page} == {"upo.__version__"}
     assert "orbits of lowest Lyapunov exponent" in page
 
 

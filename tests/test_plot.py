@@ -200,7 +200,7 @@ def test_mistakes_leave_no_figure(catalogue):
         (lambda: upo.plot.orbits(catalogue, coordinates=()), "one to three"),
         (lambda: upo.plot.orbits(catalogue, coordinates="xy"), "integer"),
         (lambda: upo.plot.exponents(catalogue, ax=3), "matplotlib Axes"),
-        (lambda: upo.plot.ladder(catalogue), "no rung"),
+        (lambda: upo.plot.ladder(catalogue), "no stabilised iteration"),
         (lambda: upo.plot.ladder(catalogue[0]), "whole result"),
         (lambda: upo.plot.ladder(catalogue, quantity="time"), "Choose from"),
     ]:
@@ -276,7 +276,7 @@ def test_a_named_system_takes_the_results_parameters(command, drawn, tmp_path):
         ("henon.json --coordinates x,y", "as in 0,2"),
         ("henon.json --coordinates 0,2", "from 0 to 1"),
         ("henon.json --period 30", "none of those periods"),
-        ("henon.json --kind ladder", "no rung"),
+        ("henon.json --kind ladder", "no stabilised iteration"),
         ("henon.json --kind pie", "exponents"),
         ("henon.json --kind exponents --system henon", "neither"),
         ("henon.json --system logistic", "do not close"),

@@ -77,7 +77,7 @@ def test_partners_of_equal_exponents_stay_two_in_files_and_unions(tmp_path):
 
 
 def test_orbits_that_float64_cannot_part_leave_no_claim():
-    with pytest.warns(upo.UpoWarning, match="may be no orbits|In doubt"):
+    with pytest.warns(upo.UpoWarning, match="could not be verified|In doubt"):
         assert upo.find_all(tent(0.01), 10).reports[0].ended == "in doubt"
 
 

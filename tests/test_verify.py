@@ -204,5 +204,5 @@ def test_an_orbit_too_near_a_critical_point_for_many_digits_is_in_doubt():
 
     (orbit,) = upo.refine(upo.builtin("logistic"), loop(80, 40))
     assert abs(orbit.lyapunov - np.log(2)) <= orbit.lyapunov_error < 1e-9
-    with pytest.warns(upo.UpoWarning, match="(?i)doubt|may be no orbits"):
+    with pytest.warns(upo.UpoWarning, match="(?i)doubt|could not be verified"):
         assert len(upo.refine(upo.builtin("logistic"), loop(200, 120))) == 0

@@ -21,7 +21,7 @@ DEGREE = 8
 # The share of an element that one stable step may carry the past along.
 COURANT = 0.028
 
-_NODES = np.append(0, (1 + legendre.legroots([0] * (DEGREE - 1) + [-1, 1])) / 2)
+_NODES = np.append(0, (1 + legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real) / 2)
 _NODES[-1] = 1
 _TO_SERIES = np.linalg.inv(legendre.legvander(2 * _NODES - 1, DEGREE))
 _SLOPES = 2 * legendre.legvander(2 * _NODES - 1, DEGREE - 1) @ legendre.legder(_TO_SERIES)
