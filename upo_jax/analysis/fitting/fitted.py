@@ -80,7 +80,7 @@ class _Dynamics(MapDynamics):
         """The data must have made each of an orbit's steps, nearly; and if the fit is poor, all of them in a row."""
         x = (candidates - self.fit.middle) / self.fit.size
         passages = np.concatenate([np.roll(x, -1, axis=1)[..., : self.fit.channels], x], axis=-1)
-        made = self._among_data(passages).all(axis=1)
+        made = np.asarray(self._among_data(passages).all(axis=1))
         return made & self._record.are_borne_out(self._loops(candidates)) if self.fit.poor else made
 
     def _among_data(self, passages: np.ndarray) -> np.ndarray:
