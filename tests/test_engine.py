@@ -16,6 +16,7 @@ from upo_jax.backend.lanes import Each, Length, at
 from upo_jax.search import balance, prefetch, settings
 from upo_jax.search.task import Key
 from upo_jax.solve import closing, floquet, identity, ring, spectrum
+from upo_jax.solve.batch import Joined
 from upo_jax.systems.base import model_of
 from upo_jax.systems.space import Space
 
@@ -105,6 +106,21 @@ def test_identity_finds_every_pair_that_a_plain_comparison_does():
     expected = np.argwhere(gaps <= radius + 1e-7).tolist()
     assert 20 < len(expected) < (gaps < 1e-3).sum()
     assert sorted(np.transpose(identity.Index(space, a, radius).matches(b, np.full(40, 1e-7))).tolist()) == expected
+
+
+@pytest.mark.parametrize("shared", [7, 300, 10**6])
+def test_copies_are_found_across_batches_and_ranges_of_the_key(monkeypatch, shared):
+    monkeypatch.setattr(identity, "SHARED", shared)
+    space, rng = model_of(HENON).dynamics.space, np.random.default_rng(0)
+    orbits = rng.random((1, 5, 2)) + 1e-3 * rng.normal(size=(200, 5, 2))  # whose keys lie within each other's radii
+    labels = rng.integers(200, size=500)
+    radius = np.where(rng.random(500) < 0.05, np.nan, 10 ** rng.uniform(-10, -5, 500))
+    noise = np.nan_to_num(radius)[:, None, None] * space.extent * rng.uniform(-0.3, 0.3, (500, 5, 2))
+    x = identity.rolled(orbits[labels] + noise, rng.integers(5, size=500))
+    leaders = identity.representatives(space, Joined(np.split(x, [0, 100, 100, 320])), radius)
+    labels = np.where(np.isnan(radius), 200 + np.arange(500), labels)
+    assert np.array_equal(leaders[:, None] == leaders, labels[:, None] == labels)
+    assert np.array_equal(leaders[leaders], leaders)
 
 
 def test_keys_are_those_that_released_checkpoints_hold():

@@ -16,6 +16,7 @@ import pytest
 import upo_jax as upo
 from upo_jax.backend import sharing
 from upo_jax.files import atomic, passing
+from upo_jax.solve import identity
 from upo_jax.sweep import gpus, hosts, locks, waiting
 from upo_jax.sweep.board import Board, Lost
 from upo_jax.sweep.exchange import Exchange
@@ -84,9 +85,10 @@ def expected():
     return upo.least_unstable(HENON, [6, 7], 2)
 
 
-def test_three_hosts_share_one_period_and_give_one_hosts_catalogue(on_hosts, store, tmp_path):
+def test_three_hosts_share_one_period_and_give_one_hosts_catalogue(on_hosts, store, tmp_path, monkeypatch):
     alone, rounds = upo.find_all(HENON, 20), [[], [], []]
     assert len(alone) == 535
+    monkeypatch.setattr(identity, "SHARED", 5000)  # so that identifying is shared too, as at a large period
     for future in on_hosts(3, lambda host: sweep(tmp_path, 20, None, rounds[host].append)):
         assert (future.result(), future.result().reports) == (alone, alone.reports)
     assert all(rounds) and len(store.taken) > 10

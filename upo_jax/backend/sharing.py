@@ -1,7 +1,8 @@
 """Batches that several hosts would each compute alike are computed by whichever comes to them first.
 
-A batch is named by a digest of all that goes into it, so a host takes only what it would have computed itself. What
-does not arrive in time it does compute itself. So no result depends on the other hosts, and none waits for a dead one.
+A batch is named by a digest of what goes into it, with orbits' keys standing for their points. So a host takes only
+what it would have computed itself. What does not arrive in time it does compute itself. So no result depends on the
+other hosts, and none waits for a dead one.
 """
 
 import hashlib
@@ -68,23 +69,24 @@ def spread(
         return devices.spread(task, items, on_host=on_host)
     seconds = [0.0]
 
-    def computed(run: list[Item]) -> Arrays:
-        return [array for item in run for array in task(item)]
-
     def claimed(run: list[Item]) -> tuple[list[Item], str, Arrays | None]:
         if not exchange.claim(name := digest(task.__qualname__, *(part for item in run for part in inputs(item)))):
             return run, name, None
-        start, arrays = time.monotonic(), computed(run)
+        start, arrays = time.monotonic(), [array for item in run for array in task(item)]
         exchange.publish(name, arrays)
         seconds.append(time.monotonic() - start)
         return run, name, arrays
 
     def collected(job: tuple[list[Item], str, Arrays | None]) -> list[Arrays]:
         run, name, arrays = job
-        while arrays is None:
-            if (arrays := exchange.fetch(name)) is None and time.monotonic() > patience:
-                arrays = computed(run)
-            time.sleep(_POLL * (arrays is None))
+        own: list[Arrays] = []
+        while arrays is None and (arrays := exchange.fetch(name)) is None:
+            if time.monotonic() < patience:
+                time.sleep(_POLL)
+                continue
+            own.append(task(run[len(own)]))  # the rest may yet arrive
+            if len(own) == len(run):
+                return own
         each = len(arrays) // len(run)
         return [arrays[k * each : (k + 1) * each] for k in range(len(run))]
 

@@ -314,7 +314,7 @@ class Driver(ABC):
             known = intakes.recognisable(dynamics.space, task.orbit_set)
             closed = approach(dynamics, absent_images(dynamics, self.symmetries, sources, request.period))
             closed = closed.without(known.matches(closed.points, closed.radius)[0])
-            found = intakes.admit(dynamics, task.orbit_set, known, closed)
+            found = intakes.admit(dynamics, task.orbit_set, known, [closed])
             hits = found.orbit_set.hits + (np.isin(np.arange(len(found.orbit_set)), found.new) & (not early))
             tally, shorter = task.tally.noting(found, dynamics.space), []
             task = replace(task, orbit_set=replace(found.orbit_set, hits=hits), tally=tally)
@@ -368,25 +368,25 @@ class Driver(ABC):
             orders.append((Given(given), len(given)))
         if first and len(returns := sample.dynamics.close_returns(key.period)):
             orders.append((Given(returns), len(returns)))
-        rough, met, count, singular = fulfil(request, closer, orders)
+        outcomes = fulfil(request, closer, orders)
+        rough, met = [outcome.rough for outcome in outcomes], np.concatenate([outcome.met for outcome in outcomes])
         if sample.stepper.dtype != np.float64:
-            rough = approach(sample.dynamics, rough.points, origins=rough.source)
+            single = Closed.joined(rough)
+            rough = [approach(sample.dynamics, single.points, origins=single.source)]
         if first and not self._pilot_is_exact() and self.uses_pilots():
             piloted = self.tasks[Key(key.period, self._pilots_for(key))].orbit_set
-            rough = Closed.joined([rough, Closed(np.full(len(piloted), -1), piloted.points, piloted.radius)])
+            rough.append(Closed(np.full(len(piloted), -1), piloted.points, piloted.radius))
         if not key.pilot and (mild := [x for x in cycles_of(sample.dynamics).mild if len(x) == key.period]):
-            rough = Closed.joined(
-                [rough, Closed(np.full(len(mild), -1), np.array(mild), np.full(len(mild), NEAR_ENOUGH))]
-            )
+            rough.append(Closed(np.full(len(mild), -1), np.array(mild), np.full(len(mild), NEAR_ENOUGH)))
         intake = intakes.admit(dynamics, orbit_set, request.known, rough, met, keep, key.pilot > 0, self.wanted)
-        intake = intake._replace(unlisted=intake.unlisted + (SINGULAR,) * bool(singular))
+        intake = intake._replace(unlisted=intake.unlisted + (SINGULAR,) * any(outcome.singular for outcome in outcomes))
         if first:
             intake = intakes.including(sample.space, intake, [one.orbit for one in cycles_of(sample.dynamics).steep])
 
         orbit_set, tally = intake.orbit_set, task.tally.noting(intake, self.sample.space)
         changed = self.chosen(orbit_set)[intake.new].any()
         best = float(orbit_set.lyapunov[0]) if len(orbit_set) else None
-        tally = tally.after(count, bool(changed))
+        tally = tally.after(sum(outcome.tried for outcome in outcomes), bool(changed))
         if rung is not None:
             tally = replace(tally, rungs=(*tally.rungs, (ladder.step_of(rung), len(orbit_set), best)))
         return Task(orbit_set, tally, moving, task.past)

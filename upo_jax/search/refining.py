@@ -315,7 +315,7 @@ class _Refinement:
         space, candidates = dynamics.space, dynamics.quotient.folded(closed.points)
         task = self._tasks.get((peaks, period)) or Task(orbit_sets.empty(dynamics, period), Tally(ended=CONVERGED))
         rough = Closed(np.full(len(rows), -1), candidates, closed.radius)
-        intake = intakes.admit(dynamics, task.orbit_set, intakes.recognisable(space, task.orbit_set), rough)
+        intake = intakes.admit(dynamics, task.orbit_set, intakes.recognisable(space, task.orbit_set), [rough])
         radius, listed = np.full(len(rows), identity.LARGEST_RADIUS), np.zeros(len(rows), bool)
         for index in (intakes.recognisable(space, intake.orbit_set), intake.orbit_set.index(space)):
             listed[index.matches(candidates, radius)[0]] = True

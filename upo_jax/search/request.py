@@ -92,8 +92,8 @@ def joined(parts: list[Seeds]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return candidates, np.concatenate(origins), np.concatenate(kicks)
 
 
-def fulfil(request: Request, closer: Closer, orders: Sequence[Order]) -> Outcome:
-    """Have each seeding method make its number of candidates, and close them, on all devices."""
+def fulfil(request: Request, closer: Closer, orders: Sequence[Order]) -> list[Outcome]:
+    """Have each seeding method make its candidates, close them on all devices, and return each batch's outcome."""
     breadth = executor.breadth(sum(size for _, size in orders) / closer.share)
     packed = list(_packed(breadth * closer.share, orders))
     state = functools.cache(lambda: sharing.digest(request.orbit_set.key, request.favour))
@@ -105,4 +105,5 @@ def fulfil(request: Request, closer: Closer, orders: Sequence[Order]) -> Outcome
         """The generator's state stands for the seed, the task, the round and the batch."""
         return job[1].bit_generator.state, [size for _, size in job[0]], state()
 
-    return closer.nothing().joined(sharing.spread(run, zip(packed, request.rng.spawn(len(packed))), inputs))
+    parts = sharing.spread(run, zip(packed, request.rng.spawn(len(packed))), inputs)
+    return [*map(Outcome.from_columns, parts)] or [closer.nothing()]

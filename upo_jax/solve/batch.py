@@ -1,10 +1,38 @@
 """Records whose fields are arrays with one row for each candidate."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+
+
+def rising(values: np.ndarray) -> np.ndarray:
+    """Return the order of a stable sort. Without ties, another sort gives it in a fraction of the time."""
+    order = np.argsort(values)
+    ranked = values[order]
+    return order if (ranked[1:] > ranked[:-1]).all() else np.argsort(values, kind="stable")
+
+
+class Joined:
+    """Arrays that are read as one, along their first axis. Large ones take as long to copy as to use."""
+
+    def __init__(self, parts: Sequence[np.ndarray]) -> None:
+        self._parts, self._starts = parts, np.cumsum([0, *map(len, parts)])
+        self.shape = (int(self._starts[-1]), *parts[0].shape[1:])
+        self.size = math.prod(self.shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        """Return a copy of some rows, which are given in rising order."""
+        taken, cuts = np.empty((len(rows), *self.shape[1:]), self._parts[0].dtype), np.searchsorted(rows, self._starts)
+        for k in np.flatnonzero(np.diff(cuts)).tolist():
+            span = slice(cuts[k], cuts[k + 1])
+            self._parts[k].take(rows[span] - self._starts[k], axis=0, out=taken[span], mode="clip")
+        return taken
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,27 +50,36 @@ class Batch:
         return len(next(iter(vars(self).values())))
 
     def __getitem__(self, rows: Any) -> Self:
-        if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():  # no array is ever changed in place
+        if not isinstance(rows, np.ndarray):
+            return type(self)(*(array[rows] for array in self.columns()))
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        if len(rows) == len(self) and (rows == np.arange(len(rows))).all():  # no array is ever changed in place
             return self
-        if isinstance(rows, np.ndarray):  # `take` is several times as quick as indexing
-            rows = np.flatnonzero(rows) if rows.dtype == bool else rows
-            return type(self)(*(array.take(rows, axis=0) for array in self.columns()))
-        return type(self)(*(array[rows] for array in self.columns()))
+        return type(self)(*(array.take(rows, axis=0) for array in self.columns()))  # several times as quick as indexing
 
     def without(self, rows: np.ndarray) -> Self:
         kept = np.ones(len(self), bool)
         kept[rows] = False
         return self[kept]
 
-    def with_rows(self, more: Self, order: np.ndarray) -> Self:
-        """Return `joined([self, more])[order]`, with one copy for two."""
-        if len(self) == 0:
-            return more[order]
-        columns, others = [ours.take(order, axis=0, mode="clip") for ours in self.columns()], order >= len(self)
-        for column, theirs in zip(columns, more.columns()):
-            column[others] = theirs[order[others] - len(self)]
-        return type(self)(*columns)
-
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*(part.columns() for part in parts))))
+
+    @classmethod
+    def gathered(cls, parts: Sequence[Self], rows: np.ndarray) -> Self:
+        """Return `joined(parts)[rows]`, with one copy for two. No row may come twice."""
+        parts = [part for part in parts if len(part)] or parts[:1]
+        if len(parts) == 1:
+            return parts[0][rows]
+        place, start = np.full(sum(map(len, parts)), -1), 0
+        place[rows] = np.arange(len(rows))
+        columns = [
+            np.empty((len(rows), *arrays[0].shape[1:]), np.result_type(*{array.dtype for array in arrays}))
+            for arrays in zip(*(part.columns() for part in parts))
+        ]
+        for part in parts:
+            places, start = place[start : start + len(part)], start + len(part)
+            for column, values in zip(columns, part[places >= 0].columns()):
+                column[places[places >= 0]] = values
+        return cls(*columns)

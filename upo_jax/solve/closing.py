@@ -42,10 +42,10 @@ class Outcome(NamedTuple):
     def columns(self) -> sharing.Arrays:
         return *self.rough.columns(), self.met, np.array([self.tried]), np.array([self.singular])
 
-    def joined(self, parts: list[sharing.Arrays]) -> "Outcome":
-        """Return this outcome with the columns of others."""
-        *rough, met, tried, singular = map(np.concatenate, zip(self.columns(), *parts))
-        return Outcome(Closed(*rough), met, int(tried.sum()), int(singular.sum()))
+    @classmethod
+    def from_columns(cls, columns: sharing.Arrays) -> "Outcome":
+        *rough, met, (tried,), (singular,) = columns
+        return cls(Closed(*rough), met, int(tried), int(singular))
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,4 +158,4 @@ def approach(
 
     shares = [slice(start, start + closer.share) for start in range(0, len(guesses), closer.share)]
     parts = sharing.spread(run, shares, lambda rows: (guesses[rows], sources[rows], patience))
-    return closer.nothing().joined(parts).rough
+    return Closed.joined([closer.nothing().rough, *(Outcome.from_columns(part).rough for part in parts)])

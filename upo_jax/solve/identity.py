@@ -6,7 +6,7 @@ true orbit. A shift-invariant key only narrows down which candidates to compare;
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from upo_jax.backend import executor, sharing
 from upo_jax.backend.lanes import Axis, Each, Length, Table, at, following, located, repeated, size_of
+from upo_jax.solve.batch import Joined, rising
 from upo_jax.solve.linear import weighted
 from upo_jax.systems.conditions.group import weights
 from upo_jax.systems.space import Space
@@ -27,8 +28,8 @@ DEFAULT_RADIUS = 1e-8
 SMALLEST_RADIUS = 1e-10
 LARGEST_RADIUS = 1e-4
 
-# Candidates that hold more numbers than this are compared among themselves in several parts.
-_SHARED = 2**20
+# Candidates that hold more numbers than this are identified in several parts.
+SHARED = 2**20
 _DOUBLE = np.dtype(float)
 
 
@@ -131,15 +132,20 @@ def _match(
     return lax.while_loop(lambda state: ~state[2] & in_reach(state[0]), compared, start)[1:]  # type: ignore[return-value]
 
 
+def _envelopes(key: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For rising keys, return the highest that each or an earlier one may be, and the lowest of it or a later one."""
+    return np.fmax.accumulate(key + radius), np.fmin.accumulate((key - radius)[::-1])[::-1]
+
+
 class Index:
     """Candidates of one period, among which others can be looked up."""
 
     def __init__(self, space: Space, candidates: np.ndarray, radius: np.ndarray, key: np.ndarray | None = None) -> None:
         key = keys(space, candidates) if key is None else key
         self._space, self._candidates = space, np.ascontiguousarray(candidates, float)
-        self._order = np.argsort(key, kind="stable")
+        self._order = rising(key)
         key, radius = key[self._order], radius[self._order]
-        self._reach, lowest = np.fmax.accumulate(key + radius), np.fmin.accumulate((key - radius)[::-1])[::-1]
+        self._reach, lowest = _envelopes(key, radius)
         self._copies: dict[np.dtype, np.ndarray] = {}
         self._rest = np.stack([lowest, key, radius, self._order], axis=1)
 
@@ -159,21 +165,10 @@ class Index:
         work, space = 50 * math.prod(candidates.shape[1:]) + 2000, self._space
         return executor.mapped(_match, space.angles, len(candidates), *given, space.geometry, work=work, vectors=0)  # type: ignore[no-any-return]
 
-    def first_copies(self, key: np.ndarray, radius: np.ndarray) -> np.ndarray:
-        """Return, for each of its own candidates, the row of the first that agrees with it; its own, if it is NaN."""
-        sought = np.stack([key, radius, 0 * radius], axis=1)
-
-        def part(rows: np.ndarray) -> sharing.Arrays:
-            return self._next(self._candidates.take(rows, axis=0), sought[rows])[:1]
-
-        if self._candidates.size <= _SHARED:
-            entry = self._next(self._candidates, sought)[0]
-        else:  # by rising key, so that an orbit's copies find it in the cache
-            entry, whole = np.empty(len(key), np.int32), sharing.digest(sought)
-            chunks = np.array_split(self._order, self._candidates.size // _SHARED)
-            parts = sharing.spread(part, chunks, lambda rows: (whole, rows[:1]), on_host=True)
-            entry[self._order] = np.concatenate([entries for (entries,) in parts])
-        return np.where(entry < 0, np.arange(len(entry)), self._order[entry])
+    def first_matches(self, candidates: np.ndarray, radius: np.ndarray, key: np.ndarray) -> np.ndarray:
+        """Return, for each candidate, the row of the known one of least key that agrees with it, or -1."""
+        entry = self._next(candidates, np.stack([key, radius, 0 * radius], axis=1))[0]
+        return np.where(entry < 0, -1, self._order[entry])
 
     def matches(
         self, candidates: np.ndarray, radius: np.ndarray, key: np.ndarray | None = None
@@ -235,22 +230,65 @@ def divisors(period: int) -> list[int]:
     return [q for q in range(1, period + 1) if period % q == 0]
 
 
-def representatives(
-    space: Space, candidates: np.ndarray, radius: np.ndarray, key: np.ndarray | None = None
+def _first_copies(
+    space: Space, candidates: Joined, rows: np.ndarray, radius: np.ndarray, key: np.ndarray
 ) -> np.ndarray:
-    """Return, for each candidate, the index of the one that stands for all its copies. Given keys save time."""
+    """Return, for the candidates in some rising rows, the first among them that agrees with each.
+
+    Many are compared in ranges of the key, which cores and hosts share.
+    """
+
+    def compared(near: np.ndarray, sought: Any = slice(None)) -> np.ndarray:
+        x, own = candidates[near], near[sought]
+        found = Index(space, x, radius[near], key[near]).first_matches(x[sought], radius[own], key[own])
+        return np.where(found < 0, own, near[found])
+
+    each = math.prod(candidates.shape[1:])
+    if len(rows) * each <= SHARED:
+        return compared(rows)
+    order = rows[np.argsort(key[rows])]
+    low, high = key[order] - radius[order], key[order] + radius[order]
+    reach, lowest = _envelopes(key[order], radius[order])
+    crowded = np.append(False, low[1:] <= reach[:-1]) | np.append(high[:-1] >= lowest[1:], False)
+    order, low, high, reach, lowest = (array[crowded] for array in (order, low, high, reach, lowest))
+
+    def part(span: slice) -> sharing.Arrays:
+        near = np.sort(
+            order[np.searchsorted(reach, low[span].min()) : np.searchsorted(lowest, high[span].max(), "right")]
+        )
+        return [compared(near, np.searchsorted(near, order[span]))]
+
+    first, size = np.arange(len(candidates)), 1 + SHARED // each
+    spans = [slice(start, start + size) for start in range(0, len(order), size)]
+    parts = sharing.spread(part, spans, lambda span: (order[span], low[span]), on_host=True)
+    for span, (found,) in zip(spans, parts):
+        first[order[span]] = found
+    return first[rows]
+
+
+def representatives(
+    space: Space, candidates: np.ndarray | Joined, radius: np.ndarray, key: np.ndarray | None = None
+) -> np.ndarray:
+    """Return, for each candidate, the index of the one that stands for all its copies. Given keys save time.
+
+    A candidate whose radius is NaN agrees with none.
+    """
     leader = np.arange(len(candidates))
-    pending, key = leader.copy(), keys(space, candidates) if key is None else key
+    if key is None:
+        key = keys(space, candidates[leader])
+    candidates = candidates if isinstance(candidates, Joined) else Joined([candidates])
+    pending = np.flatnonzero(~np.isnan(key + radius))
     while len(pending) > 1:
-        first = Index(space, candidates, radius, key).first_copies(key, radius)
+        leader[pending] = first = _first_copies(space, candidates, pending, radius, key)
         # A candidate that agrees only with another's copy goes round again.
-        led = first[first] == first
-        leader[pending[led]] = pending[first[led]]
-        pending, candidates, radius, key = (array[~led] for array in (pending, candidates, radius, key))
+        pending = pending[leader[first] != first]
+        leader[pending] = pending
     return leader
 
 
-def distinct(space: Space, candidates: np.ndarray, radius: np.ndarray, key: np.ndarray | None = None) -> np.ndarray:
+def distinct(
+    space: Space, candidates: np.ndarray | Joined, radius: np.ndarray, key: np.ndarray | None = None
+) -> np.ndarray:
     """Return the indices of one copy of each orbit among the candidates."""
     rows = np.arange(len(candidates))
     return np.flatnonzero(representatives(space, candidates, radius, key) == rows) if len(rows) > 1 else rows

@@ -1,5 +1,7 @@
 """The pipeline that adds candidates to an orbit set: close, identify, rank, verify."""
 
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,6 +11,7 @@ from upo_jax.backend import devices, sharing
 from upo_jax.backend.devices import CACHE_ENTRIES
 from upo_jax.solve import closing, examination, floquet, identity, newton, polish
 from upo_jax.solve import orbit_set as orbit_sets
+from upo_jax.solve.batch import Joined, rising
 from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.solve.verify import Contest, verify
 from upo_jax.systems.dynamics import Dynamics, refuse_timeless
@@ -36,43 +39,45 @@ def refined(dynamics: Dynamics, guesses: np.ndarray) -> Intake:
     """Return the verified prime orbits that guesses (n, period, dim) lead to."""
     rough = closing.approach(dynamics, dynamics.quotient.folded(guesses), newton.LONG_PATIENCE)
     none = orbit_sets.empty(dynamics, guesses.shape[1])
-    return admit(dynamics, none, recognisable(dynamics.space, none), rough)
+    return admit(dynamics, none, recognisable(dynamics.space, none), [rough])
 
 
 def admit(
     dynamics: Dynamics,
     orbit_set: OrbitSet,
     index: identity.Index,
-    rough: polish.Closed,
+    rough: Sequence[polish.Closed],
     met: np.ndarray | None = None,
     keep: int | None = None,
     pilot: bool = False,
     wanted: int | None = None,
 ) -> Intake:
-    """Polish roughly closed candidates, and keep the new prime orbits; only the `keep` best, of which `wanted` count.
+    """Polish batches of closed candidates, and keep the new prime orbits: the `keep` best, of which `wanted` count.
 
     A search also names the rows of the orbit set that its other candidates `met`. One that fell back to the orbit that
     it was made from is no evidence that the search finds that orbit. The orbits of a `pilot` search only seed others,
     and are not verified. The `index` is what `recognisable` returns.
     """
     space, searching, met = dynamics.space, met is not None, np.zeros(0, int) if met is None else met
-    if len(rough):
-        rough = replace(rough, points=dynamics.quotient.folded(rough.points))
-    if not (prime := identity.is_prime(space, rough.points, rough.radius)).any():
-        return Intake(_hit(orbit_set, met), np.zeros(0, int), orbit_set[:0])
-    key = identity.keys(space, rough.points)
-    radius = np.where(prime, rough.radius, np.nan)  # which agrees with nothing
-    row, found = index.matches(rough.points, radius, key)
-    met, radius[row] = np.concatenate([met, found[found != rough.source[row]]]), np.nan
-    first = identity.distinct(space, rough.points, radius, key)
-    rough = rough[first[np.isfinite(radius[first])]]
-    if keep is not None and len(rough) and len(rough) + len(orbit_set) > keep:
-        rough = rough[_promising(dynamics, orbit_set, rough.points, keep)]
-    if len(rough) == 0:
+    state = functools.cache(lambda: sharing.digest(orbit_set.key))
+    candidates, key, rows, met_now = _unknown(dynamics, index, rough, state)
+    met = np.concatenate([met, met_now])
+    if keep is not None and len(rows) and len(rows) + len(orbit_set) > keep:
+        rows = np.sort(rows[_promising(dynamics, orbit_set, candidates[rows], keep)])
+    if len(rows) == 0:
         return Intake(_hit(orbit_set, met), np.zeros(0, int), orbit_set[:0])
 
     known = orbit_set.index(space) if orbit_set.rough.size else index
-    fresh, flat_candidates, met_late = _polished(dynamics, orbit_set, known, rough.points, pilot)
+    shares = [rows[share] for share in polish.shares(dynamics.exact, (len(rows), *candidates.shape[1:]))]
+    parts = sharing.spread(
+        lambda rows: _polished(dynamics, orbit_set, known, candidates[rows], pilot),
+        shares,
+        lambda rows: (key[rows], pilot, state()),
+        on_host=True,
+    )
+    flat_candidates, met_late = (np.concatenate([arrays[k] for arrays in parts]) for k in (0, 1))
+    fresh = _each_once(space, [OrbitSet(*arrays[2:]) for arrays in parts])
+    del parts
     for points in (fresh.points, flat_candidates) if dynamics.exact.rule.attached.time is not None else ():
         refuse_timeless(points, dynamics.step_times(points))
     met = np.concatenate([met, met_late])
@@ -90,10 +95,41 @@ def admit(
     return intake._replace(doubts=doubts, unlisted=unlisted)
 
 
+def _unknown(
+    dynamics: Dynamics, index: identity.Index, rough: Sequence[polish.Closed], state: Callable[[], str]
+) -> tuple[Joined, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the candidates, their keys, the rows of one copy of each new prime orbit, and the known rows that are met.
+
+    `state` names the index to other hosts.
+    """
+    space = dynamics.space
+    if sum(batch.points.size for batch in rough) <= identity.SHARED:
+        rough = [polish.Closed.joined(rough)]
+    rough = [replace(b, points=dynamics.quotient.folded(b.points)) if len(b) else b for b in rough]
+
+    def looked_up(batch: polish.Closed) -> sharing.Arrays:
+        if len(batch) == 0:
+            return np.zeros(0), np.zeros(0), np.zeros(0, int)
+        key = identity.keys(space, batch.points)
+        radius = np.where(identity.is_prime(space, batch.points, batch.radius), batch.radius, np.nan)
+        row, found = index.matches(batch.points, radius, key)
+        radius[row] = np.nan
+        return key, radius, found[found != batch.source[row]]
+
+    if len(rough) == 1:
+        key, radius, met = looked_up(rough[0])
+    else:
+        parts = sharing.spread(looked_up, rough, lambda b: (b.source, b.radius, b.points[:1], state()), on_host=True)
+        key, radius, met = map(np.concatenate, zip(*parts))
+    candidates = Joined([batch.points for batch in rough])
+    rows = identity.distinct(space, candidates, radius, key)
+    return candidates, key, rows[np.isfinite(radius[rows])], met
+
+
 def _polished(
     dynamics: Dynamics, orbit_set: OrbitSet, known: identity.Index, rough: np.ndarray, pilot: bool
-) -> tuple[OrbitSet, np.ndarray, np.ndarray]:
-    """Return the new orbits that rough candidates lead to, the flat candidates, and the known rows that are met."""
+) -> sharing.Arrays:
+    """Return the flat candidates among rough ones, the known rows that are met, and the new orbits' columns."""
     space = dynamics.space
 
     def are_real(candidates: np.ndarray, radius: np.ndarray) -> np.ndarray:
@@ -116,24 +152,24 @@ def _polished(
             orbit_sets.measured(dynamics, closed, candidates[closed.source, : orbit_set.rough.shape[1]]),
         )
 
-    def part(candidates: np.ndarray) -> sharing.Arrays:
-        candidates = identity.from_first_point(space, candidates)
-        if not examination.applies(dynamics):
-            flat, met, fresh = on_host(candidates)
-            return flat, met, *fresh.columns()
-        fresh, left = examination.measured(dynamics, candidates)
-        fresh = fresh[are_real(fresh.points, fresh.radius)]
-        row, met = known.matches(fresh.points, fresh.radius, fresh.key)
-        if len(left) == 0:
-            return left, met, *fresh.without(row).columns()
-        flat, met_too, more = on_host(left)
-        return flat, np.concatenate([met, met_too]), *OrbitSet.joined([fresh.without(row), more]).columns()
+    candidates = identity.from_first_point(space, rough)
+    if not examination.applies(dynamics):
+        flat, met, fresh = on_host(candidates)
+        return flat, met, *fresh.columns()
+    fresh, left = examination.measured(dynamics, candidates)
+    fresh = fresh[are_real(fresh.points, fresh.radius)]
+    row, met = known.matches(fresh.points, fresh.radius, fresh.key)
+    if len(left) == 0:
+        return left, met, *fresh.without(row).columns()
+    flat, met_too, more = on_host(left)
+    return flat, np.concatenate([met, met_too]), *OrbitSet.joined([fresh.without(row), more]).columns()
 
-    shares = [rough[rows] for rows in polish.shares(dynamics.exact, rough)]
-    parts = sharing.spread(part, shares, lambda candidates: (candidates, pilot, orbit_set.key), on_host=True)
-    fresh = OrbitSet.joined([OrbitSet(*arrays[2:]) for arrays in parts])
-    flat, met = (np.concatenate([arrays[k] for arrays in parts]) for k in (0, 1))
-    return fresh[identity.distinct(space, fresh.points, fresh.radius, fresh.key)], flat, met
+
+def _each_once(space: Space, parts: list[OrbitSet]) -> OrbitSet:
+    """Return one copy of each orbit, by rising exponent."""
+    radius, key, lyapunov = map(np.concatenate, zip(*((part.radius, part.key, part.lyapunov) for part in parts)))
+    rows = identity.distinct(space, Joined([part.points for part in parts]), radius, key)
+    return OrbitSet.gathered(parts, rows[rising(lyapunov[rows])])
 
 
 def adopt(dynamics: Dynamics, orbit_set: OrbitSet, wanted: int | None) -> Intake:
@@ -177,7 +213,7 @@ def _ranked(orbit_set: OrbitSet, fresh: OrbitSet, keep: int | None) -> Intake:
     if len(fresh) == 0:
         return Intake(orbit_set, np.zeros(0, int), fresh)
     order = np.argsort(np.concatenate([orbit_set.lyapunov, fresh.lyapunov]), kind="stable")[:keep]
-    return Intake(orbit_set.with_rows(fresh, order), np.flatnonzero(order >= len(orbit_set)), fresh[:0])
+    return Intake(OrbitSet.gathered([orbit_set, fresh], order), np.flatnonzero(order >= len(orbit_set)), fresh[:0])
 
 
 def _promising(dynamics: Dynamics, orbit_set: OrbitSet, candidates: np.ndarray, keep: int) -> np.ndarray:

@@ -52,9 +52,9 @@ def noise_of(stepper: Stepper, space: Space, candidates: np.ndarray) -> np.ndarr
     return np.maximum(stepper.noise, np.finfo(float).eps * sizes.max(axis=1))
 
 
-def shares(stepper: Stepper, guesses: np.ndarray) -> list[slice]:
-    """Split guesses (n, period, dim) into the shares that one core closes at a time."""
-    count, period, dim = guesses.shape
+def shares(stepper: Stepper, shape: tuple[int, ...]) -> list[slice]:
+    """Split guesses of a shape (n, period, dim) into the shares that one core closes at a time."""
+    count, period, dim = shape
     points = min(CACHE_ENTRIES / dim**2, max(_CHUNK_WORK / (stepper.cost * dim), stepper.width))
     size = max(1, -(-count // max(1, int(np.ceil(count * period / points)))))
     return [slice(start, start + size) for start in range(0, max(count, 1), size)]
@@ -72,7 +72,7 @@ def converged(stepper: Stepper, space: Space, guesses: np.ndarray) -> Polished:
         ]
 
     x = space.reduced(guesses)
-    return Polished.joined(devices.spread(part, shares(stepper, x), on_host=True))
+    return Polished.joined(devices.spread(part, shares(stepper, x.shape), on_host=True))
 
 
 def radius_of(gain: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import pickle
 import signal
 import socket
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -17,6 +18,8 @@ import jax
 
 # JAX would end all hosts once one has been silent for this many seconds. A sweep judges that itself, and goes on.
 _FOR_EVER = 10**8
+# A coordinator that is not yet listening is tried again after this many seconds.
+_PAUSE = 0.1
 
 
 def own_client() -> Any:
@@ -36,6 +39,18 @@ def _refuse_taken_port(address: str) -> None:
         raise RuntimeError(f"host 0 cannot listen on port {port}: {os.strerror(error.errno or 0)}") from None
 
 
+def _await_coordinator(address: str) -> None:
+    """After each refusal gRPC waits longer, from a second up to two minutes. The parent keeps the deadline."""
+    name, _, port = address.rpartition(":")
+    while True:
+        try:
+            return socket.create_connection((name.strip("[]"), int(port))).close()
+        except ConnectionRefusedError:
+            time.sleep(_PAUSE)
+        except (OSError, ValueError):  # gRPC knows further kinds of address, and reports the faults
+            return None
+
+
 def _join(options: dict[str, Any]) -> tuple[int, int]:
     from jax._src import distributed
     from jax._src.lib import _jax
@@ -46,9 +61,10 @@ def _join(options: dict[str, Any]) -> tuple[int, int]:
         _refuse_taken_port(address)
         return serve(address, *arguments, **settings | {"recoverable": True})  # a host that was killed may come back
 
-    def connected(*arguments: Any, **settings: Any) -> Any:
+    def connected(address: str, *arguments: Any, **settings: Any) -> Any:
         """Floats do not compress, and trying takes as long as computing them."""
-        return connect(*arguments, **settings | {"use_compression": False})
+        _await_coordinator(address)
+        return connect(address, *arguments, **settings | {"use_compression": False})
 
     _jax.get_distributed_runtime_service, _jax.get_distributed_runtime_client = served, connected  # type: ignore
     jax.config.update("jax_enable_preemption_service", False)
