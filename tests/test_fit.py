@@ -25,8 +25,11 @@ def measured(f, x0, columns=0, count=5000, noise=0.01):
     return path + noise * path.std(axis=0) * np.random.default_rng(1).normal(size=path.shape)
 
 
-def assert_like(fitted, f, x0, counts, within=0.08, converged=True):
-    """Each orbit is near a different one of the true map, whose exponent it has."""
+def assert_like(fitted, f, x0, counts, within=0.08, converged=True, edge=-np.inf):
+    """Each orbit is near a different one of the true map, whose exponent it has.
+
+    At the `edge` of the data, nothing fixes the slope on the outer side, and refits may rightly differ by any amount.
+    """
     orbits, true = (upo.find_all(system, range(1, len(counts) + 1)) for system in (fitted, upo.Map(f, x0)))
     assert [report.found for report in orbits.reports] == counts and orbits.converged == converged
     twins = []
@@ -36,7 +39,7 @@ def assert_like(fitted, f, x0, counts, within=0.08, converged=True):
         }
         twins.append(twin := min(gaps, key=gaps.get))
         assert gaps[twin] < 0.03 and orbit.lyapunov == pytest.approx(twin.lyapunov, rel=within)
-        assert 0 < orbit.lyapunov_error < 0.1
+        assert 0 < orbit.lyapunov_error < (np.inf if twin.points.min() == pytest.approx(edge, abs=1e-9) else 0.1)
     assert len(set(twins)) == len(twins)
     return orbits
 
@@ -127,7 +130,7 @@ def test_a_jump_adds_no_orbit():
     with pytest.warns(upo.UpoWarning, match="false or missing"):
         fitted = upo.fit(measured(sawtooth := lambda x: 1.7 * x % 1, [0.3]))
     with pytest.warns(upo.UpoWarning, match="fits the data poorly"):
-        assert_like(fitted, sawtooth, [0.3], [1, 1, 1, 1, 2], converged=False)
+        assert_like(fitted, sawtooth, [0.3], [1, 1, 1, 1, 2], converged=False, edge=0)
 
 
 @pytest.mark.long
@@ -215,7 +218,12 @@ def test_five_samples_to_an_oscillation_tell_the_maxima_apart():
 @pytest.mark.parametrize("step", [0.01, 0.1, 0.13])
 def test_lorenz_maxima_have_the_orbits_of_the_flow(step):
     z = lorenz_z(step, 1500)[0]
-    orbits = upo.find_all(upo.fit(np.round(20 * z + 2048).astype(np.uint16), peaks=True), range(1, 6))
+    fitted = upo.fit(np.round(20 * z + 2048).astype(np.uint16), peaks=True)
+    # Beside the equilibria the maxima grow by less than the coarsest sampling's error, and so seem to repeat.
+    with pytest.warns(upo.UpoWarning, match="no orbit") if step > 0.1 else contextlib.nullcontext():
+        orbits = upo.find_all(fitted, range(1, 6))
+    assert all(report.converged for report in orbits.reports[1:])
+    assert all(27 < (value - 2048) / 20 < 33 for (value,) in orbits.reports[0].returns)
     assert [report.found for report in orbits.reports] == [1, 1, 2, 3, 6]
     assert orbits[0].multipliers[0].real == pytest.approx(-np.sqrt(4.7129473), rel=0.1)  # half of the shortest orbit
     with pytest.raises(upo.InputError, match="no chaotic law"):

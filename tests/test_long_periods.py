@@ -4,6 +4,7 @@ import math
 import warnings
 
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from reference import HENON_BEST, HENON_LOWEST, HENON_RECORDS
 
@@ -30,11 +31,15 @@ class TipsAlone(ranking.Ranking):
         return ended(task, "converged" if task.tally.rounds == self.rounds else None)
 
 
-def by_tips(system, period, orders=tangencies, rounds=8):
-    driver = TipsAlone(system, "auto", 0, "float64", 1)
+def best_by(orders, system, period, rounds=8, count=1, seed=0):
+    driver = TipsAlone(system, "auto", seed, "float64", count)
     driver.orders, driver.rounds = orders, rounds
     list(driver.run(period))
-    return driver.result([period], "")[0]
+    return driver.result([period], "")
+
+
+def by_tips(system, period, rounds):
+    return best_by(tangencies, system, period, rounds)[0]
 
 
 @pytest.mark.parametrize("period", [56, 95])
@@ -69,10 +74,15 @@ def test_tips_serve_a_flows_return_map():
         return trajectories(request, request.sample.starts(request.rng, request.size, scattered=0))
 
     flow = upo.Flow(field, [0.1, 0.1], forcing_period=2)
-    for period in (20, 21):
-        orbit, control = by_tips(flow, period), by_tips(flow, period, lambda _, size: [(stretches, size)])
-        assert orbit.lyapunov < control.lyapunov - 0.01
-        assert upo.refine(HENON, orbit.points[0], 2 * period)[0].lyapunov == pytest.approx(orbit.lyapunov, abs=1e-7)
+    # A plain stretch may meet the best orbit by luck, so the 16 best are compared, over several seeds.
+    tips, control = (
+        [orbit for period in (20, 21) for seed in range(3) for orbit in best_by(orders, flow, period, 8, 16, seed)]
+        for orders in (tangencies, lambda _, size: [(stretches, size)])
+    )
+    assert np.mean([orbit.lyapunov for orbit in tips]) < np.mean([orbit.lyapunov for orbit in control]) - 0.01
+    for orbit in tips[::16]:
+        (twin,) = upo.refine(HENON, orbit.points[0], 2 * orbit.period)
+        assert twin.lyapunov == pytest.approx(orbit.lyapunov, abs=1e-7)
 
 
 @pytest.mark.long

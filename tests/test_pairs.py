@@ -132,6 +132,11 @@ def floquet_vectors(case, orbit, a, folder):
     return np.isclose(np.linalg.norm(upo.floquet_vectors(case.system, orbit)[0, ..., 0]), 1)
 
 
+def manifold(case, orbit, a, folder):
+    curve = upo.manifold(case.system, orbit, "unstable", 0.02)
+    return np.isclose(np.linalg.norm(np.diff(curve, axis=0), axis=1).sum(), 0.02, rtol=0.02)
+
+
 def trajectory(case, orbit, a, folder):
     return np.allclose(np.abs(upo.trajectory(case.system, orbit.points[0], 1)), np.abs(orbit.points[0]), atol=1e-5)
 
@@ -168,7 +173,7 @@ def plot(case, orbit, a, folder):
 
 SYSTEMS = [timed_symmetric, timed_complex, impacts, symmetric_impacts, symmetric_delay, large, fitted]
 CALLS = [search, sweep, scan, find_below, follow, differentiable, jacobians, floquet_vectors, trajectory, integral]
-CALLS += [cycle_expansion, prove, files, plot]
+CALLS += [manifold, cycle_expansion, prove, files, plot]
 # What the refusal must say. Every other pair works.
 REFUSED = {
     **{
@@ -179,12 +184,14 @@ REFUSED = {
             find_below: "find_below",
             differentiable: "differentiable",
             jacobians: "jacobians",
+            manifold: "manifold",
             cycle_expansion: "CycleExpansion",
             prove: "A proof",
         }.items()
     },
     **{(make, prove): "Only maps have proofs" for make in (impacts, symmetric_impacts, symmetric_delay)},
     **{(fitted, call): "Unknown parameter 'a' of fit.* takes none" for call in (scan, follow, differentiable)},
+    (timed_complex, manifold): "manifold has 2 dimensions",
     (timed_symmetric, prove): "Proofs take no symmetries",
 }
 # These take a quarter of a minute each, and pairs like them stay.
