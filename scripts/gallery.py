@@ -61,7 +61,9 @@ def ring() -> None:
 
 
 def recurrent_flows() -> None:
-    upo.find_all(upo.builtin("kolmogorov"), max_time=8, time_limit=240).save(RESULTS / "kolmogorov.npz")
+    if not (orbits := upo.find_all(upo.builtin("kolmogorov"), max_time=8, time_limit=240)):
+        sys.exit("Four minutes gave no recurrent flow, so kolmogorov.npz is left as it was. Use two idle cores.")
+    orbits.save(RESULTS / "kolmogorov.npz")
 
 
 def kolmogorov() -> None:

@@ -151,16 +151,23 @@ def slopes(_: int) -> Faults:
         yield f"a relay's gain only scales its orbit, but changes it by {change}"
 
 
-def proofs(seed: int) -> Faults:
-    """The enclosures of a thousand random programs, on several threads, and the claims for 200 random maps."""
-    programs, countable = (runpy.run_path(str(TESTS / name)) for name in ("programs.py", "countable.py"))
-    jobs = [(programs["checked"], 1000 * (seed + 1) + k, name) for k in range(16) for name in programs["OPERATIONS"]]
-    maps = [countable["polynomial"], countable["spiked"]]
-    with ThreadPoolExecutor(4) as pool:
+def _failures(jobs: list[tuple[Any, ...]], threads: int) -> Faults:
+    with ThreadPoolExecutor(threads) as pool:
         runs = [pool.submit(*job) for job in jobs]
-    with ThreadPoolExecutor(1) as pool:  # which keeps each failure
-        runs += [pool.submit(countable["claimed"], make, 1000 * (seed + 1) + k) for k in range(100) for make in maps]
     return (repr(run.exception()) for run in runs if run.exception())
+
+
+def enclosures(seed: int) -> Faults:
+    """A thousand random programs, on several threads."""
+    programs, first = runpy.run_path(str(TESTS / "programs.py")), 1000 * (seed + 1)
+    return _failures([(programs["checked"], first + k, name) for k in range(16) for name in programs["OPERATIONS"]], 4)
+
+
+def proofs(seed: int) -> Faults:
+    """The claims for random maps. A spiked one takes about twenty seconds."""
+    countable, first = runpy.run_path(str(TESTS / "countable.py")), 1000 * (seed + 1)
+    maps = [countable["polynomial"]] * 100 + [countable["spiked"]] * 20
+    return _failures([(countable["claimed"], make, first + k) for k, make in enumerate(maps)], 1)
 
 
 def calibration(seed: int) -> Faults:
@@ -191,7 +198,7 @@ def long_tests(_: int) -> Faults:
 CHECKS: dict[str, Callable[[int], Faults]] = {
     check.__name__: check
     for check in (
-        *(henon, ikeda, exact_counts, best, records, proofs, calibration),
+        *(henon, ikeda, exact_counts, best, records, enclosures, proofs, calibration),
         *(lorenz, rossler, kuramoto_sivashinsky, durations, duffing, stiff_ring, slopes, long_tests, soak),
     )
 }

@@ -94,7 +94,7 @@ def _soaked(runs: _Runs, scratch: Path, kills: int, rng: np.random.Generator) ->
 
 def soak(seed: int) -> Iterator[str]:
     """Yield the faults of 200 kills."""
-    multiprocessing.set_forkserver_preload(["soak"])
+    multiprocessing.set_forkserver_preload(["upo_jax"])
     for index, (name, options, kills) in enumerate(_SWEEPS):
         with tempfile.TemporaryDirectory() as scratch:
             runs = _Runs(name, options | {"seed": seed}, Path(scratch))
