@@ -95,6 +95,47 @@ def test_three_hosts_share_one_period_and_give_one_hosts_catalogue(on_hosts, sto
     assert not [name for name in store.notes if "/batches/" in name] and not list(tmp_path.rglob("*.tmp"))
 
 
+@pytest.fixture(scope="module")
+def replicated():
+    return upo.least_unstable(HENON, 12, 2, effort=2)
+
+
+def test_hosts_search_a_periods_replicas_side_by_side(on_hosts, store, tmp_path, replicated):
+    all_busy, seen = threading.Barrier(3, timeout=60), [[], [], []]
+
+    def listener(host, state):
+        if "round 1," in state.message:
+            seen[host].append(state.message.partition("round")[0])
+            if len(seen[host]) == 1:
+                all_busy.wait()
+
+    for future in on_hosts(3, lambda host: sweep(tmp_path, 12, 2, lambda state: listener(host, state), effort=2)):
+        assert (future.result(), future.result().reports) == (replicated, replicated.reports)
+    assert {own[0] for own in seen} == {"period 12: ", "period 12: replica 2, ", "period 12: replica 3, "}
+    assert replicated.reports[0].replicas == 6 and sum(map(len, seen)) <= 6 + 3 * 2  # each may join in the others' last
+    assert not [name for name in store.notes if "/batches/" in name]
+
+
+def test_a_failed_hosts_replica_is_searched_by_another(on_hosts, tmp_path, replicated):
+    failing = threading.Event()
+
+    def listener(state):
+        if "replica 2" in state.message and not failing.is_set():
+            failing.set()
+            raise ZeroDivisionError
+        if ": round" in state.message:
+            assert failing.wait(60)
+
+    (survivor,) = (f for f in on_hosts(2, lambda _: sweep(tmp_path, 12, 2, listener, effort=2)) if not f.exception())
+    assert (survivor.result(), survivor.result().reports) == (replicated, replicated.reports)
+
+
+def test_hosts_that_stop_within_the_first_replica_have_stored_it(on_hosts, tmp_path):
+    stop, options = stopping_at("round 2,"), {"effort": 2, "checkpoint_every": 1e6}
+    assert all(future.exception() for future in on_hosts(2, lambda _: sweep(tmp_path, 12, 2, stop, **options)))
+    assert len(upo.load(tmp_path)) == 2 and not upo.load(tmp_path).converged
+
+
 def test_a_batch_is_computed_once_and_known_by_its_inputs(store, tmp_path):
     def squares(items):
         def square(x):
@@ -110,9 +151,10 @@ def test_a_batch_is_computed_once_and_known_by_its_inputs(store, tmp_path):
         return sorted(computed)
 
     assert (squares([0, 2, 3]), squares([3, 4, 0])) == ([0, 2, 3], [4])
-    assert (squares([10**5]), squares([10**5]), len(list(tmp_path.iterdir()))) == ([10**5], [], 1)
+    assert squares([3]) == [3]  # a single batch is not shared
+    assert (squares([3, 10**5]), squares([3, 10**5]), len(list(tmp_path.iterdir()))) == ([10**5], [], 1)
     next(tmp_path.iterdir()).write_bytes(b"\x93NUM")
-    assert squares([10**5]) == [10**5]
+    assert squares([3, 10**5]) == [10**5]
     assert (squares(range(10, 50)), squares(range(10, 50))) == (list(range(10, 50)), []) and len(store.notes) < 40
     store.notes = {name: note for name, note in store.notes.items() if not name.endswith("result")}  # hosts that died
     assert squares([2, 3]) == [2, 3]

@@ -3,11 +3,13 @@
 A batch is named by a digest of what goes into it, with orbits' keys standing for their points. So a host takes only
 what it would have computed itself. What does not arrive in time it does compute itself. So no result depends on the
 other hosts, and none waits for a dead one.
+
+A host may also `reserve` a long piece of work, which the others then leave until last, and `deliver` its result.
 """
 
 import hashlib
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Protocol, TypeVar
@@ -29,9 +31,11 @@ class Exchange(Protocol):
     """Where the hosts leave their batches."""
 
     workers: int  # how many they can all compute at once
+    leading: bool  # whether this host stores the work in hand, or only helps
+    reserved: set[str]  # this host's lasting claims
 
-    def claim(self, name: str) -> bool:
-        """Return whether this host is the first to come to a batch."""
+    def claim(self, name: str, lasting: bool = False) -> bool:
+        """Return whether this host is the first to come to a batch. A `lasting` one is kept until the work ends."""
 
     def publish(self, name: str, arrays: Arrays) -> None: ...
 
@@ -61,11 +65,35 @@ def digest(*parts: Any) -> str:
     return total.hexdigest()[:32]
 
 
+def leads() -> bool:
+    """Return whether this host stores the work in hand, or only helps another."""
+    return (exchange := _exchange.get()) is None or exchange.leading
+
+
+def reserve(name: str) -> bool:
+    """Return whether this host is the first to come to a long piece of work."""
+    return (exchange := _exchange.get()) is None or exchange.claim(name, lasting=True)
+
+
+def deliver(name: str, result: Callable[[], Mapping[str, np.ndarray]]) -> None:
+    """Give the other hosts the result of a piece of work, if this one reserved it."""
+    if (exchange := _exchange.get()) is not None and name in exchange.reserved:
+        arrays = result()
+        exchange.publish(name, [np.array(list(arrays)), *arrays.values()])
+
+
+def delivered(name: str) -> dict[str, np.ndarray] | None:
+    """Return the result of a piece of work that was reserved, if it has come."""
+    arrays = None if (exchange := _exchange.get()) is None else exchange.fetch(name)
+    return None if arrays is None else dict(zip(arrays[0].tolist(), arrays[1:]))
+
+
 def spread(
     task: Callable[[Item], Arrays], items: Iterable[Item], inputs: Callable[[Item], Any], *, on_host: bool = False
 ) -> list[Arrays]:
     """Do what `devices.spread` does, with the other hosts. `inputs(item)` is a tuple of all that decides its result."""
-    if (exchange := _exchange.get()) is None:
+    items, exchange = list(items), _exchange.get()
+    if exchange is None or len(items) < 2:  # to wait for a single batch is no quicker than to compute it
         return devices.spread(task, items, on_host=on_host)
     seconds = [0.0]
 
@@ -90,7 +118,7 @@ def spread(
         each = len(arrays) // len(run)
         return [arrays[k * each : (k + 1) * each] for k in range(len(run))]
 
-    jobs = devices.spread(claimed, _runs(list(items), exchange.workers), on_host=on_host)
+    jobs = devices.spread(claimed, _runs(items, exchange.workers), on_host=on_host)
     patience = time.monotonic() + max(seconds)  # by then, this host could have done it too
     return [arrays for run in devices.spread(collected, jobs, on_host=on_host) for arrays in run]
 

@@ -1,7 +1,7 @@
 """The pipeline that every search shares: seed, close, identify, rank, verify, round after round.
 
-A round depends only on the seed, the period, the round's number and the tasks before it. So a period's
-result is the same whichever other periods are asked for, and wherever the search was stopped and resumed.
+A round depends only on the seed, the period, the numbers of its replica and of itself, and the tasks before it. So a
+period's result is the same whichever other periods are asked for, and wherever the search was stopped and resumed.
 """
 
 import threading
@@ -101,9 +101,13 @@ class Driver(ABC):
         """
         goal = Key(period, False)
         while not self.has_ended(goal):
-            pilots = self._pilots_for(goal)
-            yield from self.pilot(period, pilots)
-            yield from self._rounds(goal, pilots)
+            yield from self.next_replica(goal)
+
+    def next_replica(self, goal: Key) -> Iterator[tuple[Key, Task]]:
+        """Do what `run` does, for one independent search of the period. A catalogue has only one."""
+        pilots = self._pilots_for(goal)
+        yield from self.pilot(goal.period, pilots)
+        yield from self._rounds(goal, pilots)
 
     describe = staticmethod(describe)
 
@@ -133,8 +137,7 @@ class Driver(ABC):
         """Return the set of pilot searches that a task's next round builds on. Each replica has its own."""
         if key.pilot:
             return key.pilot
-        replica = 0 if (task := self.tasks.get(key)) is None else (task.past or task).tally.replicas
-        return self.pilots_of(key.period, replica)
+        return self.pilots_of(key.period, 0 if (task := self.tasks.get(key)) is None else task.replica)
 
     def needs_plain_pilots(self, period: int) -> bool:
         """Return whether a period builds on further sets of pilot searches, which are made without tangencies."""
@@ -279,8 +282,8 @@ class Driver(ABC):
 
     def _request(self, key: Key, task: Task, held: Request | None) -> Request:
         """Return a round's request. The tables of the last one, `held`, may serve again."""
-        rounds = task.tally.rounds + (0 if task.past is None else task.past.tally.rounds)
-        rng = np.random.default_rng([self._seed, key.period, key.pilot, rounds])
+        entropy = [self._seed, key.period, key.pilot, task.tally.rounds]
+        rng = np.random.default_rng(entropy + [task.replica] * bool(task.replica))
         if held is None:
             pilots = self._pilots_for(key)
             shorter = {q: self.tasks[Key(q, pilots)].orbit_set for q in self._shorter(key.period)}

@@ -49,7 +49,7 @@ def describe(period: int, done: int, total: int, key: Key, task: Task) -> Progre
         best = (
             f", lowest exponent {known_digits(orbit_set.lyapunov[0], orbit_set.error[0], 6)}" if len(orbit_set) else ""
         )
-        replica = "" if task.past is None else f"replica {task.past.tally.replicas + 1}, "
+        replica = "" if task.past is None else f"replica {task.replica + 1}, "
         message = f"period {period}: {replica}round {tally.rounds}, {len(orbit_set)} held{best}"
         message += f", {tally.agreed} of {tally.replicas} replicas agree" if tally.replicas > 1 else ""
         message += f", {tally.ended}" if tally.ended else ""

@@ -1,7 +1,14 @@
 """The driver of `least_unstable`: it keeps the best orbits of a period until they stop changing, in replicas."""
 
+import copy
+import functools
+from collections import ChainMap
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
+from upo_jax.backend import sharing
 from upo_jax.orbits.records import CONVERGED, WORK_LIMIT
 from upo_jax.search import replicas
 from upo_jax.search.driver import PILOT_SETS, Driver, ended
@@ -16,7 +23,8 @@ from upo_jax.search.seeds.scatter import off_attractor
 from upo_jax.search.seeds.splices import splices
 from upo_jax.search.seeds.swaps import swaps
 from upo_jax.search.seeds.tangencies import are_too_deep, tangencies
-from upo_jax.search.task import Key, Task
+from upo_jax.search.task import Key, Tally, Task
+from upo_jax.solve import orbit_set as orbit_sets
 from upo_jax.systems.base import System
 
 METHODS = ("auto", "stabilize", "loop")
@@ -80,6 +88,32 @@ class Ranking(Driver):
             return False
         return self.tasks[key].tally.replicas <= 1 or replicas.verdict(self.tasks[key], self.effort) is not None
 
+    def next_replica(self, goal: Key) -> Iterator[tuple[Key, Task]]:
+        """If this replica is another host's, search later ones meanwhile. With none left, join in its rounds."""
+        held, name = self.tasks.get(goal), functools.partial(_name, goal.period)
+        number, pool = (0, None) if held is None else (held.replica, held.pool)
+        if not (number or self.later_pilots(goal.period)):
+            yield from super().next_replica(goal)
+            return
+        # Later replicas have no checkpoints. So the host that stores the period turns to them only between two others.
+        stays = sharing.leads() and (sharing.reserve(name(number)) or pool is None or pool is not held)
+        for later in () if stays else range(number + 1, replicas.needed(pool, self.effort)):
+            if sharing.delivered(name(number)) is None and sharing.reserve(name(later)):
+                yield from self._ahead(goal, later)
+        rounds = super().next_replica(goal)
+        while (arrays := sharing.delivered(name(number))) is None:
+            if (step := next(rounds, None)) is None:
+                return
+            yield step
+        self.tasks[goal] = task = self._pooled(replace(Task.from_arrays(arrays), past=pool))
+        yield goal, task
+
+    def _ahead(self, goal: Key, replica: int) -> Iterator[tuple[Key, Task]]:
+        """Search a replica before its turn. That changes no task, and only delivers its orbits."""
+        driver, none = copy.copy(self), orbit_sets.empty(self.dynamics, goal.period)
+        driver.tasks = ChainMap({goal: Task(none, Tally(replicas=replica))}, self.tasks)
+        yield from (step for step in Driver.next_replica(driver, goal) if not step[1].tally.replicas)
+
     def next_round(self, key: Key, task: Task, request: Request) -> Task:
         if key.pilot:
             return self._pilot_round(key, task, request)
@@ -88,6 +122,12 @@ class Ranking(Driver):
             return task
         if self._method == "auto":
             task = self.with_images(task, request)
+        sharing.deliver(_name(key.period, task.replica), ended(task, outcome).to_arrays)
+        return self._pooled(replace(ended(task, outcome), past=task.past))
+
+    def _pooled(self, task: Task) -> Task:
+        """Add a replica that has ended to those before it, and judge them."""
+        outcome, task = task.tally.ended, replace(task, tally=replace(task.tally, ended=None))
         task = replicas.pooled(self.sample.space, task, self.wanted, finished=True)
         if outcome != _TIRED and task.tally.replicas == self.effort == 1:
             return ended(task, outcome)
@@ -176,6 +216,10 @@ class Ranking(Driver):
         if sure and self._confirmed(task):
             return CONVERGED
         return WORK_LIMIT if spent or tally.rounds >= _MOST_ROUNDS else None
+
+
+def _name(period: int, replica: int) -> str:
+    return f"period-{period}-replica-{replica}"
 
 
 def _saturated(task: Task, keep: int) -> bool:

@@ -1,4 +1,4 @@
-"""Independent searches of one period, one after another. Beyond the ladder's reach, their agreement is the evidence."""
+"""Independent searches of one period, pooled in turn. Beyond the ladder's reach, their agreement is the evidence."""
 
 from dataclasses import replace
 
@@ -54,6 +54,12 @@ def pooled(space: Space, task: Task, wanted: int, finished: bool) -> Task:
         agreed=before.agreed * _as_good(past.orbit_set, best) + (finished and _as_good(task.orbit_set, best)),
     )
     return Task(best, tally)
+
+
+def needed(pool: Task | None, effort: int) -> int:
+    """Return how many replicas a search that goes on is sure to take in all, if it takes more than one."""
+    ended, agreed = (0, 0) if pool is None else (pool.tally.replicas, pool.tally.agreed)
+    return max(effort * FEWEST, ended + max(_AGREEING - agreed, 1))
 
 
 def verdict(task: Task, effort: int) -> str | None:

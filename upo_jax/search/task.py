@@ -93,6 +93,16 @@ class Task:
     past: "Task | None" = None  # the pool of earlier replicas, while another is under way
     state: Mapping[str, np.ndarray] = field(default_factory=dict)  # of a search that keeps no orbit set
 
+    @property
+    def replica(self) -> int:
+        """The number, from 0, of the replica that its next round belongs to."""
+        return (self.past or self).tally.replicas
+
+    @property
+    def pool(self) -> "Task | None":
+        """The replicas that have ended."""
+        return self if self.tally.replicas else self.past
+
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Return the task as plain arrays, which `from_arrays` restores to the last bit."""
         past = {} if self.past is None else {_PAST + name: array for name, array in self.past.to_arrays().items()}

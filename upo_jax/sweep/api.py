@@ -184,7 +184,7 @@ class Sweep:
             with suppress(devices.OutOfTime), devices.time_limit(self._deadline - time.monotonic()):
                 Worker(self._driver, self._folder, self._interval, self._exchange).run(rota, self._manifest, listener)
         if self._exchange is not None:
-            self._exchange.forget(math.inf)
+            self._exchange.clear()
         return rota.done.issuperset(lacking)
 
     def _stored(self) -> Orbits:

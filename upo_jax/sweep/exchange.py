@@ -4,6 +4,7 @@ The board copies a note half a dozen times, so a large batch is left in the swee
 """
 
 import io
+import math
 import time
 from collections import deque
 from contextlib import suppress
@@ -36,18 +37,22 @@ class Exchange:
 
     def __init__(self, board: Board, name: str, stem: Path) -> None:
         self._board, self._name, self._stem = board, name, stem
-        self.workers = 1
+        self.workers, self.leading = 1, True
         self._claimed: deque[tuple[float, str]] = deque()
+        self.reserved: set[str] = set()
         self._checkpoint = 0.0
 
     def _path(self, name: str) -> Path:
         return self._stem.with_name(f"{self._stem.name}-{name}.tmp")
 
-    def claim(self, name: str) -> bool:
+    def claim(self, name: str, lasting: bool = False) -> bool:
         with suppress(Lost):
             if not self._board.post(f"{self._name}/{name}"):
                 return False
-            self._claimed.append((time.monotonic(), name))
+            if lasting:
+                self.reserved.add(name)
+            else:
+                self._claimed.append((time.monotonic(), name))
         return True
 
     def publish(self, name: str, arrays: Arrays) -> None:
@@ -70,14 +75,21 @@ class Exchange:
     def note_checkpoint(self) -> None:
         """Free the batches from before the last checkpoint but one. A new helper catches up through the others."""
         now = time.monotonic()
-        self.forget(min(self._checkpoint, now - _KEPT))
+        self._forget(min(self._checkpoint, now - _KEPT))
         self._checkpoint = now
 
-    def forget(self, before: float) -> None:
-        """Remove this host's batches from before a time."""
+    def clear(self) -> None:
+        """Remove all that this host has claimed."""
+        self._forget(math.inf)
+        while self.reserved:
+            self._remove(self.reserved.pop())
+
+    def _forget(self, before: float) -> None:
         while self._claimed and self._claimed[0][0] < before:
-            name = self._claimed.popleft()[1]
-            with suppress(Lost):
-                self._board.remove(f"{self._name}/{name}")
-            with suppress(OSError):
-                self._path(name).unlink()
+            self._remove(self._claimed.popleft()[1])
+
+    def _remove(self, name: str) -> None:
+        with suppress(Lost):
+            self._board.remove(f"{self._name}/{name}")
+        with suppress(OSError):
+            self._path(name).unlink()

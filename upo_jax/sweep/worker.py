@@ -41,6 +41,8 @@ class Worker:
         with self._writer, signals.on_leaving(self._store) as check_signals, sharing.through(self._exchange):
             for turn in rota:
                 self._owned = turn.owned
+                if self._exchange is not None:
+                    self._exchange.leading = turn.owned
                 for key, task in self._rounds(turn, manifest):
                     listener(self._driver.describe(turn.period, len(rota.done), len(rota.periods), key, task))
                     check_signals()
