@@ -76,7 +76,7 @@ def _images(dynamics: Dynamics, symmetry: Symmetry, orbits: np.ndarray, period: 
 def absent_images(dynamics: Dynamics, symmetries: list[Symmetry], sources: list[OrbitSet], period: int) -> np.ndarray:
     """Return candidates of a period for the images of some sets of orbits, but for those plainly among them."""
     parts = [np.zeros((0, period, dynamics.dim))]
-    for orbit_set in filter(len, sources):
+    for orbit_set in filter(len, sources if symmetries else []):
         index, radius = orbit_set.index(dynamics.space), orbit_set.radius + 10 * dynamics.cheap.error
         for symmetry in symmetries:
             present = index.matches(symmetry(orbit_set.points), radius)[0][: 0 if symmetry.delay else None]
