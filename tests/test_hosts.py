@@ -89,6 +89,7 @@ def test_three_hosts_share_one_period_and_give_one_hosts_catalogue(on_hosts, sto
     alone, rounds = upo.find_all(HENON, 20), [[], [], []]
     assert len(alone) == 535
     monkeypatch.setattr(identity, "SHARED", 5000)  # so that identifying is shared too, as at a large period
+    monkeypatch.setattr(sharing, "WORTH_SHARING", 0)
     for future in on_hosts(3, lambda host: sweep(tmp_path, 20, None, rounds[host].append)):
         assert (future.result(), future.result().reports) == (alone, alone.reports)
     assert all(rounds) and len(store.taken) > 10
@@ -162,6 +163,17 @@ def test_a_batch_is_computed_once_and_known_by_its_inputs(store, tmp_path):
     assert squares([2, 5]) == [2, 5]
     with pytest.raises(Lost):
         Board(store).read("any")
+
+
+@pytest.mark.parametrize(("worth", "shared"), [(0, True), (1e6, False)])
+def test_batches_that_proved_quick_are_not_shared(store, tmp_path, monkeypatch, worth, shared):
+    monkeypatch.setattr(sharing, "WORTH_SHARING", worth)
+    notes = []
+    with sharing.through(Exchange(Board(store), "batches", tmp_path / "batch")):
+        for items in ([1, 2], [3, 4]):
+            assert [a.item() for (a,) in sharing.spread(lambda x: [np.array(x)], items, lambda x: (x,))] == items
+            notes.append(len(store.notes))
+    assert notes[0] > 0 and (notes[1] > notes[0]) == shared
 
 
 def test_a_failed_hosts_period_is_taken_over(on_hosts, tmp_path, expected):

@@ -8,6 +8,7 @@ A host may also `reserve` a long piece of work, which the others then leave unti
 """
 
 import hashlib
+import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -25,6 +26,8 @@ Arrays = Sequence[np.ndarray]
 _POLL = 0.005
 # A run is a worker's share of the batches that are left, divided by this.
 _RUNS = 2
+# Batches that together take fewer seconds than this are computed sooner than they are claimed and passed on.
+WORTH_SHARING = 0.05
 
 
 class Exchange(Protocol):
@@ -33,6 +36,7 @@ class Exchange(Protocol):
     workers: int  # how many they can all compute at once
     leading: bool  # whether this host stores the work in hand, or only helps
     reserved: set[str]  # this host's lasting claims
+    pace: dict[str, float]  # the seconds that each kind of batch last took
 
     def claim(self, name: str, lasting: bool = False) -> bool:
         """Return whether this host is the first to come to a batch. A `lasting` one is kept until the work ends."""
@@ -95,10 +99,29 @@ def spread(
     items, exchange = list(items), _exchange.get()
     if exchange is None or len(items) < 2:  # to wait for a single batch is no quicker than to compute it
         return devices.spread(task, items, on_host=on_host)
+    kind, seconds = task.__qualname__, list[float]()
+
+    def timed(item: Item) -> Arrays:
+        start, arrays = time.monotonic(), task(item)
+        seconds.append(time.monotonic() - start)
+        return arrays
+
+    if exchange.pace.get(kind, math.inf) * len(items) < WORTH_SHARING:
+        results = devices.spread(timed, items, on_host=on_host)
+    else:
+        results = _shared(exchange, timed, items, lambda item: (kind, *inputs(item)), on_host)
+    if seconds:
+        exchange.pace[kind] = sum(seconds) / len(seconds)
+    return results
+
+
+def _shared(
+    exchange: Exchange, task: Callable[[Item], Arrays], items: list[Item], inputs: Callable[[Item], Any], on_host: bool
+) -> list[Arrays]:
     seconds = [0.0]
 
     def claimed(run: list[Item]) -> tuple[list[Item], str, Arrays | None]:
-        if not exchange.claim(name := digest(task.__qualname__, *(part for item in run for part in inputs(item)))):
+        if not exchange.claim(name := digest(*(part for item in run for part in inputs(item)))):
             return run, name, None
         start, arrays = time.monotonic(), [array for item in run for array in task(item)]
         exchange.publish(name, arrays)

@@ -40,6 +40,7 @@ class Exchange:
         self.workers, self.leading = 1, True
         self._claimed: deque[tuple[float, str]] = deque()
         self.reserved: set[str] = set()
+        self.pace: dict[str, float] = {}
         self._checkpoint = 0.0
 
     def _path(self, name: str) -> Path:

@@ -150,6 +150,8 @@ def record(cls: type[_Record], data: object) -> _Record:
 
 def _typed(value: Any, hint: Any) -> Any:
     """Return JSON data as the annotated type, or raise ValueError."""
+    if type(value) is hint:
+        return value
     origin, arguments = get_origin(hint), get_args(hint)
     if origin is UnionType:
         return None if value is None and NoneType in arguments else _typed(value, arguments[0])
@@ -162,6 +164,4 @@ def _typed(value: Any, hint: Any) -> Any:
         return float(value)
     if hint is int and type(value) is float and value.is_integer():  # JSON has one kind of number
         return int(value)
-    if type(value) is not hint:
-        raise ValueError
-    return value
+    raise ValueError
