@@ -61,8 +61,8 @@ def ring() -> None:
 
 
 def recurrent_flows() -> None:
-    if not (orbits := upo.find_all(upo.builtin("kolmogorov"), max_time=8, time_limit=240)):
-        sys.exit("Four minutes gave no recurrent flow, so kolmogorov.npz is left as it was. Use two idle cores.")
+    if not (orbits := upo.find_all(upo.builtin("kolmogorov"), max_time=8, time_limit=600)):
+        sys.exit("Ten minutes gave no recurrent flow, so kolmogorov.npz is left as it was. Use two idle cores.")
     orbits.save(RESULTS / "kolmogorov.npz")
 
 

@@ -184,9 +184,10 @@ def test_a_catalogue_takes_no_effort(tmp_path):
         upo.sweep(HENON, 7, tmp_path, None, effort=2)
 
 
-def test_the_best_lorenz_orbit_of_thirty_returns_is_a_shorter_one_joined_to_its_mirror_image():
-    """Long stays on one lobe expand least, and two of fifteen turns beat any two unequal ones."""
-    with warnings.catch_warnings(action="ignore", category=upo.UpoWarning):
-        (orbit,) = upo.least_unstable(upo.builtin("lorenz"), 30)
+@pytest.mark.parametrize("seed", [1, 4])
+def test_the_best_lorenz_orbit_of_thirty_returns_lingers_by_both_equilibria(seed):
+    """Long stays on one lobe expand least, and two of fifteen turns beat any two unequal ones. No splice gives it."""
+    (orbit,) = orbits = upo.least_unstable(upo.builtin("lorenz"), 30, seed=seed)
+    assert orbits.converged
     word = "".join("LR"[int(x > 0)] for x in orbit.points[:, 0])
     assert "L" * 15 + "R" * 15 in 2 * word and orbit.lyapunov == pytest.approx(0.7556901, abs=1e-7)

@@ -55,6 +55,7 @@ CASES = [
     ("descent", "The best 3 of Baier-Klein 40", _best(_baier_klein, 40, 3)),
     ("scatter", "All of coupled Henon 1 to 4", _all("coupled_henon", range(1, 5))),
     ("splices", "All of coupled Henon 12", _all("coupled_henon", 12)),
+    ("repeats", "The best 3 of Lorenz 30", _best("lorenz", 30, 3)),
     ("swaps", "All of Henon 30", _all("henon", 30)),
     ("partners", "All of Baier-Klein 22", _all(_baier_klein, 22)),
     ("chains", "All of Halvorsen 1 to 3", _all(_halvorsen, range(1, 4))),

@@ -18,6 +18,7 @@ from upo_jax.search.seeds.chains import chained_segments
 from upo_jax.search.seeds.descent import descents
 from upo_jax.search.seeds.images import absent_images
 from upo_jax.search.seeds.partners import partners
+from upo_jax.search.seeds.repeats import repeats
 from upo_jax.search.seeds.returns import close_returns, closest_returns
 from upo_jax.search.seeds.scatter import off_attractor
 from upo_jax.search.seeds.splices import splices
@@ -55,6 +56,8 @@ _PILOT_WORK = 2e7
 _ROUND_WORK = 1e8
 # A pilot search tries at most this many sets of tips.
 _PILOT_TIPS = 4
+# It lengthens this many shorter orbits where they linger.
+_REPEATS = 16
 # A seeding method's candidates hold at most this many points, so that a round at period 1,000 takes as long as at 100.
 _ROUND_POINTS = 200_000
 
@@ -165,7 +168,7 @@ class Ranking(Driver):
         if task.tally.rounds == 0:
             orders = tangencies(request, size // 4, _PILOT_TIPS) if key.pilot <= PILOT_SETS else []
             orders += [*close_returns(request, size // 2), (splices, size), *off_attractor(request, size // 8)]
-            return self.advanced(key, task, request, orders, keep=_RUNNERS_UP)
+            return self.advanced(key, task, request, [*orders, (repeats, _REPEATS)], keep=_RUNNERS_UP)
         if task.tally.rounds == 1:
             task = self.advanced(key, task, request, [(swaps, size // 2), (partners, size // 4)], keep=_RUNNERS_UP)
             return task if self.symmetries else ended(task, CONVERGED)
