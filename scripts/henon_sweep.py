@@ -2,7 +2,7 @@
 
     .venv/bin/python scripts/henon_sweep.py FOLDER
 
-FOLDER holds the sweep's checkpoints, so the script resumes. It takes about twenty minutes on one core.
+FOLDER holds the sweep's checkpoints, so the script resumes.
 """
 
 import argparse

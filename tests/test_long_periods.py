@@ -9,8 +9,11 @@ import pytest
 from reference import HENON_BEST, HENON_LOWEST, HENON_RECORDS
 
 import upo_jax as upo
+from upo_jax.backend import devices
 from upo_jax.search import ranking
+from upo_jax.search.census import Census
 from upo_jax.search.driver import ended
+from upo_jax.search.seeds.images import absent_images
 from upo_jax.search.seeds.returns import close_returns
 from upo_jax.search.seeds.tangencies import tangencies
 from upo_jax.search.seeds.trajectories import trajectories
@@ -191,3 +194,11 @@ def test_the_best_lorenz_orbit_of_thirty_returns_lingers_by_both_equilibria(seed
     assert orbits.converged
     word = "".join("LR"[int(x > 0)] for x in orbit.points[:, 0])
     assert "L" * 15 + "R" * 15 in 2 * word and orbit.lyapunov == pytest.approx(0.7556901, abs=1e-7)
+
+
+def test_a_short_orbit_that_lacks_its_mirror_image_gives_no_candidate_of_a_long_period():
+    driver = Census(upo.builtin("lorenz"), "find_all", 0, "float64")
+    *_, (_, task) = driver.run(3)
+    given = driver.dynamics, driver.symmetries, [task.orbit_set[:1]]
+    with devices.own_settings():
+        assert [absent_images(*given, period).shape for period in (3, 50)] == [(1, 3, 3), (0, 50, 3)]

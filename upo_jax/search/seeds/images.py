@@ -70,7 +70,7 @@ def _images(dynamics: Dynamics, symmetry: Symmetry, orbits: np.ndarray, period: 
     if dynamics.section is None:
         return flow.carried(x, symmetry.delay, symmetry.delay).place.x.T.reshape(orbits.shape)
     points, periods = segments.crossings(flow, segments.of_returns(flow, orbits, symmetry(orbits)))
-    return points[periods == period, :period]
+    return points[periods == period, :period].reshape(-1, period, dynamics.dim)  # short orbits give fewer columns
 
 
 def absent_images(dynamics: Dynamics, symmetries: list[Symmetry], sources: list[OrbitSet], period: int) -> np.ndarray:
