@@ -82,10 +82,13 @@ def scan(
 
     try:
         team = hosts.team_of(settings, stores=folder is not None)
-        result = team.together(checked).run()
+        scanning = team.together(checked)
+        if team.host:
+            scanning.contribute()
+            return 0
+        result = scanning.run()
     except KeyboardInterrupt:
         click.echo("upo: interrupted." + " The same command resumes." * (folder is not None), err=True)
         return output.INTERRUPTED_STATUS
-    if team.host == 0:
-        output.deliver_scan(result, out, as_json, whole=not (out or folder))
+    output.deliver_scan(result, out, as_json, whole=not (out or folder))
     return output.INTERRUPTED_STATUS * any(r.ended == INTERRUPTED for orbits in result for r in orbits.reports)

@@ -112,17 +112,23 @@ class Scanning:
     @np.errstate(all="ignore")
     def run(self) -> Scan:
         """Search, and warn of the values that ended short, except at a time limit that the user set."""
-        if self._shared is not None and self._team is not None:
-            with log.reporting(
-                self._progress, len(self._layout), self._team.host, self._team.size, "values"
-            ) as listener:
-                result, limit = self._shared.run(self._deadline, listener), UNFINISHED
+        if self._shared is not None:
+            self.contribute()
+            result, limit = self._shared.result(), UNFINISHED
         else:
             with listening(self._progress, len(self._layout), "values") as listener:
                 result, limit = self._in_memory(listener), TIME_LIMIT
         for sentence in scans.limits(result, but=limit):
             warnings.warn(sentence, UpoWarning, stacklevel=5)
         return result
+
+    @devices.own_settings()
+    @np.errstate(all="ignore")
+    def contribute(self) -> None:
+        """Do this host's part of a scan with a folder, without reading the result."""
+        assert self._shared is not None and self._team is not None
+        with log.reporting(self._progress, len(self._layout), self._team.host, self._team.size, "values") as listener:
+            self._shared.run(self._deadline, listener)
 
     def _in_memory(self, listener: Listener) -> Scan:
         layout, parts, done, cut_short = self._layout, list[Scan](), 0, ""

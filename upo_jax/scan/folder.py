@@ -1,7 +1,7 @@
 """A scan that stores its work in a folder, where it resumes, and which several hosts share."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 
@@ -34,14 +34,14 @@ def layout_of(manifest: Manifest) -> Layout:
     return Layout(scans.values_of(manifest.scan["params"]), manifest.scan["block"])
 
 
-def stored(folder: Folder, manifest: Manifest) -> Scan:
-    """Return all that a folder holds."""
-    layout = layout_of(manifest)
+def stored(folder: Folder, manifest: Manifest, ended: Mapping[int, Scan | None] | None = None) -> Scan:
+    """Return all that a folder holds. Some blocks that have `ended` may have been read already."""
+    layout, ended = layout_of(manifest), ended or {}
 
     def blocks() -> Iterator[Scan]:
         reports = list(map(manifest.unbegun, manifest.periods))
         for number in range(len(layout.blocks)):
-            params, scan = layout.params_of(number), Store(folder, number).begun()
+            params, scan = layout.params_of(number), ended.get(number) or Store(folder, number).begun()
             if scan is None:
                 scan = Scan(params, unsearched(manifest.provenance, params, reports))
             elif not all(np.array_equal(scan.params.get(name, ()), values) for name, values in params.items()):
@@ -70,6 +70,7 @@ class Shared:
 
     def __init__(self, team: Team, plan: Plan, layout: Layout, folder: Folder, interval: float) -> None:
         self._team, self._plan, self._folder, self._interval = team, plan, folder, interval
+        self._ended: dict[int, Scan | None] = {}
         before = folder.manifest()
         self.layout = replace(layout, most=layout_of(before).most) if before and before.scan else layout
         self._witness = _witness(plan.system, layout, folder.section())
@@ -78,7 +79,7 @@ class Shared:
         self._manifest = Manifest(origin, region_of(plan.system), plan.periods or [], plan.count, plan.effort, scan)
         folder.check(self._manifest, self._witness)
 
-    def run(self, deadline: float, listener: Listener) -> Scan:
+    def run(self, deadline: float, listener: Listener) -> None:
         """Search blocks until none is left, or until the deadline."""
         team, folder = self._team, self._folder
         rota = Rota(team, folder.locks, kind=None)
@@ -96,6 +97,9 @@ class Shared:
                     left = sum(len(self.layout.blocks[number]) for number in set(rota.periods) - rota.done)
                     self._search(turn.period, len(self.layout) - left, listener)
                     rota.finish(turn)
+                    if team.host == 0:  # now, while the others can take more blocks in its stead
+                        stores = {number: Store(folder, number) for number in rota.done - self._ended.keys()}
+                        self._ended |= {number: store.begun() for number, store in stores.items() if store.has_ended()}
         finally:
             folder.locks.release()
         part(team, folder)
@@ -107,7 +111,10 @@ class Shared:
                 f"Another host stopped early, so {len(left_over)} blocks of values are unfinished in "
                 f"{folder.path}. Run the same scan again, on any number of hosts."
             )
-        return stored(folder, self._manifest)
+
+    def result(self) -> Scan:
+        """Return all that the folder holds."""
+        return stored(self._folder, self._manifest, self._ended)
 
     def _search(self, number: int, done: int, listener: Listener) -> None:
         block = Block(self._plan, self.layout.params_of(number), Store(self._folder, number))
