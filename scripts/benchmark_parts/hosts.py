@@ -65,6 +65,7 @@ def report() -> str:
             rows.append([command, f"{sum(map(len, ours)):,}", f"{one:.1f}", f"{two:.1f}", ratio])
     method = (
         "`upo` on one single-core process and on two, from launch to exit, imports included. The kernel cache is\n"
-        "empty at first. The orbits and reports of the two are equal, bit for bit."
+        "empty at first. The orbits and reports of the two are equal, bit for bit. Ratios vary by a tenth\n"
+        "between runs."
     )
     return table("Two hosts", method, ["Command", "Orbits", "One, s", "Two, s", "Ratio"], rows)
