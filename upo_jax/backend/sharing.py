@@ -79,10 +79,9 @@ def reserve(name: str) -> bool:
     return (exchange := _exchange.get()) is None or exchange.claim(name, lasting=True)
 
 
-def deliver(name: str, result: Callable[[], Mapping[str, np.ndarray]]) -> None:
+def deliver(name: str, arrays: Mapping[str, np.ndarray]) -> None:
     """Give the other hosts the result of a piece of work, if this one reserved it."""
     if (exchange := _exchange.get()) is not None and name in exchange.reserved:
-        arrays = result()
         exchange.publish(name, [np.array(list(arrays)), *arrays.values()])
 
 

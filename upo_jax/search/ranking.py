@@ -108,7 +108,7 @@ class Ranking(Driver):
             if (step := next(rounds, None)) is None:
                 return
             yield step
-        self.tasks[goal] = task = self._pooled(replace(Task.from_arrays(arrays), past=pool))
+        self.tasks[goal] = task = self._pooled(pool, Task.from_arrays(arrays))
         yield goal, task
 
     def _ahead(self, goal: Key, replica: int) -> Iterator[tuple[Key, Task]]:
@@ -125,12 +125,13 @@ class Ranking(Driver):
             return task
         if self._method == "auto":
             task = self.with_images(task, request)
-        sharing.deliver(_name(key.period, task.replica), ended(task, outcome).to_arrays)
-        return self._pooled(replace(ended(task, outcome), past=task.past))
+        replica = ended(task, outcome)
+        sharing.deliver(_name(key.period, task.replica), replica.to_arrays())
+        return self._pooled(task.past, replica)
 
-    def _pooled(self, task: Task) -> Task:
+    def _pooled(self, pool: Task | None, replica: Task) -> Task:
         """Add a replica that has ended to those before it, and judge them."""
-        outcome, task = task.tally.ended, replace(task, tally=replace(task.tally, ended=None))
+        outcome, task = replica.tally.ended, Task(replica.orbit_set, replace(replica.tally, ended=None), past=pool)
         task = replicas.pooled(self.sample.space, task, self.wanted, finished=True)
         if outcome != _TIRED and task.tally.replicas == self.effort == 1:
             return ended(task, outcome)

@@ -68,4 +68,4 @@ def verdict(task: Task, effort: int) -> str | None:
     tally, seconded = task.tally, all(votes > 1 for _, votes in task.tally.levels[: 1 + _SECONDED])
     if tally.replicas >= fewest and tally.agreed >= _AGREEING and seconded:
         return CONVERGED
-    return EFFORT_LIMIT if most - tally.replicas < max(_AGREEING - tally.agreed, 1) else None
+    return EFFORT_LIMIT if needed(task, effort) > most else None

@@ -7,6 +7,7 @@ orbit lies there, so no splice can make them stay for longer.
 import numpy as np
 
 from upo_jax.search.request import Request, Seeds
+from upo_jax.solve.identity import rolled
 
 # The most steps that are repeated.
 _LONGEST = 8
@@ -24,8 +25,8 @@ def repeats(request: Request) -> Seeds:
         x = source.points[: max(1, request.size // steps)]
         returns = space.distance(x, np.roll(x, -steps, axis=1)) * _HANDICAP ** rng.random(x.shape[:2])
         # From the start of the repeated steps, the candidate goes once round the orbit, and then through them again.
-        places = (returns.argmin(axis=1)[:, None] + np.arange(period)) % x.shape[1]
-        parts.append(x[np.arange(len(x))[:, None], places])
+        x = rolled(x, returns.argmin(axis=1))
+        parts.append(np.concatenate([x, x[:, :steps]], axis=1))
         gaps.append(returns.min(axis=1))
     chosen = np.argsort(np.concatenate(gaps))[: request.size]
     return Seeds(np.concatenate(parts)[chosen].astype(request.sample.stepper.dtype))
