@@ -137,6 +137,33 @@ def test_hosts_that_stop_within_the_first_replica_have_stored_it(on_hosts, tmp_p
     assert len(upo.load(tmp_path)) == 2 and not upo.load(tmp_path).converged
 
 
+def exchange_of(store, folder, host=0, size=2):
+    return Exchange(Team(Board(store), "team", host, size, 60), "batches", folder / "batch")
+
+
+def test_a_large_batch_goes_once_all_have_taken_it_and_a_checkpoint_covers_it(store, tmp_path):
+    owner, *helpers = (exchange_of(store, tmp_path, host, 3) for host in range(3))
+    before = time.monotonic()
+    assert owner.claim("name")
+    owner.publish("name", [np.arange(10**5)])
+    for helper in helpers:
+        owner.note_checkpoint(time.monotonic())
+        assert helper.fetch("name")[0][-1] == 10**5 - 1
+    owner.note_checkpoint(before)
+    assert len(list(tmp_path.iterdir())) == 1
+    owner.note_checkpoint(time.monotonic())
+    assert not list(tmp_path.iterdir()) and not store.notes
+
+
+def test_no_host_claims_all_of_some_neighbouring_batches_at_once(store, tmp_path):
+    """The first tenth of a flow's batches take half of a round's time."""
+    exchange, runs = exchange_of(store, tmp_path), []
+    exchange.workers, exchange.publish = 2, lambda _, arrays: runs.append(np.array(arrays))
+    with sharing.through(exchange):
+        assert np.ravel(sharing.spread(lambda x: [np.array(x)], range(200), lambda x: (x,))).tolist() == [*range(200)]
+    assert 4 <= max((run < 20).sum() for run in runs) <= 7
+
+
 def test_a_batch_is_computed_once_and_known_by_its_inputs(store, tmp_path):
     def squares(items):
         def square(x):
@@ -144,7 +171,7 @@ def test_a_batch_is_computed_once_and_known_by_its_inputs(store, tmp_path):
             return [np.full(2, x * x), np.arange(x)]
 
         computed = []
-        exchange = Exchange(Board(store), "batches", tmp_path / "batch")
+        exchange = exchange_of(store, tmp_path)
         exchange.workers = 2
         with sharing.through(exchange):
             results = sharing.spread(square, items, lambda x: (np.array(x),))
@@ -169,7 +196,7 @@ def test_a_batch_is_computed_once_and_known_by_its_inputs(store, tmp_path):
 def test_batches_that_proved_quick_are_not_shared(store, tmp_path, monkeypatch, worth, shared):
     monkeypatch.setattr(sharing, "WORTH_SHARING", worth)
     notes = []
-    with sharing.through(Exchange(Board(store), "batches", tmp_path / "batch")):
+    with sharing.through(exchange_of(store, tmp_path)):
         for items in ([1, 2], [3, 4]):
             assert [a.item() for (a,) in sharing.spread(lambda x: [np.array(x)], items, lambda x: (x,))] == items
             notes.append(len(store.notes))

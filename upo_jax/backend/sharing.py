@@ -26,6 +26,8 @@ Arrays = Sequence[np.ndarray]
 _POLL = 0.005
 # A run is a worker's share of the batches that are left, divided by this.
 _RUNS = 2
+# The multiples of this lie evenly in the unit interval, however many are taken.
+_GOLDEN = (5**0.5 - 1) / 2
 # Batches that together take fewer seconds than this are computed sooner than they are claimed and passed on.
 WORTH_SHARING = 0.05
 
@@ -108,7 +110,10 @@ def spread(
     if exchange.pace.get(kind, math.inf) * len(items) < WORTH_SHARING:
         results = devices.spread(timed, items, on_host=on_host)
     else:
-        results = _shared(exchange, timed, items, lambda item: (kind, *inputs(item)), on_host)
+        # Neighbouring batches cost alike, and some far more than others. So each run is drawn from all of them.
+        order = np.argsort(np.arange(len(items)) * _GOLDEN % 1)
+        mixed = _shared(exchange, timed, [items[k] for k in order], lambda item: (kind, *inputs(item)), on_host)
+        results = [mixed[k] for k in np.argsort(order)]
     if seconds:
         exchange.pace[kind] = sum(seconds) / len(seconds)
     return results

@@ -133,7 +133,7 @@ class Sweep:
         kind = self._driver.kind
         self._rota = Rota(team, self._folder.locks, kind)
         stem = self._folder.checkpoints / f".upo-{kind}"  # which the next sweep clears away if this one is killed
-        self._exchange = Exchange(team.board, f"{team.name}/batches/{kind}", stem) if team.size > 1 else None
+        self._exchange = Exchange(team, f"batches/{kind}", stem) if team.size > 1 else None
 
     def _refuse_excess(self, periods: list[int]) -> None:
         """Refuse a catalogue that is too large while the folder is still as it was."""

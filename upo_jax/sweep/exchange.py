@@ -4,9 +4,7 @@ The board copies a note half a dozen times, so a large batch is left in the swee
 """
 
 import io
-import math
 import time
-from collections import deque
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -14,9 +12,10 @@ from typing import BinaryIO
 import numpy as np
 
 from upo_jax.backend.sharing import Arrays
-from upo_jax.sweep.board import Board, Lost
+from upo_jax.sweep.board import Lost
+from upo_jax.sweep.team import Team
 
-# Batches stay for at least this many seconds, for hosts that lag.
+# A batch that some host has not taken stays for at least this many seconds, as that host may lag.
 _KEPT = 20.0
 # A batch of more bytes than this goes through a file.
 _LARGE = 2**17
@@ -33,12 +32,13 @@ def _read(file: BinaryIO) -> Arrays:
 
 
 class Exchange:
-    """What `backend.sharing` needs, below one name on a board. The names of its files begin with a `stem`."""
+    """What `backend.sharing` needs, below one name among a team's notes. The names of its files begin with a `stem`."""
 
-    def __init__(self, board: Board, name: str, stem: Path) -> None:
-        self._board, self._name, self._stem = board, name, stem
+    def __init__(self, team: Team, name: str, stem: Path) -> None:
+        self._team, self._board, self._name, self._stem = team, team.board, f"{team.name}/{name}", stem
         self.workers, self.leading = 1, True
-        self._claimed: deque[tuple[float, str]] = deque()
+        self._claimed: dict[str, float] = {}  # and when
+        self._in_files: set[str] = set()
         self.reserved: set[str] = set()
         self.pace: dict[str, float] = {}
         self._checkpoint = 0.0
@@ -53,7 +53,7 @@ class Exchange:
             if lasting:
                 self.reserved.add(name)
             else:
-                self._claimed.append((time.monotonic(), name))
+                self._claimed[name] = time.monotonic()
         return True
 
     def publish(self, name: str, arrays: Arrays) -> None:
@@ -61,6 +61,7 @@ class Exchange:
             if sum(np.asarray(array).nbytes for array in arrays) > _LARGE:
                 with open(self._path(name), "wb") as file:
                     _write(file, arrays)
+                self._in_files.add(name)
                 self._board.post(f"{self._name}/{name}/result", _IN_FILE)
             else:
                 _write(note := io.BytesIO(), arrays)
@@ -68,28 +69,37 @@ class Exchange:
 
     def fetch(self, name: str) -> Arrays | None:
         with suppress(Lost, OSError, ValueError, EOFError):
-            if (note := self._board.read(f"{self._name}/{name}/result")) is not None:
-                with open(self._path(name), "rb") if note == _IN_FILE else io.BytesIO(note) as file:
-                    return _read(file)
+            if (note := self._board.read(f"{self._name}/{name}/result")) != _IN_FILE:
+                return None if note is None else _read(io.BytesIO(note))
+            with open(self._path(name), "rb") as file:
+                arrays = _read(file)
+            self._board.post(f"{self._name}/{name}/taken/{self._team.host}")
+            return arrays
         return None
 
-    def note_checkpoint(self) -> None:
-        """Free the batches from before the last checkpoint but one. A new helper catches up through the others."""
-        now = time.monotonic()
-        self._forget(min(self._checkpoint, now - _KEPT))
-        self._checkpoint = now
+    def note_checkpoint(self, begun: float) -> None:
+        """Free the batches that a checkpoint has outdated. A new helper catches up through the others."""
+        stale, self._checkpoint = min(self._checkpoint, time.monotonic() - _KEPT), begun
+        for name, claimed in self._claimed.copy().items():
+            if claimed < stale or (claimed < begun and self._all_have_taken(name)):
+                self._remove(name)
 
     def clear(self) -> None:
         """Remove all that this host has claimed."""
-        self._forget(math.inf)
-        while self.reserved:
-            self._remove(self.reserved.pop())
+        for name in [*self._claimed, *self.reserved]:
+            self._remove(name)
+        self.reserved.clear()
 
-    def _forget(self, before: float) -> None:
-        while self._claimed and self._claimed[0][0] < before:
-            self._remove(self._claimed.popleft()[1])
+    def _all_have_taken(self, name: str) -> bool:
+        with suppress(Lost):
+            return (
+                name in self._in_files and len(self._board.below(f"{self._name}/{name}/taken")) >= self._team.size - 1
+            )
+        return False
 
     def _remove(self, name: str) -> None:
+        self._claimed.pop(name, None)
+        self._in_files.discard(name)
         with suppress(Lost):
             self._board.remove(f"{self._name}/{name}")
         with suppress(OSError):

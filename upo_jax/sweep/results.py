@@ -26,6 +26,7 @@ class Results:
 
     def __init__(self, folder: Path) -> None:
         self.path = folder
+        self._merits: dict[int, tuple[bool, int, float]] = {}  # of what was stored from here, to save reading it
 
     def periods(self) -> list[int]:
         """Return the periods that have a result, finished or not."""
@@ -64,9 +65,14 @@ class Results:
     def store(self, orbits: Orbits) -> None:
         """Store one period's orbits, unless they are unfinished and would displace a better result."""
         (report,) = orbits.reports
-        path = self._path(report.period)
-        if report.ended != UNFINISHED or not path.exists() or _merit(orbits) >= _merit(self._read(report.period)):
-            orbits.save(path)
+        period, path, merit = report.period, self._path(report.period), _merit(orbits)
+        if report.ended == UNFINISHED and path.exists():
+            if period not in self._merits:
+                self._merits[period] = _merit(self._read(period))
+            if merit < self._merits[period]:
+                return
+        orbits.save(path)
+        self._merits[period] = merit
 
     def everything(self, manifest: Manifest) -> Orbits:
         """Return all that is stored. Periods that fall short of the manifest are reported as unfinished."""

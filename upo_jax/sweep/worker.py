@@ -96,7 +96,7 @@ class Worker:
         except FileError as error:
             raise FileError(f"{error} What was stored is intact, and the same sweep resumes from it.") from error
         if self._exchange is not None:
-            self._exchange.note_checkpoint()
+            self._exchange.note_checkpoint(start)
         self._due = next_due(start, self._interval)
 
 
