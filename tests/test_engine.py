@@ -17,6 +17,7 @@ from upo_jax.search import balance, prefetch, settings
 from upo_jax.search.task import Key
 from upo_jax.solve import closing, floquet, identity, ring, spectrum
 from upo_jax.solve.batch import Joined
+from upo_jax.solve.polish import Closed
 from upo_jax.systems.base import model_of
 from upo_jax.systems.space import Space
 
@@ -121,6 +122,22 @@ def test_copies_are_found_across_batches_and_ranges_of_the_key(monkeypatch, shar
     labels = np.where(np.isnan(radius), 200 + np.arange(500), labels)
     assert np.array_equal(leaders[:, None] == leaders, labels[:, None] == labels)
     assert np.array_equal(leaders[leaders], leaders)
+
+
+def test_a_batch_grows_in_place_and_changes_no_other():
+    rng, in_place = np.random.default_rng(0), 0
+
+    def drawn(count):
+        return Closed(rng.integers(99, size=count), rng.random((count, 3, 2)), rng.random(count))
+
+    made = [(first := drawn(0), first)]
+    for _ in range(200):  # mostly the last is extended, but also an earlier one, or a part of it
+        batch, copy = made[-1 if rng.random() < 0.7 else rng.integers(len(made))]
+        rows, more = [slice(None), slice(1, None), slice(None, None, -1)][rng.choice(3, p=[0.8, 0.1, 0.1])], drawn(4)
+        batch, copy = (batch, copy) if rows == slice(None) else (batch[rows], copy[rows])
+        made.append((batch.extended(more), Closed.joined([copy, more])))
+        in_place += np.shares_memory(batch.points, made[-1][0].points)
+    assert all(all(map(np.array_equal, batch.columns(), copy.columns())) for batch, copy in made) and in_place > 60
 
 
 def test_keys_are_those_that_released_checkpoints_hold():

@@ -10,6 +10,7 @@ from reference import HENON_COUNTS, IKEDA_COUNTS, OTHER_HENON, prime_orbits
 from scipy.optimize import fsolve
 
 import upo_jax as upo
+from upo_jax.search import census
 
 TURN = 2 * math.pi
 
@@ -33,6 +34,17 @@ def test_reference_counts(name, known, periods):
     assert orbits.converged
     assert all(r.missing == 0 and r.seen_once == 0 and r.quiet > 0 for r in orbits.reports)
     assert max(orbit.residual for orbit in orbits) < 1e-12
+
+
+def test_pilot_searches_that_find_few_orbits_lose_none_and_hide_no_growth(monkeypatch):
+    monkeypatch.setattr(census, "_LARGEST_PILOT", 500)
+    driver = census.Census(upo.builtin("henon"), "find_all", 0, "float64")
+    sizes = {key: len(task.orbit_set) for key, task in driver.run(25)}
+    orbits = driver.result([25], "unfinished")
+    assert len(orbits) == HENON_COUNTS[25] > 2 * sizes[25, 1] and orbits.converged
+    assert np.all(np.diff([orbit.lyapunov for orbit in orbits]) >= 0)
+    with pytest.raises(upo.InputError, match="would hold about"):
+        driver.check([48])
 
 
 @pytest.mark.parametrize(("a", "b", "period"), OTHER_HENON)

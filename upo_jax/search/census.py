@@ -1,6 +1,5 @@
 """The driver of `find_all`: all seeding methods, until further rounds meet only orbits already known."""
 
-import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -45,6 +44,9 @@ _RUNG_WORK = (1e9, 2.5e8)
 # A pilot search with this many candidates from each seeding method for each orbit needs no second round.
 _SMALL_PILOT = 24
 _PILOT_ROUNDS = 5
+# No pilot search is given more candidates from a seeding method. Those of large periods then find only some orbits,
+# which seed as well as all would.
+_LARGEST_PILOT = 2**14
 
 
 class Census(Driver):
@@ -62,6 +64,7 @@ class Census(Driver):
             max((int(self.chosen(s).sum()) for s in recent), default=0),
         )
         size = int(round_size(least, found, before, bool(key.pilot) or tally.rounds == 0))
+        size = min(size, _LARGEST_PILOT) if key.pilot else size
         keep = self.keep(task, size)
         if key.pilot:
             return self._pilot_round(key, task, request, size, least, keep)
@@ -129,8 +132,13 @@ class Census(Driver):
         return once**2 / (2 * max(twice, 1)) if len(orbit_set) or tally.ended else None
 
     def _pilot_sets(self) -> list[OrbitSet]:
-        keys = itertools.takewhile(self.has_ended, (Key(period, True) for period in itertools.count(1)))
-        return [self.tasks[key].orbit_set for key in keys]
+        """Return the orbits of the periods from 1 on, as far as their pilot searches had room for all."""
+        orbit_sets: list[OrbitSet] = []
+        while self.has_ended(key := Key(len(orbit_sets) + 1, True)):
+            orbit_sets.append(self.tasks[key].orbit_set)
+            if round_size(0, 0, len(orbit_sets[-1]), True) > _LARGEST_PILOT:
+                break
+        return orbit_sets
 
     def check(self, periods: list[int]) -> None:
         if growth := growth_of(self._pilot_sets(), periods):

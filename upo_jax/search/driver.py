@@ -388,7 +388,7 @@ class Driver(ABC):
 
         orbit_set, tally = intake.orbit_set, task.tally.noting(intake, self.sample.space)
         changed = self.chosen(orbit_set)[intake.new].any()
-        best = float(orbit_set.lyapunov[0]) if len(orbit_set) else None
+        best = float(orbit_set.lyapunov.min()) if len(orbit_set) else None
         tally = tally.after(sum(outcome.tried for outcome in outcomes), bool(changed))
         if rung is not None:
             tally = replace(tally, rungs=(*tally.rungs, (ladder.step_of(rung), len(orbit_set), best)))

@@ -46,9 +46,9 @@ def describe(period: int, done: int, total: int, key: Key, task: Task) -> Progre
     if key.pilot:
         message = f"period {period}: pilot search of period {key.period}"
     else:
-        best = (
-            f", lowest exponent {known_digits(orbit_set.lyapunov[0], orbit_set.error[0], 6)}" if len(orbit_set) else ""
-        )
+        best = ""
+        if len(exponents := orbit_set.lyapunov):
+            best = f", lowest exponent {known_digits(exponents.min(), orbit_set.error[exponents.argmin()], 6)}"
         replica = "" if task.past is None else f"replica {task.replica + 1}, "
         message = f"period {period}: {replica}round {tally.rounds}, {len(orbit_set)} held{best}"
         message += f", {tally.agreed} of {tally.replicas} replicas agree" if tally.replicas > 1 else ""

@@ -7,6 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
+# Rows are gathered this many at a time, so that no large part is copied twice.
+_ROWS = 4096
+
 
 def rising(values: np.ndarray) -> np.ndarray:
     """Return the order of a stable sort. Without ties, another sort gives it in a fraction of the time."""
@@ -33,6 +36,22 @@ class Joined:
             span = slice(cuts[k], cuts[k + 1])
             self._parts[k].take(rows[span] - self._starts[k], axis=0, out=taken[span], mode="clip")
         return taken
+
+
+class _Buffer(np.ndarray):
+    """Rows of which the first are `filled`, and the others cost nothing until they are touched."""
+
+    filled = 0
+
+
+def _appended(array: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """Join two arrays. If the first is the last that this made in a buffer, the second is written behind it."""
+    buffer, total = array.base, len(array) + len(more)
+    if not (isinstance(buffer, _Buffer) and buffer.filled == len(array) and total <= len(buffer)):
+        buffer = _Buffer((2 * total, *array.shape[1:]), np.result_type(array, more))
+        buffer[: len(array)] = array
+    buffer[len(array) : total], buffer.filled = more, total
+    return np.ndarray((total, *array.shape[1:]), buffer.dtype, buffer)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +81,15 @@ class Batch:
         kept[rows] = False
         return self[kept]
 
+    def extended(self, more: Self) -> Self:
+        """Return `joined([self, more])`. Done again and again, this copies little but what is new."""
+        if not (len(self) and len(more)):
+            return self.joined([self, more])
+        return type(self)(*map(_appended, self.columns(), more.columns()))
+
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
+        parts = [part for part in parts if len(part)] or parts[:1]
         return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*(part.columns() for part in parts))))
 
     @classmethod
@@ -78,7 +104,7 @@ class Batch:
             np.empty((len(rows), *arrays[0].shape[1:]), np.result_type(*{array.dtype for array in arrays}))
             for arrays in zip(*(part.columns() for part in parts))
         ]
-        for part in parts:
+        for part in (whole[k : k + _ROWS] for whole in parts for k in range(0, len(whole), _ROWS)):
             places, start = place[start : start + len(part)], start + len(part)
             for column, values in zip(columns, part[places >= 0].columns()):
                 column[places[places >= 0]] = values

@@ -11,7 +11,7 @@ from upo_jax.backend import devices, sharing
 from upo_jax.backend.devices import CACHE_ENTRIES
 from upo_jax.solve import closing, examination, floquet, identity, newton, polish
 from upo_jax.solve import orbit_set as orbit_sets
-from upo_jax.solve.batch import Joined, rising
+from upo_jax.solve.batch import Joined
 from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.solve.verify import Contest, verify
 from upo_jax.systems.dynamics import Dynamics, refuse_timeless
@@ -57,6 +57,8 @@ def admit(
     A search also names the rows of the orbit set that its other candidates `met`. One that fell back to the orbit that
     it was made from is no evidence that the search finds that orbit. The orbits of a `pilot` search only seed others,
     and are not verified. The `index` is what `recognisable` returns.
+
+    The orbits are ranked, unless a search keeps them all. Then the new ones come last, and the others stay in place.
     """
     space, searching, met = dynamics.space, met is not None, np.zeros(0, int) if met is None else met
     state = functools.cache(lambda: sharing.digest(orbit_set.key))
@@ -76,22 +78,23 @@ def admit(
         on_host=True,
     )
     flat_candidates, met_late = (np.concatenate([arrays[k] for arrays in parts]) for k in (0, 1))
-    fresh = _each_once(space, [OrbitSet(*arrays[2:]) for arrays in parts])
+    fresh = orbit_sets.each_once(space, [OrbitSet(*arrays[2:]) for arrays in parts])
     del parts
     for points in (fresh.points, flat_candidates) if dynamics.exact.rule.attached.time is not None else ():
         refuse_timeless(points, dynamics.step_times(points))
     met = np.concatenate([met, met_late])
+    added = _extended if searching and keep is None else functools.partial(_ranked, keep=keep)
     if pilot:  # a thin chain yields candidates without end that float64 cannot place, and a few seed as well as many
         vague = np.flatnonzero(fresh.radius >= identity.LARGEST_RADIUS)
         room = max(0, _SETTLED[0] - int((orbit_set.radius >= identity.LARGEST_RADIUS).sum()))
-        return _ranked(_hit(orbit_set, met), fresh.without(vague[room:]), keep)
+        return added(_hit(orbit_set, met), fresh.without(vague[room:]))
 
     most = _SETTLED[0] + _SETTLED[1] * len(orbit_set) if searching else None
     fresh, doubts, unlisted = verify(
         dynamics, fresh, flat_candidates, most, Contest(wanted, orbit_set.lyapunov) if wanted else None
     )
     row, met_last = known.matches(fresh.points, fresh.radius, fresh.key)
-    intake = _ranked(_hit(orbit_set, np.concatenate([met, met_last])), fresh.without(row), keep)
+    intake = added(_hit(orbit_set, np.concatenate([met, met_last])), fresh.without(row))
     return intake._replace(doubts=doubts, unlisted=unlisted)
 
 
@@ -165,13 +168,6 @@ def _polished(
     return flat, np.concatenate([met, met_too]), *OrbitSet.joined([fresh.without(row), more]).columns()
 
 
-def _each_once(space: Space, parts: list[OrbitSet]) -> OrbitSet:
-    """Return one copy of each orbit, by rising exponent."""
-    radius, key, lyapunov = map(np.concatenate, zip(*((part.radius, part.key, part.lyapunov) for part in parts)))
-    rows = identity.distinct(space, Joined([part.points for part in parts]), radius, key)
-    return OrbitSet.gathered(parts, rows[rising(lyapunov[rows])])
-
-
 def adopt(dynamics: Dynamics, orbit_set: OrbitSet, wanted: int | None) -> Intake:
     """Verify an orbit set that was filled without that stage, as a pilot search's is."""
     most = _SETTLED[0] + _SETTLED[1] * int((orbit_set.radius < identity.LARGEST_RADIUS).sum())
@@ -207,6 +203,10 @@ def _hit(orbit_set: OrbitSet, rows: np.ndarray, times: np.ndarray | int = 1) -> 
     hits = orbit_set.hits.copy()
     hits[rows] += times
     return replace(orbit_set, hits=hits)
+
+
+def _extended(orbit_set: OrbitSet, fresh: OrbitSet) -> Intake:
+    return Intake(orbit_set.extended(fresh), len(orbit_set) + np.arange(len(fresh)), fresh[:0])
 
 
 def _ranked(orbit_set: OrbitSet, fresh: OrbitSet, keep: int | None) -> Intake:

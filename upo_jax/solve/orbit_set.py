@@ -7,7 +7,7 @@ import numpy as np
 from upo_jax.backend import devices
 from upo_jax.backend.devices import CACHE_ENTRIES
 from upo_jax.solve import floquet, identity, polish
-from upo_jax.solve.batch import Batch
+from upo_jax.solve.batch import Batch, Joined, rising
 from upo_jax.systems.dynamics import Dynamics
 from upo_jax.systems.space import Space
 
@@ -17,7 +17,7 @@ _CHUNK_WORK = 1e9
 
 @dataclass(frozen=True, eq=False)
 class OrbitSet(Batch):
-    """Distinct prime orbits of one period, by rising Lyapunov exponent."""
+    """Distinct prime orbits of one period: by rising Lyapunov exponent, or in a catalogue as they were found."""
 
     points: np.ndarray  # (n, period, dim)
     radius: np.ndarray  # (n,)
@@ -54,6 +54,14 @@ def unmeasured(dynamics: Dynamics, candidates: np.ndarray) -> OrbitSet:
     rough, hits = candidates[:, :0] if dynamics.cheap is dynamics.exact else candidates, np.ones(len(candidates), int)
     radius, key = np.full(len(candidates), identity.LARGEST_RADIUS), identity.keys(dynamics.space, candidates)
     return OrbitSet(candidates, radius, key, unknown, unknown, spectrum, spectrum + 0j, hits, rough, unknown)
+
+
+def each_once(space: Space, parts: list[OrbitSet], wanted: np.ndarray | bool = True) -> OrbitSet:
+    """Return one copy of each orbit among the `wanted` rows of some parts, by rising exponent."""
+    radius, key, lyapunov = map(np.concatenate, zip(*((part.radius, part.key, part.lyapunov) for part in parts)))
+    rows = identity.distinct(space, Joined([part.points for part in parts]), np.where(wanted, radius, np.nan), key)
+    rows = rows[np.broadcast_to(wanted, len(key))[rows]]
+    return OrbitSet.gathered(parts, rows[rising(lyapunov[rows])])
 
 
 def chunks(dynamics: Dynamics, count: int, period: int) -> list[np.ndarray]:

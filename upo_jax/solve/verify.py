@@ -105,16 +105,16 @@ def verify(
         try:
             found.append(_settled(dynamics, candidates[row : row + 1], not exists[row], kinked[row]))
             if contest is not None and not exists[row]:
-                highest = contest.entered(highest, _listable(dynamics, found[-1]))
+                highest = contest.entered(highest, found[-1][_listable(dynamics, found[-1])])
         except (digits.Unavailable, settle.Unsettled) as reason:
             status = reason.args[0] if isinstance(reason, settle.Unsettled) else IN_DOUBT
             if status == IN_DOUBT and row < len(closed):
                 kept[row], doubted[row] = exists[row], bent[row] or not exists[row]
             else:
                 unlisted.append(NOT_ISOLATED if status == IN_DOUBT else status)
-    orbits = _listable(dynamics, OrbitSet.joined([_with_zeros(dynamics, candidates[kept]), *found]))
-    if found:
-        orbits = orbits[identity.distinct(dynamics.space, orbits.points, orbits.radius, orbits.key)]
+    parts = [_with_zeros(dynamics, candidates, kept), *found]
+    listed = np.concatenate([kept & _listable(dynamics, candidates), *(_listable(dynamics, part) for part in found)])
+    orbits = orbit_sets.each_once(dynamics.space, parts, listed) if found else parts[0][listed]
     return Verdict(orbits, candidates[doubted], tuple(dict.fromkeys(unlisted)))
 
 
@@ -134,9 +134,10 @@ def plain_errors(dynamics: Dynamics, closed: OrbitSet, response: probe.Response)
     return np.where(sound & identity.is_prime(dynamics.space, closed.points, closed.radius), closed.error, np.nan)
 
 
-def _with_zeros(dynamics: Dynamics, orbits: OrbitSet) -> OrbitSet:
-    """Return a map's orbits with minus infinity for the log of each multiplier that is zero."""
-    if dynamics.exact.rule.integrates or not len(rows := np.flatnonzero(orbits.log_modulus[:, -1] < floquet.FLOORED)):
+def _with_zeros(dynamics: Dynamics, orbits: OrbitSet, kept: np.ndarray) -> OrbitSet:
+    """Return a map's orbits with minus infinity for the log of each multiplier that is zero, in the rows `kept`."""
+    rows = np.flatnonzero(kept & (orbits.log_modulus[:, -1] < floquet.FLOORED))
+    if dynamics.exact.rule.integrates or not len(rows):
         return orbits
     _, times, jacobians = dynamics.exact.linked(np.ascontiguousarray(orbits.points[rows].T))
     zero, log_modulus, phase = np.zeros(orbits.phase.shape, bool), orbits.log_modulus.copy(), orbits.phase.copy()
@@ -145,10 +146,9 @@ def _with_zeros(dynamics: Dynamics, orbits: OrbitSet) -> OrbitSet:
     return replace(orbits, log_modulus=log_modulus, phase=phase)
 
 
-def _listable(dynamics: Dynamics, orbits: OrbitSet) -> OrbitSet:
-    return orbits[
-        identity.is_prime(dynamics.space, orbits.points, orbits.radius) & dynamics.space.contains(orbits.points)
-    ]
+def _listable(dynamics: Dynamics, orbits: OrbitSet) -> np.ndarray:
+    prime = identity.is_prime(dynamics.space, orbits.points, orbits.radius)
+    return prime & dynamics.space.contains(orbits.points)  # type: ignore[no-any-return]
 
 
 def _among(dynamics: Dynamics, one: OrbitSet, orbit_sets: list[OrbitSet]) -> bool:
@@ -178,7 +178,7 @@ def _probed(dynamics: Dynamics, closed: OrbitSet, strengths: tuple[float, ...] =
     for strength, shaped in fitted + plain if dynamics.expensive else plain + fitted:
         rows = np.flatnonzero(~response.linear | (shaped & (response.error > _VAGUE)))
         jobs = [(rows[chunk], strength, shaped) for chunk in orbit_sets.chunks(dynamics, len(rows), closed.period)]
-        parts = sharing.spread(kicked, jobs, lambda job: (*closed[job[0]].columns(), *job[1:]), on_host=True)
+        parts = sharing.spread(kicked, jobs, lambda job: (closed.key[job[0]], *job[1:]), on_host=True)
         for (chunk, *_), part in zip(jobs, parts):
             taken = part[0] | (not shaped)
             for column, values in zip(response.columns(), part):
