@@ -1,5 +1,6 @@
 """A catalogue is whole where random starts show nothing, or else it makes no claim."""
 
+import warnings
 from dataclasses import replace
 
 import jax
@@ -9,6 +10,7 @@ import pytest
 from fields import bounce, hodgkin_huxley, skew_tent
 from reference import HENON_COUNTS, prime_orbits
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 
 import upo_jax as upo
 from upo_jax.search import census, evidence
@@ -243,3 +245,32 @@ def test_a_period_that_was_not_searched_has_not_converged():
     )
     assert "Period 99: not searched" in repr(orbits.of_period(99))
     assert (orbits.of_period(2).of_period(3) | orbits).converged
+
+
+def test_a_neurons_orbit_along_a_canard_is_not_silently_missed():
+    def field(r):
+        return [0.04 * r[0] ** 2 + 5 * r[0] + 41 - r[1], 0.2 * (2 * r[0] - r[1])]
+
+    def spike(_, r):
+        return r[0] - 30
+
+    def excess(start):
+        u = start
+        for _ in range(3):
+            u = solve_ivp(lambda _, r: field(r), (0, 99), [-56, u], "DOP853", events=spike, rtol=1e-12).y[1, -1] - 16
+        return u - start
+
+    spike.terminal = True
+    rare = brentq(excess, -118.5689, -118.5687)
+    impacts = [(lambda r: spike(0, r), lambda r: jnp.array([-56, r[1] - 16]))]
+    with warnings.catch_warnings(action="ignore", category=upo.UpoWarning):
+        orbits = upo.find_all(upo.Flow(lambda r: jnp.array(field(r)), [-56.0, -110], impacts=impacts), 3)
+    assert min(np.abs(orbit.points[:, 1] - rare).min() for orbit in orbits) < 1e-5
+
+
+def test_a_steep_flow_whose_orbits_keep_coming_does_not_converge():
+    burke_shaw = upo.Flow(
+        lambda r: jnp.array([-10 * (r[0] + r[1]), -r[1] - 10 * r[0] * r[2], 10 * r[0] * r[1] + 4.272]), [0.6, 0, 0]
+    )
+    with pytest.warns(upo.UpoWarning, match="return map is steep"):
+        assert any(upo.find_all(burke_shaw, 1, seed=seed).reports[0].ended == "too steep" for seed in range(8))

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from upo_jax.orbits.records import CONVERGED, WORK_LIMIT
+from upo_jax.orbits.records import CONVERGED, TOO_STEEP, WORK_LIMIT
 from upo_jax.search.budget import affordable
 from upo_jax.search.driver import Driver, ended
 from upo_jax.search.evidence import Shortfall, shortfall
 from upo_jax.search.growth import Growth, growth_of
 from upo_jax.search.request import Order, Request
 from upo_jax.search.seeds import ladder
-from upo_jax.search.seeds.chains import chained_segments, chains, detours
+from upo_jax.search.seeds.chains import chained_segments, chains, detours, has_steep_orbits
 from upo_jax.search.seeds.images import own_images
 from upo_jax.search.seeds.partners import partners
 from upo_jax.search.seeds.returns import close_returns
@@ -32,6 +32,9 @@ _QUIET_SHARE = 0.3
 _CANDIDATES_PER_ORBIT = 12
 # While other evidence says that an orbit is missing, this many times as many must bring nothing.
 _SUSPICION = 6
+# A steep flow's last orbits may be far rarer than any that is known. So it must stay quiet for this many rounds, which
+# go on from new samples of the attractor, or for so many candidates.
+_STEEP_QUIET = (10, 100_000)
 # A round gives its main seeding methods this many candidates for each orbit, so that three quiet rounds suffice.
 _ROUND_SHARE = 1.08
 # The search gives up after its budget's most rounds, and this many candidates for each orbit.
@@ -68,6 +71,8 @@ class Census(Driver):
         keep = self.keep(task, size)
         if key.pilot:
             return self._pilot_round(key, task, request, size, least, keep)
+        if late := tally.quiet_rounds >= _QUIET_ROUNDS and self._needs_longer(tally, request):
+            request = replace(request, sample=self.sample.redrawn(request.rng))
         returned, spliced, swapped, pushed = (int(share * size) for share in budget.shares)
         orders = [
             *_returns(request, returned),
@@ -82,9 +87,13 @@ class Census(Driver):
         if tally.quiet_rounds >= _QUIET_ROUNDS and (lack := self._shortfall(task, request)):
             request = replace(request, favour=np.cumsum(lack.aim * np.diff(request.favour, prepend=0)))
         task = self.advanced(key, task, request, orders, rung if (rung := self.rung(task)) >= 0 else None, keep)
+        if late and not task.tally.quiet_rounds:
+            task = replace(task, tally=replace(task.tally, unlisted=(*task.tally.unlisted, TOO_STEEP)))
         if self._verdict(task, 1) is None:
             # The last orbits to be found are mostly the images of known ones.
             return task if task.tally.quiet_rounds else self.with_images(task, request, early=True)
+        if self._needs_longer(task.tally, request) and task.tally.rounds < budget.most_rounds:
+            return task
         task = self.with_images(task, request)
         lack = self._shortfall(task, request)
         verdict = self._verdict(task, _SUSPICION if lack else 1)
@@ -93,6 +102,16 @@ class Census(Driver):
     def _verdict(self, task: Task, suspicion: int) -> str | None:
         hits = task.orbit_set.hits[self.chosen(task.orbit_set)]
         return verdict_of(hits, task.tally, suspicion, self.sample.budget.most_rounds)
+
+    def _needs_longer(self, tally: Tally, request: Request) -> bool:
+        """Return whether a steep flow has yet to stay quiet for long enough.
+
+        Its rarest orbits linger between returns, which a forced flow, a duration and a cutoff each rule out.
+        """
+        origin = self.provenance
+        unlimited = origin.section is not None and origin.max_time is None and origin.max_multiplier is None
+        brief = tally.quiet_rounds < _STEEP_QUIET[0] and tally.quiet < _STEEP_QUIET[1]
+        return unlimited and brief and not tally.unlisted and has_steep_orbits(request) and self.sample.is_steep
 
     def _shortfall(self, task: Task, request: Request) -> Shortfall | None:
         return shortfall(task.orbit_set, request.library.orbit_sets) if self.chosen(task.orbit_set).all() else None

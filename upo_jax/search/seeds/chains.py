@@ -90,8 +90,9 @@ def _drawn(request: Request, legs: int) -> np.ndarray:
     wanted = return_sample.times[chains].sum(axis=1) <= legs * request.longest
     for shorter in divisors(period)[:-1]:  # none that goes round twice
         wanted &= np.abs(places - np.roll(places, legs * shorter, axis=1)).max(axis=(1, 2)) > 2 * width
-    met = request.sample.space.embedded(request.orbit_set.points[request.orbit_set.hits > 1]) @ return_sample.axes
-    for candidate in met[:_MOST_AVOIDED]:
+    met = request.orbit_set[request.orbit_set.hits > 1]
+    avoided = met.points[np.argsort(met.lyapunov, kind="stable")[:_MOST_AVOIDED]]
+    for candidate in request.sample.space.embedded(avoided) @ return_sample.axes:
         gaps = (np.abs(places[:, ::legs] - np.roll(candidate, k, axis=0)).max(axis=(1, 2)) for k in range(period))
         wanted &= functools.reduce(np.minimum, gaps) > _AVOIDED * width
     distinct = one_in_each_cell(places[wanted].mean(axis=1), _SAME * width, rng)
@@ -163,10 +164,15 @@ def _detours(request: Request) -> Seeds:
     return _closed(request, returns, 2 * newton.PATIENCE)._replace(origins=rows)
 
 
-def detours(request: Request, size: int) -> list[Order]:
-    """Order detours, if the system is a small flow with steep orbits. Their steeper kin lie beside them."""
+def has_steep_orbits(request: Request) -> bool:
+    """Return whether the system is a small flow, and some known orbit's returns stretch far."""
     rule = request.sample.stepper.rule
-    return [(_detours, size)] if rule.integrates and rule.dim <= SMALL_DIM and _steepness(request).any() else []
+    return rule.integrates and rule.dim <= SMALL_DIM and bool(_steepness(request).any())
+
+
+def detours(request: Request, size: int) -> list[Order]:
+    """Order detours round steep orbits. Their steeper kin lie beside them."""
+    return [(_detours, size)] if has_steep_orbits(request) else []
 
 
 def uses_chains(request: Request) -> bool:
