@@ -141,18 +141,20 @@ def exchange_of(store, folder, host=0, size=2):
     return Exchange(Team(Board(store), "team", host, size, 60), "batches", folder / "batch")
 
 
-def test_a_large_batch_goes_once_all_have_taken_it_and_a_checkpoint_covers_it(store, tmp_path):
+def test_a_large_batch_goes_once_all_have_taken_it_and_a_checkpoint_covers_it(store, tmp_path, monkeypatch):
     owner, *helpers = (exchange_of(store, tmp_path, host, 3) for host in range(3))
     before = time.monotonic()
-    assert owner.claim("name")
-    owner.publish("name", [np.arange(10**5)])
-    for helper in helpers:
-        owner.note_checkpoint(time.monotonic())
-        assert helper.fetch("name")[0][-1] == 10**5 - 1
+    for name, takers in (("all", helpers), ("some", helpers[:1])):
+        assert owner.claim(name)
+        owner.publish(name, [np.arange(10**5)])
+        assert [helper.fetch(name)[0][-1] for helper in takers] == [10**5 - 1] * len(takers)
     owner.note_checkpoint(before)
-    assert len(list(tmp_path.iterdir())) == 1
+    assert len(list(tmp_path.iterdir())) == 2
     owner.note_checkpoint(time.monotonic())
-    assert not list(tmp_path.iterdir()) and not store.notes
+    assert [path.name for path in tmp_path.iterdir()] == ["batch-some.tmp"]
+    monkeypatch.setattr(Board, "below", None)  # a long period has thousands of checkpoints, so none may ask again
+    owner.note_checkpoint(time.monotonic())
+    assert helpers[1].fetch("some") is not None and not [name for name in store.notes if "/all" in name]
 
 
 def test_no_host_claims_all_of_some_neighbouring_batches_at_once(store, tmp_path):

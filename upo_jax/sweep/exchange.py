@@ -91,10 +91,11 @@ class Exchange:
         self.reserved.clear()
 
     def _all_have_taken(self, name: str) -> bool:
-        with suppress(Lost):
-            return (
-                name in self._in_files and len(self._board.below(f"{self._name}/{name}/taken")) >= self._team.size - 1
-            )
+        """The board is asked once for each file. Hosts that search other replicas or periods will never take it."""
+        if name in self._in_files:
+            self._in_files.discard(name)
+            with suppress(Lost):
+                return len(self._board.below(f"{self._name}/{name}/taken")) >= self._team.size - 1
         return False
 
     def _remove(self, name: str) -> None:
