@@ -274,3 +274,11 @@ def test_a_steep_flow_whose_orbits_keep_coming_does_not_converge():
     )
     with pytest.warns(upo.UpoWarning, match="return map is steep"):
         assert any(upo.find_all(burke_shaw, 1, seed=seed).reports[0].ended == "too steep" for seed in range(8))
+
+
+def test_a_coordinates_units_make_no_flow_steep():
+    def rossler(r):
+        x, y, z = r[0], r[1] / 1e4, r[2]
+        return jnp.array([-y - z, 1e4 * (x + 0.2 * y), 0.2 + z * (x - 5.7)])
+
+    assert not census.Census(upo.Flow(rossler, [1.0, 1e4, 0]), "find_all", 0, "float64").sample.is_steep

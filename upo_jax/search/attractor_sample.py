@@ -115,8 +115,7 @@ class AttractorSample:
         points = self.trails[self.within_reach(self.trails[:, -1]), -_JUDGED:].reshape(-1, self.dynamics.dim)
         if len(points) == 0:
             return False
-        jacobians, extent = self.dynamics.cheap.linearise(points.T)[2], self.space.extent
-        stretches = np.linalg.norm(jacobians * (extent / extent[:, None])[..., None], axis=(0, 1))
+        stretches = np.linalg.norm(self.dynamics.cheap.linearise(points.T)[2], axis=(0, 1))
         return bool((stretches > _STEEP[1]).mean() > _STEEP[0])
 
     def survey(self) -> None:

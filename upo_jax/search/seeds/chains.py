@@ -12,6 +12,7 @@ import numpy as np
 from upo_jax.search.attractor_sample import firsts, log_uniform
 from upo_jax.search.request import Order, Request, Seeds
 from upo_jax.solve import newton, segments
+from upo_jax.solve.batch import rising
 from upo_jax.solve.identity import divisors, rolled
 from upo_jax.solve.segments import NEAR, Segments
 from upo_jax.systems.stepper import SMALL_DIM
@@ -91,7 +92,7 @@ def _drawn(request: Request, legs: int) -> np.ndarray:
     for shorter in divisors(period)[:-1]:  # none that goes round twice
         wanted &= np.abs(places - np.roll(places, legs * shorter, axis=1)).max(axis=(1, 2)) > 2 * width
     met = request.orbit_set[request.orbit_set.hits > 1]
-    avoided = met.points[np.argsort(met.lyapunov, kind="stable")[:_MOST_AVOIDED]]
+    avoided = met.points[rising(met.lyapunov)[:_MOST_AVOIDED]]
     for candidate in request.sample.space.embedded(avoided) @ return_sample.axes:
         gaps = (np.abs(places[:, ::legs] - np.roll(candidate, k, axis=0)).max(axis=(1, 2)) for k in range(period))
         wanted &= functools.reduce(np.minimum, gaps) > _AVOIDED * width
