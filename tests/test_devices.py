@@ -17,7 +17,7 @@ from upo_jax.backend import devices, executor, tuning, vmapped
 from upo_jax.backend.fused import cpu, gpu, llvm, numbers
 from upo_jax.backend.lanes import Each
 from upo_jax.search import settings
-from upo_jax.search.request import Seeds, fulfil
+from upo_jax.search.request import Seeds, fulfil, jobs_of
 from upo_jax.search.seeds import tangencies
 from upo_jax.search.task import Key
 from upo_jax.solve.closing import Closer
@@ -74,7 +74,8 @@ def test_batches_are_wider_for_a_gpu(monkeypatch, name):
     monkeypatch.setattr(Closer, "__call__", lambda self, x, *_: widths.append(len(x)) or self.nothing())
     for kind, width in (("cpu", 128), ("cuda", 512)):
         monkeypatch.setattr(executor, "accelerator", lambda kind=kind: kind)
-        fulfil(request, closer, [(lambda r: Seeds(np.zeros((r.size, 1, r.dim))), 64 * 128)])
+        jobs = jobs_of(request, closer.share, [(lambda r: Seeds(np.zeros((r.size, 1, r.dim))), 64 * 128)])
+        fulfil(request, closer, jobs, request.orbit_set)
         assert widths[-1] == width
 
 

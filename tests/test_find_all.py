@@ -10,7 +10,8 @@ from reference import HENON_COUNTS, IKEDA_COUNTS, OTHER_HENON, prime_orbits
 from scipy.optimize import fsolve
 
 import upo_jax as upo
-from upo_jax.search import census
+from upo_jax.search import census, waves
+from upo_jax.solve import closing, intake
 
 TURN = 2 * math.pi
 
@@ -45,6 +46,24 @@ def test_pilot_searches_that_find_few_orbits_lose_none_and_hide_no_growth(monkey
     assert np.all(np.diff([orbit.lyapunov for orbit in orbits]) >= 0)
     with pytest.raises(upo.InputError, match="would hold about"):
         driver.check([48])
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_round_in_waves_holds_few_candidates_and_counts_once_for_an_orbit(monkeypatch, dtype):
+    driver, held, admit = census.Census(upo.builtin("henon"), "find_all", 0, dtype), [], intake.admit
+    for module, name, value in ((census, "_LARGEST_PILOT", 200), (waves, "_NUMBERS", 10**4), (waves, "_FEWEST", 2)):
+        monkeypatch.setattr(module, name, value)
+    monkeypatch.setattr(closing.Closer, "share", 200)
+    list(driver.pilot(23, 1))
+    monkeypatch.setattr(intake, "admit", lambda *a: held.append(sum(map(len, a[3]))) or admit(*a))
+    piloted = driver.tasks[23, 1].orbit_set
+    for _, task in driver.run(23):
+        if task.tally.rounds == 1:
+            assert len(task.orbit_set) > 2 * len(piloted) and len(held) > 3
+            assert set(task.orbit_set.hits[len(piloted) :]) == {1}
+        assert task.orbit_set.hits.max() <= piloted.hits.max() + task.tally.rounds
+    orbits = driver.result([23], "unfinished")
+    assert len(orbits) == HENON_COUNTS[23] > 3 * max(held) and orbits.converged
 
 
 @pytest.mark.parametrize(("a", "b", "period"), OTHER_HENON)

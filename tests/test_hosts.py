@@ -16,7 +16,9 @@ import pytest
 import upo_jax as upo
 from upo_jax.backend import sharing
 from upo_jax.files import atomic, passing
+from upo_jax.search import waves
 from upo_jax.solve import identity
+from upo_jax.solve.closing import Closer
 from upo_jax.sweep import gpus, hosts, locks, waiting
 from upo_jax.sweep.board import Board, Lost
 from upo_jax.sweep.exchange import Exchange
@@ -86,6 +88,9 @@ def expected():
 
 
 def test_three_hosts_share_one_period_and_give_one_hosts_catalogue(on_hosts, store, tmp_path, monkeypatch):
+    monkeypatch.setattr(Closer, "share", 256)
+    monkeypatch.setattr(waves, "_NUMBERS", 10**4)
+    monkeypatch.setattr(waves, "_FEWEST", 4)
     alone, rounds = upo.find_all(HENON, 20), [[], [], []]
     assert len(alone) == 535
     monkeypatch.setattr(identity, "SHARED", 5000)  # so that identifying is shared too, as at a large period
@@ -155,6 +160,21 @@ def test_a_large_batch_goes_once_all_have_taken_it_and_a_checkpoint_covers_it(st
     monkeypatch.setattr(Board, "below", None)  # a long period has thousands of checkpoints, so none may ask again
     owner.note_checkpoint(time.monotonic())
     assert helpers[1].fetch("some") is not None and not [name for name in store.notes if "/all" in name]
+
+
+def test_a_waves_batches_go_as_soon_as_all_have_taken_them(store, tmp_path):
+    owner, helper = (exchange_of(store, tmp_path, host) for host in range(2))
+
+    def publish(name, taken):
+        assert owner.claim(name)
+        owner.publish(name, [np.arange(10**5)])
+        assert not taken or helper.fetch(name) is not None
+
+    publish("earlier", True)
+    with sharing.through(owner), sharing.briefly():
+        publish("taken", True)
+        publish("awaited", False)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["batch-awaited.tmp", "batch-earlier.tmp"]
 
 
 def test_no_host_claims_all_of_some_neighbouring_batches_at_once(store, tmp_path):

@@ -47,6 +47,9 @@ class Exchange(Protocol):
 
     def fetch(self, name: str) -> Arrays | None: ...
 
+    def free(self, since: float) -> None:
+        """Remove this host's large batches from a time on, if all hosts have taken them."""
+
 
 _exchange: ContextVar[Exchange | None] = ContextVar("exchange", default=None)
 
@@ -59,6 +62,15 @@ def through(exchange: Exchange | None) -> Iterator[None]:
         yield
     finally:
         _exchange.reset(token)
+
+
+@contextmanager
+def briefly() -> Iterator[None]:
+    """Keep the batches within no longer than the hosts need them. One that comes back must compute them again."""
+    start = time.monotonic()
+    yield
+    if (exchange := _exchange.get()) is not None:
+        exchange.free(start)
 
 
 def digest(*parts: Any) -> str:

@@ -30,13 +30,13 @@ from upo_jax.orbits.records import (
     origin_of,
 )
 from upo_jax.search import budget as budgets
-from upo_jax.search import replicas
+from upo_jax.search import replicas, waves
 from upo_jax.search.attractor_sample import AttractorSample
 from upo_jax.search.evidence import shortfall
 from upo_jax.search.growth import Growth
 from upo_jax.search.library import Library
 from upo_jax.search.progress import describe
-from upo_jax.search.request import Given, Order, Request, fulfil
+from upo_jax.search.request import Given, Order, Request
 from upo_jax.search.seeds import ladder
 from upo_jax.search.seeds.images import absent_images, symmetries_of
 from upo_jax.search.seeds.partners import partners
@@ -46,11 +46,10 @@ from upo_jax.search.task import Key, Tally, Task
 from upo_jax.search.warm_up import before_survey, warm_up
 from upo_jax.solve import intake as intakes
 from upo_jax.solve import orbit_set as orbit_sets
-from upo_jax.solve.closing import NEAR_ENOUGH, Closer, approach
+from upo_jax.solve.closing import NEAR_ENOUGH, approach
 from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.solve.polish import Closed
 from upo_jax.solve.steep import cycles_of
-from upo_jax.solve.verdicts import SINGULAR
 from upo_jax.systems.base import System, model_of
 from upo_jax.systems.conditions.unstated import Symmetry
 from upo_jax.systems.dynamics import Dynamics
@@ -360,9 +359,6 @@ class Driver(ABC):
             swaps: len(orbit_set) * (key.period > 2),
         }
         orders = [order for order in orders if able.get(order[0], True)]
-        closer = Closer(
-            sample.stepper, sample.route, sample.space, key.period, request.known, keep is None, self.longest
-        )
         if rung is not None:
             settled, moving = ladder.climb(request, rung, moving)
             orders += settled
@@ -371,25 +367,20 @@ class Driver(ABC):
             orders.append((Given(given), len(given)))
         if first and len(returns := sample.dynamics.close_returns(key.period)):
             orders.append((Given(returns), len(returns)))
-        outcomes = fulfil(request, closer, orders)
-        rough, met = [outcome.rough for outcome in outcomes], np.concatenate([outcome.met for outcome in outcomes])
-        if sample.stepper.dtype != np.float64:
-            single = Closed.joined(rough)
-            rough = [approach(sample.dynamics, single.points, origins=single.source)]
+        closed = []
         if first and not self._pilot_is_exact() and self.uses_pilots():
             piloted = self.tasks[Key(key.period, self._pilots_for(key))].orbit_set
-            rough.append(Closed(np.full(len(piloted), -1), piloted.points, piloted.radius))
+            closed.append(Closed(np.full(len(piloted), -1), piloted.points, piloted.radius))
         if not key.pilot and (mild := [x for x in cycles_of(sample.dynamics).mild if len(x) == key.period]):
-            rough.append(Closed(np.full(len(mild), -1), np.array(mild), np.full(len(mild), NEAR_ENOUGH)))
-        intake = intakes.admit(dynamics, orbit_set, request.known, rough, met, keep, key.pilot > 0, self.wanted)
-        intake = intake._replace(unlisted=intake.unlisted + (SINGULAR,) * any(outcome.singular for outcome in outcomes))
+            closed.append(Closed(np.full(len(mild), -1), np.array(mild), np.full(len(mild), NEAR_ENOUGH)))
+        intake, tried = waves.admitted(dynamics, request, orders, closed, keep, key.pilot > 0, self.wanted)
         if first:
             intake = intakes.including(sample.space, intake, [one.orbit for one in cycles_of(sample.dynamics).steep])
 
         orbit_set, tally = intake.orbit_set, task.tally.noting(intake, self.sample.space)
         changed = self.chosen(orbit_set)[intake.new].any()
         best = float(orbit_set.lyapunov.min()) if len(orbit_set) else None
-        tally = tally.after(sum(outcome.tried for outcome in outcomes), bool(changed))
+        tally = tally.after(tried, bool(changed))
         if rung is not None:
             tally = replace(tally, rungs=(*tally.rungs, (ladder.step_of(rung), len(orbit_set), best)))
         return Task(orbit_set, tally, moving, task.past)

@@ -14,7 +14,7 @@ MAX_ORBITS = 10_000_000
 # The growth of the catalogue is trusted once a period has this many orbits.
 _ENOUGH_TO_EXTRAPOLATE = 150
 _FIRST_PILOTS = 5
-# Besides a fixed part, an orbit's points are held this many times over while a round is merged.
+# Besides a fixed part, an orbit's points are held this many times over while it is sorted and stored.
 _BYTES_PER_ORBIT = 1000
 _COPIES = 5
 

@@ -57,6 +57,13 @@ SeedingMethod = Callable[[Request], Seeds]
 Order = tuple[SeedingMethod, int]
 
 
+class Job(NamedTuple):
+    """What one batch is made from."""
+
+    orders: list[Order]
+    rng: np.random.Generator
+
+
 @dataclass(frozen=True, eq=False)
 class Given:
     """Seeds: candidates from elsewhere, such as the orbits at a parameter's value close by."""
@@ -92,18 +99,22 @@ def joined(parts: list[Seeds]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return candidates, np.concatenate(origins), np.concatenate(kicks)
 
 
-def fulfil(request: Request, closer: Closer, orders: Sequence[Order]) -> list[Outcome]:
-    """Have each seeding method make its candidates, close them on all devices, and return each batch's outcome."""
-    breadth = executor.breadth(sum(size for _, size in orders) / closer.share)
-    packed = list(_packed(breadth * closer.share, orders))
-    state = functools.cache(lambda: sharing.digest(request.orbit_set.key, request.favour))
+def jobs_of(request: Request, share: int, orders: Sequence[Order]) -> list[Job]:
+    """Divide a round's orders into batches, given the number of candidates that are worth a core."""
+    packed = list(_packed(executor.breadth(sum(size for _, size in orders) / share) * share, orders))
+    return [*map(Job, packed, request.rng.spawn(len(packed)))]
 
-    def run(job: tuple[list[Order], np.random.Generator]) -> sharing.Arrays:
-        return closer(*joined([method(replace(request, rng=job[1], size=size)) for method, size in job[0]])).columns()
 
-    def inputs(job: tuple[list[Order], np.random.Generator]) -> tuple[object, ...]:
+def fulfil(request: Request, closer: Closer, jobs: Sequence[Job], known: OrbitSet) -> list[Outcome]:
+    """Make and close batches on all devices, and return their outcomes. The closer drops the orbits of `known`."""
+    state = functools.cache(lambda: sharing.digest(known.key, request.favour))
+
+    def run(job: Job) -> sharing.Arrays:
+        seeds = [method(replace(request, rng=job.rng, size=size)) for method, size in job.orders]
+        return closer(*joined(seeds)).columns()
+
+    def inputs(job: Job) -> tuple[object, ...]:
         """The generator's state stands for the seed, the task, the round and the batch."""
-        return job[1].bit_generator.state, [size for _, size in job[0]], state()
+        return job.rng.bit_generator.state, [size for _, size in job.orders], state()
 
-    parts = sharing.spread(run, zip(packed, request.rng.spawn(len(packed))), inputs)
-    return [*map(Outcome.from_columns, parts)] or [closer.nothing()]
+    return [*map(Outcome.from_columns, sharing.spread(run, jobs, inputs))] or [closer.nothing()]

@@ -48,7 +48,7 @@ def _appended(array: np.ndarray, more: np.ndarray) -> np.ndarray:
     """Join two arrays. If the first is the last that this made in a buffer, the second is written behind it."""
     buffer, total = array.base, len(array) + len(more)
     if not (isinstance(buffer, _Buffer) and buffer.filled == len(array) and total <= len(buffer)):
-        buffer = _Buffer((2 * total, *array.shape[1:]), np.result_type(array, more))
+        buffer = _Buffer((4 * total, *array.shape[1:]), np.result_type(array, more))
         buffer[: len(array)] = array
     buffer[len(array) : total], buffer.filled = more, total
     return np.ndarray((total, *array.shape[1:]), buffer.dtype, buffer)

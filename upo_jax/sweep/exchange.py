@@ -77,6 +77,11 @@ class Exchange:
             return arrays
         return None
 
+    def free(self, since: float) -> None:
+        for name, claimed in self._claimed.copy().items():
+            if claimed >= since and self._all_have_taken(name):
+                self._remove(name)
+
     def note_checkpoint(self, begun: float) -> None:
         """Free the batches that a checkpoint has outdated. A new helper catches up through the others."""
         stale, self._checkpoint = min(self._checkpoint, time.monotonic() - _KEPT), begun
