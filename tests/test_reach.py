@@ -14,9 +14,11 @@ from scipy.optimize import brentq
 
 import upo_jax as upo
 from upo_jax.search import census, evidence
+from upo_jax.search.covering import Covering, closed_walks, covering_of
 from upo_jax.search.task import Key
-from upo_jax.solve import intake
+from upo_jax.solve import intake, segments
 from upo_jax.systems import gallery
+from upo_jax.systems.space import Space
 
 
 def counts(orbits):
@@ -268,17 +270,71 @@ def test_a_neurons_orbit_along_a_canard_is_not_silently_missed():
     assert min(np.abs(orbit.points[:, 1] - rare).min() for orbit in orbits) < 1e-5
 
 
-def test_a_steep_flow_whose_orbits_keep_coming_does_not_converge():
-    burke_shaw = upo.Flow(
-        lambda r: jnp.array([-10 * (r[0] + r[1]), -r[1] - 10 * r[0] * r[2], 10 * r[0] * r[1] + 4.272]), [0.6, 0, 0]
-    )
-    with pytest.warns(upo.UpoWarning, match="return map is steep"):
-        assert any(upo.find_all(burke_shaw, 1, seed=seed).reports[0].ended == "too steep" for seed in range(8))
+def burke_shaw(r):
+    return [-10 * (r[0] + r[1]), -r[1] - 10 * r[0] * r[2], 10 * r[0] * r[1] + 4.272]
+
+
+def flow_of(field, x0, **options):
+    return upo.Flow(lambda r: jnp.array(field(r)), x0, **options)
+
+
+def gap_after(field, start, time, end):
+    reached = solve_ivp(lambda _, r: field(r), (0, time), start, "DOP853", rtol=1e-13, atol=1e-13).y[:, -1]
+    return np.abs(reached - end).max()
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_an_endless_family_of_orbits_is_followed_far_and_does_not_converge(seed):
+    """Burke and Shaw's orbits of one return wind ever longer round the z axis, in symmetric pairs."""
+    with pytest.warns(upo.UpoWarning, match="too unstable for the return map"):
+        orbits = upo.find_all(flow_of(burke_shaw, [0.6, 0, 0]), 1, seed=seed)
+    assert orbits.reports[0].ended == "too steep" and len(orbits) >= 10 and abs(orbits[-1].multipliers[0]) > 1e4
+    assert max(gap_after(burke_shaw, o.points[0], o.time, o.points[0]) for o in orbits) < 1e-5
+
+
+def test_bounds_or_a_duration_end_such_a_family():
+    bounded = upo.find_all(flow_of(burke_shaw, [0.6, 0, 0], bounds=[(-3, 3), (-3.5, 3.5), (-5, 5)]), 1)
+    brief = upo.find_all(flow_of(burke_shaw, [0.6, 0, 0]), max_time=1.7)
+    assert bounded.converged and brief.converged and len(bounded) == 4
+    assert {round(o.time, 7) for o in bounded} <= {round(o.time, 7) for o in brief}
+
+
+def test_an_orbit_that_makes_a_search_too_steep_is_a_true_one(monkeypatch):
+    def rikitake(r):
+        return [-2 * r[0] + r[2] * r[1], -2 * r[1] + (r[2] - 5) * r[0], 1 - r[0] * r[1]]
+
+    met, crossings = [], segments.crossings
+    monkeypatch.setattr(segments, "crossings", lambda stepper, x: met.append(x) or crossings(stepper, x))
+    with pytest.warns(upo.UpoWarning, match="too unstable"):
+        orbits = upo.find_all(flow_of(rikitake, [1.0, 0, 1]), 2)
+    points, times = met[-1].points[0], met[-1].times[0]
+    assert max(map(gap_after, [rikitake] * len(times), points, times, np.roll(points, -1, axis=0))) < 1e-8
+    assert min(abs(orbit.time - times.sum()) for orbit in orbits) > 0.1
+
+
+def test_orbits_on_a_branch_that_no_trajectory_takes_are_listed():
+    def stenflo(r):
+        x, y, z, w = r
+        return [2 * (y - x) + 1.5 * w, x * (26 - z) - y, x * y - 0.7 * z, -x - 2 * w]
+
+    orbits = upo.find_all(flow_of(stenflo, [1.0, 1, 1, 1]), 3)
+    steep = [orbit for orbit in orbits if abs(orbit.multipliers[0]) > 1e4]
+    assert len(steep) == 2 and max(gap_after(stenflo, o.points[0], o.time, o.points[0]) for o in steep) < 1e-4
 
 
 def test_a_coordinates_units_make_no_flow_steep():
     def rossler(r):
         x, y, z = r[0], r[1] / 1e4, r[2]
-        return jnp.array([-y - z, 1e4 * (x + 0.2 * y), 0.2 + z * (x - 5.7)])
+        return [-y - z, 1e4 * (x + 0.2 * y), 0.2 + z * (x - 5.7)]
 
-    assert not census.Census(upo.Flow(rossler, [1.0, 1e4, 0]), "find_all", 0, "float64").sample.is_steep
+    sample = census.Census(flow_of(rossler, [1.0, 1e4, 0]), "find_all", 0, "float64").sample
+    assert 3 < covering_of(sample, np.random.default_rng(0)).slopes.max() < 100
+
+
+@pytest.mark.parametrize(("period", "firsts"), [(1, {3}), (2, {0, 1, 3}), (3, {1, 3, 4, 5}), (6, {0, 1, 3, 4, 5})])
+def test_walks_close_and_begin_at_each_return_that_allows_it(period, firsts):
+    ways = np.array([[0.0, 1], [1, 0], [1, 2], [3, 3], [0, 4], [4, 1]])
+    covering = Covering(ways[:, :1], ways[:, 1:], np.ones(6), np.ones(6))
+    walks = closed_walks(covering, Space(np.ones(1), *np.zeros((2, 1))), period, 99, np.random.default_rng(0))
+    assert set(walks[:, 0]) == firsts
+    assert (ways[walks, 1] == np.roll(ways[walks, 0], -1, axis=1)).all()

@@ -58,9 +58,8 @@ REMEDIES = {
     "or for a map pass prove=True",
     OUT_OF_REACH: "no orbit was found, nor any trajectory that stays within the bounds so long, so orbits may be "
     "too unstable to reach; draw the bounds closer round them, or for a map pass prove=True",
-    TOO_STEEP: "the return map is steep, and orbits still turned up after several rounds had brought none, so rarer "
-    "ones are likely to be missing, and may have no end; join the results of several seeds, or search by max_time "
-    "or with find_below",
+    TOO_STEEP: "an orbit was met that is too unstable for the return map to hold, and is not listed; such orbits may "
+    "have no end; draw closer bounds, give a max_time or a shorter one, or search with find_below",
     POOR_FIT: "the map fits the data poorly, so only the orbits that the data follow are listed, and others may be "
     "missing; record for longer, with more channels or with less noise",
     UNMATCHED: "the data return closely where the map has no orbit, so one may be missing; try another dim or seed",

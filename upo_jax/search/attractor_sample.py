@@ -17,9 +17,6 @@ from upo_jax.systems.routes import in_precision
 # trajectory that goes past the reach has escaped.
 _MARGINS = (0.05, 3.0)
 _REACH = 10.0
-# A system is steep if this share of its steps stretch by this factor. So many of each trail's steps are judged.
-_STEEP = (5e-4, 100.0)
-_JUDGED = 4
 # The populations that map the attractor sample: the natural measure, and the one that keeps to saddles.
 SURVEY_BETAS = (0.0, -1.0)
 SURVEY_JITTER = 1e-4
@@ -108,15 +105,6 @@ class AttractorSample:
             sizes.append(np.log(np.abs(tangent).max(axis=0)))
         rates = np.nan_to_num((sizes[-1] - sizes[TRAIL // 4]) / (TRAIL - 1 - TRAIL // 4))
         return max(float(np.median(rates)), _LEAST_STRETCHING)
-
-    @cached_property
-    def is_steep(self) -> bool:
-        """Whether some steps stretch so much that part of the attractor is hardly ever reached."""
-        points = self.trails[self.within_reach(self.trails[:, -1]), -_JUDGED:].reshape(-1, self.dynamics.dim)
-        if len(points) == 0:
-            return False
-        stretches = np.linalg.norm(self.dynamics.cheap.linearise(points.T)[2], axis=(0, 1))
-        return bool((stretches > _STEEP[1]).mean() > _STEEP[0])
 
     def survey(self) -> None:
         """Make the trails now, on all devices, so that no batch has to."""

@@ -8,11 +8,12 @@ import numpy as np
 
 from upo_jax.orbits.records import CONVERGED, TOO_STEEP, WORK_LIMIT
 from upo_jax.search.budget import affordable
+from upo_jax.search.covering import Covering, covering_of
 from upo_jax.search.driver import Driver, ended
 from upo_jax.search.evidence import Shortfall, shortfall
 from upo_jax.search.growth import Growth, growth_of
 from upo_jax.search.request import Order, Request
-from upo_jax.search.seeds import ladder
+from upo_jax.search.seeds import branches, ladder
 from upo_jax.search.seeds.chains import chained_segments, chains, detours, has_steep_orbits
 from upo_jax.search.seeds.images import own_images
 from upo_jax.search.seeds.partners import partners
@@ -22,6 +23,8 @@ from upo_jax.search.seeds.splices import splices
 from upo_jax.search.seeds.swaps import swaps
 from upo_jax.search.task import Key, Tally, Task
 from upo_jax.solve.orbit_set import OrbitSet
+from upo_jax.solve.steep import STEEP
+from upo_jax.systems.base import System
 from upo_jax.systems.dynamics import Dynamics
 from upo_jax.systems.stepper import SMALL_DIM
 
@@ -32,9 +35,6 @@ _QUIET_SHARE = 0.3
 _CANDIDATES_PER_ORBIT = 12
 # While other evidence says that an orbit is missing, this many times as many must bring nothing.
 _SUSPICION = 6
-# A steep flow's last orbits may be far rarer than any that is known. So it must stay quiet for this many rounds, which
-# go on from new samples of the attractor, or for so many candidates.
-_STEEP_QUIET = (10, 100_000)
 # A round gives its main seeding methods this many candidates for each orbit, so that three quiet rounds suffice.
 _ROUND_SHARE = 1.08
 # The search gives up after its budget's most rounds, and this many candidates for each orbit.
@@ -50,10 +50,16 @@ _PILOT_ROUNDS = 5
 # No pilot search is given more candidates from a seeding method. Those of large periods then find only some orbits,
 # which seed as well as all would.
 _LARGEST_PILOT = 2**14
+# A flow's rounds take this many coverings in turn.
+_COVERINGS = 16
 
 
 class Census(Driver):
     """Finds every orbit of a period."""
+
+    def __init__(self, system: System, method: str, seed: int, dtype: str) -> None:
+        super().__init__(system, method, seed, dtype)
+        self._coverings: dict[int, Covering | None] = {}
 
     def next_round(self, key: Key, task: Task, request: Request) -> Task:
         period, tally, budget = key.period, task.tally, self.sample.budget
@@ -71,8 +77,6 @@ class Census(Driver):
         keep = self.keep(task, size)
         if key.pilot:
             return self._pilot_round(key, task, request, size, least, keep)
-        if late := tally.quiet_rounds >= _QUIET_ROUNDS and self._needs_longer(tally, request):
-            request = replace(request, sample=self.sample.redrawn(request.rng))
         returned, spliced, swapped, pushed = (int(share * size) for share in budget.shares)
         orders = [
             *_returns(request, returned),
@@ -83,17 +87,17 @@ class Census(Driver):
         orders += [(partners, max(least // 2, pushed)), *chained_segments(request, 2 * least)]
         orders += [*detours(request, 4 * least), *own_images(request, self.symmetries, least // 2)]
         orders += self.further(request, least)
+        if (walks := self._walks(request, tally, 4 * least)) is not None:
+            orders += branches.orders_for(request, walks)
         request = replace(request, size=_LEAST_SIZE[1])  # the ladder reaches few orbits, however many there are
         if tally.quiet_rounds >= _QUIET_ROUNDS and (lack := self._shortfall(task, request)):
             request = replace(request, favour=np.cumsum(lack.aim * np.diff(request.favour, prepend=0)))
         task = self.advanced(key, task, request, orders, rung if (rung := self.rung(task)) >= 0 else None, keep)
-        if late and not task.tally.quiet_rounds:
+        if walks is not None and self._lacks_any(task, walks):
             task = replace(task, tally=replace(task.tally, unlisted=(*task.tally.unlisted, TOO_STEEP)))
         if self._verdict(task, 1) is None:
             # The last orbits to be found are mostly the images of known ones.
             return task if task.tally.quiet_rounds else self.with_images(task, request, early=True)
-        if self._needs_longer(task.tally, request) and task.tally.rounds < budget.most_rounds:
-            return task
         task = self.with_images(task, request)
         lack = self._shortfall(task, request)
         verdict = self._verdict(task, _SUSPICION if lack else 1)
@@ -103,15 +107,21 @@ class Census(Driver):
         hits = task.orbit_set.hits[self.chosen(task.orbit_set)]
         return verdict_of(hits, task.tally, suspicion, self.sample.budget.most_rounds)
 
-    def _needs_longer(self, tally: Tally, request: Request) -> bool:
-        """Return whether a steep flow has yet to stay quiet for long enough.
+    def _walks(self, request: Request, tally: Tally, size: int) -> branches.Walks | None:
+        """Return walks along a flow's rare branches, if some are steep. All periods share their rounds' coverings."""
+        if (number := tally.rounds % _COVERINGS) not in self._coverings:
+            self._coverings[number] = covering_of(self.sample, np.random.default_rng([self._seed, 2, number]))
+        if (covering := self._coverings[number]) is None:
+            return None
+        steep = (covering.slopes > STEEP).any() or has_steep_orbits(request)
+        return branches.walked(request, covering, size) if steep else None
 
-        Its rarest orbits linger between returns, which a forced flow, a duration and a cutoff each rule out.
-        """
-        origin = self.provenance
-        unlimited = origin.section is not None and origin.max_time is None and origin.max_multiplier is None
-        brief = tally.quiet_rounds < _STEEP_QUIET[0] and tally.quiet < _STEEP_QUIET[1]
-        return unlimited and brief and not tally.unlisted and has_steep_orbits(request) and self.sample.is_steep
+    def _lacks_any(self, task: Task, walks: branches.Walks) -> bool:
+        """Return whether a wanted orbit closed in segments, and whole returns then did not lead to it."""
+        if TOO_STEEP in task.tally.unlisted or self.provenance.max_multiplier is not None:
+            return False
+        times = branches.unlisted(self.sample, walks.steep, task.orbit_set)
+        return bool((times <= (self.provenance.max_time or np.inf)).any())
 
     def _shortfall(self, task: Task, request: Request) -> Shortfall | None:
         return shortfall(task.orbit_set, request.library.orbit_sets) if self.chosen(task.orbit_set).all() else None

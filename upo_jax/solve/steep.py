@@ -22,8 +22,8 @@ from upo_jax.solve.shooting import Problem
 from upo_jax.systems.dynamics import Dynamics, Legs
 from upo_jax.systems.flows.dynamics import FlowDynamics
 
-# An orbit that a return stretches by less than this is left to the search.
-_STEEP = 100.0
+# A return is steep if it stretches by more than this. An orbit whose returns are milder is left to the search.
+STEEP = 100.0
 # Trajectories begin at this many points, and settle for so many usual returns.
 _STARTS = 16
 _SETTLING = 6
@@ -160,7 +160,7 @@ def are_steep(dynamics: FlowDynamics, closed: Segments) -> np.ndarray:
     growth = floquet.eigenvalues_of_product(jacobians)[0].max(axis=1)
     turns = np.maximum(1, np.floor(closed.times.sum(axis=1) / dynamics.wait))
     size = dynamics.space.distance(closed.points, closed.points[:, :1]).max(axis=1)
-    return (size > (_CLOSED if dynamics.section is None else SHRUNK)) & (growth > turns * np.log(_STEEP))  # type: ignore[no-any-return]
+    return (size > (_CLOSED if dynamics.section is None else SHRUNK)) & (growth > turns * np.log(STEEP))  # type: ignore[no-any-return]
 
 
 def _mild(dynamics: FlowDynamics, closed: Segments) -> tuple[list[np.ndarray], list[Segments]]:
