@@ -15,8 +15,9 @@ from scipy.optimize import brentq
 import upo_jax as upo
 from upo_jax.search import census, evidence
 from upo_jax.search.covering import Covering, closed_walks, covering_of
+from upo_jax.search.seeds import branches
 from upo_jax.search.task import Key
-from upo_jax.solve import intake, segments
+from upo_jax.solve import intake
 from upo_jax.systems import gallery
 from upo_jax.systems.space import Space
 
@@ -303,8 +304,8 @@ def test_an_orbit_that_makes_a_search_too_steep_is_a_true_one(monkeypatch):
     def rikitake(r):
         return [-2 * r[0] + r[2] * r[1], -2 * r[1] + (r[2] - 5) * r[0], 1 - r[0] * r[1]]
 
-    met, crossings = [], segments.crossings
-    monkeypatch.setattr(segments, "crossings", lambda stepper, x: met.append(x) or crossings(stepper, x))
+    met, unlisted = [], branches.unlisted
+    monkeypatch.setattr(branches, "unlisted", lambda *given: met.append(unlisted(*given)) or met[-1])
     with pytest.warns(upo.UpoWarning, match="too unstable"):
         orbits = upo.find_all(flow_of(rikitake, [1.0, 0, 1]), 2)
     points, times = met[-1].points[0], met[-1].times[0]

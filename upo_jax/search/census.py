@@ -110,7 +110,8 @@ class Census(Driver):
     def _walks(self, request: Request, tally: Tally, size: int) -> branches.Walks | None:
         """Return walks along a flow's rare branches, if some are steep. All periods share their rounds' coverings."""
         if (number := tally.rounds % _COVERINGS) not in self._coverings:
-            self._coverings[number] = covering_of(self.sample, np.random.default_rng([self._seed, 2, number]))
+            rng = np.random.default_rng([self.provenance.seed or 0, 2, number])
+            self._coverings[number] = covering_of(self.sample, rng)
         if (covering := self._coverings[number]) is None:
             return None
         steep = (covering.slopes > STEEP).any() or has_steep_orbits(request)
@@ -120,7 +121,7 @@ class Census(Driver):
         """Return whether a wanted orbit closed in segments, and whole returns then did not lead to it."""
         if TOO_STEEP in task.tally.unlisted or self.provenance.max_multiplier is not None:
             return False
-        times = branches.unlisted(self.sample, walks.steep, task.orbit_set)
+        times = branches.unlisted(self.sample, walks.steep, task.orbit_set).times.sum(axis=1)
         return bool((times <= (self.provenance.max_time or np.inf)).any())
 
     def _shortfall(self, task: Task, request: Request) -> Shortfall | None:

@@ -13,7 +13,7 @@ from upo_jax.search.request import Given, Order, Request
 from upo_jax.solve import identity, newton, segments
 from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.solve.segments import NEAR, Segments
-from upo_jax.solve.steep import STEEP
+from upo_jax.solve.steep import SHRUNK, STEEP
 from upo_jax.systems.flows.dynamics import FlowDynamics
 
 # A steep return has this many times the usual segments.
@@ -51,8 +51,8 @@ def orders_for(request: Request, walks: Walks) -> list[Order]:
     return [(Given(points), len(points)) for points in (walks.mild, _returns(dynamics, walks.steep))]
 
 
-def unlisted(sample: AttractorSample, cycles: Segments, orbit_set: OrbitSet) -> np.ndarray:
-    """Return the durations of the prime orbits within reach that some cycles lead to, and that an orbit set lacks."""
+def unlisted(sample: AttractorSample, cycles: Segments, orbit_set: OrbitSet) -> Segments:
+    """Return the prime orbits within reach that some cycles lead to, and that an orbit set lacks."""
     dynamics: Any = sample.dynamics
     index = orbit_set.index(dynamics.space)
 
@@ -60,6 +60,9 @@ def unlisted(sample: AttractorSample, cycles: Segments, orbit_set: OrbitSet) -> 
         points, times = _returns(dynamics, cycles), cycles.times.sum(axis=1)
         ours, theirs = index.matches(points, radius := np.full(len(cycles), near))
         wanted = identity.is_prime(dynamics.space, points, radius) & sample.within_reach(points).all(axis=1)
+        # Newton's method may also shrink a cycle to a point, or to a way forth and back in no time.
+        wanted &= dynamics.space.distance(cycles.points, cycles.points[:, :1]).max(axis=1) > SHRUNK
+        wanted &= times > SHRUNK * dynamics.wait
         wanted[ours[np.abs(orbit_set.time[theirs] / times[ours] - 1) < near]] = False
         return cycles[wanted]
 
@@ -68,7 +71,7 @@ def unlisted(sample: AttractorSample, cycles: Segments, orbit_set: OrbitSet) -> 
         cycles = cycles[np.isfinite(cycles.times).all(axis=1)]
     if len(cycles) and len(cycles := absent(cycles, _SAME)):  # only a return's last segment heeds the section
         cycles = cycles[segments.crossings(dynamics.exact, cycles)[1] == orbit_set.period]
-    return cycles.times.sum(axis=1)  # type: ignore[no-any-return]
+    return cycles
 
 
 def _returns(dynamics: FlowDynamics, cycles: Segments) -> np.ndarray:
