@@ -16,6 +16,7 @@ from benchmark_parts.common import table, verdict
 _CASES = [
     ("scan henon --vary a=1:1.4:4096 --period 1-16 --folder", 1.7),
     ("sweep lorenz --period 20 --all --out", 1.7),
+    ("sweep henon --period 38 --all --out", 1.7),
     ("sweep henon --period 36 --all --out", 1.7),
     ("sweep henon --period 30 --all --out", None),
     ("sweep henon --period 100 --count 3 --effort 4 --out", 1.7),

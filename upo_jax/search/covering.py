@@ -13,9 +13,11 @@ from upo_jax.solve.steep import STEEP
 from upo_jax.systems.space import Space
 from upo_jax.systems.stepper import SMALL_DIM
 
-# The width of a cell, in extents. In time it is as wide a share of so many usual returns.
+# The width of a cell: in extents, in usual returns, and in the log of a slope that is above the last number.
 _CELL = 0.04
-_RETURNS = 4
+_LAG = 0.16
+_LOG_SLOPE = 0.2
+_MILD = 10.0
 # No start is moved further than this, in extents.
 _NUDGE = 0.01
 # A new return has this many successors, of which a share begin at its end; for so many generations at most.
@@ -30,7 +32,7 @@ _MOST_CELLS = 512
 
 
 class Covering(NamedTuple):
-    """Returns, few of which agree in the cells of their starts, their ends and their times."""
+    """Returns, few of which agree in the cells of their starts, ends, times and slopes."""
 
     starts: np.ndarray  # (n, dim)
     ends: np.ndarray  # (n, dim)
@@ -57,8 +59,10 @@ def _grown(sample: AttractorSample, known: np.ndarray, rng: np.random.Generator)
     for _ in range(_GENERATIONS):
         ends, times, jacobians = (part.T for part in dynamics.cheap.linearise(x.T))
         rows = np.flatnonzero(np.isfinite(times + jacobians.sum(axis=(1, 2))) & sample.within_reach(ends))
-        places = np.column_stack([space.embedded(x), space.embedded(ends), times / (_RETURNS * dynamics.wait)])
-        labels, first = np.unique(labels_of(np.floor(places[rows] / _CELL)), return_index=True)
+        places = np.hstack([space.embedded(x), space.embedded(ends)]) / _CELL
+        logs = np.log(np.maximum(np.linalg.norm(jacobians, axis=(1, 2)), _MILD))
+        cells = np.floor(np.column_stack([places, times / (_LAG * dynamics.wait), logs / _LOG_SLOPE]))
+        labels, first = np.unique(labels_of(cells[rows]), return_index=True)
         rows, seen = rows[first[~np.isin(labels, seen)]], np.union1d(seen, labels)
         directions, stretches, _ = np.linalg.svd(jacobians[rows])  # of the transposes
         parts.append(new := Covering(x[rows], ends[rows], times[rows], stretches[:, 0]))
