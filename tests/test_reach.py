@@ -313,7 +313,7 @@ def test_an_orbit_that_makes_a_search_too_steep_is_a_true_one(monkeypatch):
     assert min(abs(orbit.time - times.sum()) for orbit in orbits) > 0.1
 
 
-def test_a_cycle_with_a_gap_along_the_flow_is_no_unlisted_orbit():
+def test_a_cycle_that_runs_back_through_a_switch_is_no_unlisted_orbit():
     def chua(r):
         bend = 3 / 14 * (abs(r[0] + 1) - abs(r[0] - 1))
         return [15.6 * (r[1] - 2 / 7 * r[0] + bend), r[0] - r[1] + r[2], -28 * r[1]]

@@ -76,6 +76,16 @@ def closed(flow: FlowStepper, guesses: Segments, per_step: int, limits: newton.L
     return Segments(found.points + failure[..., None], found.times + failure), found.marks
 
 
+def closed_fully(flow: FlowStepper, guesses: Segments, per_step: int) -> tuple[Segments, newton.Marks]:
+    """Do what `closed` does, to the stepper's last digit, and for true trajectories alone.
+
+    A segment that runs backwards passes through switches unheeding, and so may close a cycle that is no orbit.
+    """
+    found, marks = closed(flow, guesses, per_step, newton.fully(flow))
+    failure = np.where((found.times < 0).any(axis=1) & (flow.rule.switch_count > 0), np.nan, 0)[:, None]
+    return Segments(found.points + failure[..., None], found.times + failure), marks
+
+
 def crossings(flow: FlowStepper, segments: Segments) -> tuple[np.ndarray, np.ndarray]:
     """Return where closed candidates (n, segments, dim) cross the section, in order and then NaN, and how often."""
     legs, shape, total = segments.legs(flow), segments.times.shape, segments.times.sum(axis=1, keepdims=True)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from upo_jax.backend import devices
-from upo_jax.solve import equilibria, floquet, identity, newton, recurrences, segments
+from upo_jax.solve import equilibria, floquet, identity, recurrences, segments
 from upo_jax.solve import orbit_set as orbit_sets
 from upo_jax.solve.intake import refined
 from upo_jax.solve.orbit_set import OrbitSet
@@ -104,7 +104,7 @@ def _proposed(dynamics: FlowDynamics) -> list[Segments]:
 
 def exactly(dynamics: FlowDynamics, one: Segments) -> tuple[Segments, float]:
     """Return a candidate closed by the exact stepper, NaN if it cannot be, and its residual."""
-    one, marks = segments.closed(dynamics.exact, one, 0, newton.fully(dynamics.exact))
+    one, marks = segments.closed_fully(dynamics.exact, one, 0)
     return one, float(marks.residual[0])
 
 

@@ -13,7 +13,6 @@ from upo_jax.search.request import Given, Order, Request
 from upo_jax.solve import identity, newton, segments
 from upo_jax.solve.orbit_set import OrbitSet
 from upo_jax.solve.segments import NEAR, Segments
-from upo_jax.solve.shooting import Problem
 from upo_jax.solve.steep import SHRUNK, STEEP
 from upo_jax.systems.flows.dynamics import FlowDynamics
 
@@ -68,21 +67,11 @@ def unlisted(sample: AttractorSample, cycles: Segments, orbit_set: OrbitSet) -> 
         return cycles[wanted]
 
     if len(cycles) and len(cycles := absent(cycles, 10 * NEAR)):
-        cycles = _exact(dynamics, cycles)
+        cycles = segments.closed_fully(dynamics.exact, cycles, _FINER * dynamics.segments)[0]
+        cycles = cycles[np.isfinite(cycles.times).all(axis=1)]
     if len(cycles) and len(cycles := absent(cycles, _SAME)):  # only a return's last segment heeds the section
         cycles = cycles[segments.crossings(dynamics.exact, cycles)[1] == orbit_set.period]
     return cycles
-
-
-def _exact(dynamics: FlowDynamics, cycles: Segments) -> Segments:
-    """Return the cycles that the exact stepper closes. Newton's method does not see a gap that lies along the flow."""
-    flow, count = dynamics.exact, _FINER * dynamics.segments
-    cycles = segments.closed(flow, cycles, count, newton.fully(flow))[0]
-    if not len(cycles := cycles[np.isfinite(cycles.times).all(axis=1)]):
-        return cycles
-    links = Problem(flow, flow.route, count).links(cycles.points.T, cycles.times.T)
-    lags = np.abs(links.times.T - cycles.times).max(axis=1) / dynamics.wait
-    return cycles[np.maximum(lags, np.abs(links.defects).max(axis=(0, 1))) < _SAME]
 
 
 def _returns(dynamics: FlowDynamics, cycles: Segments) -> np.ndarray:
